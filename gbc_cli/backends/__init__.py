@@ -1,0 +1,1 @@
+"""The heavy loops, behind the protocol in `base`."""

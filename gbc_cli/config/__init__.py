@@ -1,0 +1,1 @@
+"""The YAML config: its schema, units, loader and commented template."""

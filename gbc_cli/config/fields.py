@@ -1,0 +1,83 @@
+"""The building blocks of the schema."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+)
+
+from gbc_cli.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
+
+
+class Section(BaseModel):
+    """A mapping in the config. The docstring under a key is its comment in `gbc init`."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A distance on the detector, given either as a length or in pixels."""
+
+    amount: float = 0.0
+    in_pixels: bool = False
+
+    @classmethod
+    def parse(cls, value: object) -> "Shift":
+        if isinstance(value, Shift):
+            return value
+        if str(value).strip().lower().endswith(("px", "pixel", "pixels")):
+            pixels = dict.fromkeys(("px", "pixel", "pixels"), 1.0)
+            return cls(parse_quantity(value, pixels, "px", "3 px"), in_pixels=True)
+        return cls(parse_quantity(value, MILLIMETRES, "mm", "0.4 mm' or '3 px"))
+
+    def millimetres(self, pitch: float) -> float:
+        return self.amount * pitch if self.in_pixels else self.amount
+
+    def __str__(self) -> str:
+        return f"{self.amount!r} {'px' if self.in_pixels else 'mm'}"
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or {}).get("folder", Path.cwd()) / path.expanduser()
+
+
+Length = Annotated[float, BeforeValidator(lambda v: parse_quantity(v, MILLIMETRES, "mm", "2 mm"))]
+PositiveLength = Annotated[Length, Field(gt=0)]
+# Held in radians, and so written with its unit: a bare angle is read as degrees.
+Angle = Annotated[
+    float,
+    BeforeValidator(lambda v: parse_quantity(v, RADIANS, "deg", "2 deg' or '0.05 rad")),
+    PlainSerializer(lambda radians: f"{radians!r} rad"),
+]
+Bytes = Annotated[
+    int, BeforeValidator(lambda v: int(parse_quantity(v, BYTES, "b", "8 GiB"))), Field(gt=0)
+]
+DetectorShift = Annotated[Shift, PlainValidator(Shift.parse), PlainSerializer(str)]
+ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+
+LONGEST_AXIS = 100_000
+AxisLength = Annotated[int, Field(ge=1, le=LONGEST_AXIS)]
+
+
+class Range(Section):
+    start: int | None = None
+    """The first index, counting from 0."""
+    stop: int | None = None
+    """One past the last index."""
+    step: int = 1
+    """Take every n-th; -1 reverses the order."""
+
+    def of(self, count: int) -> range:
+        return range(count)[self.start : self.stop : self.step]

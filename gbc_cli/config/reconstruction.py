@@ -1,0 +1,78 @@
+"""The sections that steer a reconstruction: `volume`, `reconstruction` and `compute`."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gbc_cli.config.fields import Angle, AxisLength, Bytes, Length, PositiveLength, Section
+
+
+class Volume(Section):
+    shape: tuple[AxisLength, AxisLength, AxisLength] | None = None
+    """Voxels along z, y and x. By default the whole support."""
+    voxel_size: PositiveLength | None = None
+    """By default the pixel size seen on the axis."""
+    centre: tuple[Length, Length, Length] | None = None
+    """z, y and x. By default on the axis, midway along the scan."""
+
+
+class Window(Section):
+    soften: bool = True
+    """Fade the window's edges, which is the paper's antialiasing."""
+    horizontal_edge: Annotated[Angle, Field(ge=0)] | None = None
+    """The width of the fade at the sides. By default 0.05 rad, or less in a narrow cone."""
+    vertical_edge: Annotated[Angle, Field(ge=0)] | None = None
+    """The width of the fade at top and bottom. By default 0.10 rad, or less in a narrow cone."""
+    vertical_angle: Annotated[Angle, Field(gt=0)] | None = None
+    """Use less than the detector's full vertical cone angle, which lengthens the support."""
+
+
+class Normalisation(Section):
+    enabled: bool = True
+    """Divide the accumulated weights by the expected ones."""
+    epsilon: float | None = Field(None, gt=0)
+    """The floor under the accumulated weights. By default half the weight of one view."""
+    stride: int | None = Field(None, ge=1, le=64)
+    """Accumulate the weights on every n-th voxel. By default as the soft edge allows."""
+
+
+class LowPad(Section):
+    enabled: bool = True
+    """Correct for the finite padding with coarse, larger volumes."""
+    coarsening: int | None = Field(None, ge=2, le=32)
+    """The paper's n: voxels along a side of a coarse voxel. By default from the volume."""
+    halo: int = Field(4, ge=1, le=32)
+    """The padding around each volume, in voxels of the next coarser one."""
+    padding: float | None = Field(None, ge=1, le=4)
+    """The paper's f1: pad the volume by this factor, in place of the halo."""
+    reach: float = Field(6.0, ge=1, le=100)
+    """The paper's f2: the coarsest volume is at least this many times the support's width."""
+
+
+class Refine(Section):
+    passes: int = Field(0, ge=0)
+    """Iterations after the direct reconstruction."""
+
+
+class Reconstruction(Section):
+    view_areas: Literal["voronoi", "equal"] = "voronoi"
+    """Weight each view by its own area on the source locus, or equally as the paper does."""
+    average_pixels: bool = True
+    """Bin the detector where voxels are at least twice as coarse as pixels."""
+    window: Window = Window()
+    normalisation: Normalisation = Normalisation()
+    fourier_correction: bool = True
+    """The paper's discrete Fourier correction."""
+    low_pad: LowPad = LowPad()
+    dc: Literal["ring", "paper", "none"] = "ring"
+    """What sets the zero: the air around the support, end voxels that no ray reached, or none."""
+    refine: Refine = Refine()
+
+
+class Compute(Section):
+    device: Literal["auto", "cpu", "cuda", "reference"] = "auto"
+    """auto takes a GPU if there is one. reference is plain NumPy: slow, for checking."""
+    memory: Bytes | None = None
+    """Such as 8 GiB. By default what the machine, cgroup or batch job allows."""
+    threads: int | None = Field(None, ge=1, le=4096)
+    """By default the cores that this process may use."""

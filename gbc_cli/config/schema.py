@@ -1,0 +1,23 @@
+"""The whole config. One serves every command."""
+
+from typing import Literal
+
+from gbc_cli.config.fields import Section
+from gbc_cli.config.output import Evaluation, Output
+from gbc_cli.config.reconstruction import Compute, Reconstruction, Volume
+from gbc_cli.config.scan import Corrections, Geometry, Projections
+from gbc_cli.config.simulation import Simulation
+
+
+class Config(Section):
+    version: Literal[1] = 1
+    """The version of the config format."""
+    projections: Projections = Projections()
+    geometry: Geometry = Geometry()
+    corrections: Corrections = Corrections()
+    simulation: Simulation = Simulation()
+    volume: Volume = Volume()
+    reconstruction: Reconstruction = Reconstruction()
+    evaluation: Evaluation = Evaluation()
+    output: Output = Output()
+    compute: Compute = Compute()

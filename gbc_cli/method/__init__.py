@@ -1,0 +1,1 @@
+"""The maths of Grewar, Myers and Kingston, shared by every back end."""

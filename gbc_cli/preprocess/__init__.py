@@ -1,0 +1,1 @@
+"""From what a detector stores to line integrals."""

@@ -1,0 +1,38 @@
+"""What a back end needs to turn stored frames into line integrals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class FlatField:
+    """Transmission is (frame − dark) / (w₀ flats[0] + w₁ flats[1]), with w = blend[view].
+
+    The blend carries both the change from the first flat to the second and the beam's drift.
+    A pixel is *unusable* if its transmission is not finite and positive, or its counts reach
+    `saturation`. A pixel known to be bad has NaN in `dark`, which makes it so.
+    """
+
+    dark: np.ndarray  # (rows, columns), float32
+    flats: np.ndarray  # (2, rows, columns), float32, less the dark
+    blend: np.ndarray  # (views, 2), float32
+    saturation: float = np.inf
+    min_transmission: float = 1e-5
+    # A usable pixel is a zinger if its transmission exceeds by this the second brightest of its
+    # usable neighbours among the nearest eight.
+    zinger_threshold: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """In order: flat field and logarithm, repair, then the beam-hardening polynomial.
+
+    Repair gives an unusable pixel or a zinger the mean line integral of the usable pixels in the
+    3 × 3 square around it or, if there are none, the 5 × 5. With none there either, a pixel whose
+    transmission was finite and at most 0 is opaque (`min_transmission`) and any other is air.
+    """
+
+    # None if the frames hold line integrals. Their unusable pixels are those that are not finite.
+    flat_field: FlatField | None = None
+    hardening: tuple[float, ...] = ()
