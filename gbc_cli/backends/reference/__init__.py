@@ -1,0 +1,1 @@
+"""A plain NumPy back end that follows the equations. The others are held to it."""
