@@ -16,7 +16,7 @@ class Volume(Section):
     """z, y and x. By default on the axis, midway along the scan."""
 
 
-class Window(Section):
+class WindowSettings(Section):
     soften: bool = True
     """Fade the window's edges, which is the paper's antialiasing."""
     horizontal_edge: Annotated[Angle, Field(ge=0)] | None = None
@@ -59,7 +59,7 @@ class Reconstruction(Section):
     """Weight each view by its own area on the source locus, or equally as the paper does."""
     average_pixels: bool = True
     """Bin the detector where voxels are at least twice as coarse as pixels."""
-    window: Window = Window()
+    window: WindowSettings = WindowSettings()
     normalisation: Normalisation = Normalisation()
     fourier_correction: bool = True
     """The paper's discrete Fourier correction."""

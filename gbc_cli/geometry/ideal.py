@@ -1,0 +1,76 @@
+"""The one simple case that the fast kernels know: a flat detector square to its central ray."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gbc_cli.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class IdealDetector:
+    """Pixels on the plane at unit distance from the source, so lengths are tangents of angles.
+
+    Pairs are in the order rows, columns. Rows run up and columns run right.
+    """
+
+    shape: tuple[int, int]
+    pitch: tuple[float, float]
+    principal: tuple[float, float]  # the row and column that the central ray meets
+
+    def tangents(self) -> tuple[np.ndarray, ...]:
+        """Up and right of each pixel, shaped to broadcast against an image."""
+        rows, columns = (
+            (np.arange(self.shape[axis]) - self.principal[axis]) * self.pitch[axis]
+            for axis in (0, 1)
+        )
+        return np.ix_(rows, columns)
+
+    def binned(self, by: int) -> Self:
+        (rows, columns), (row, column) = self.shape, self.principal
+        return type(self)(
+            shape=(-(-rows // by), -(-columns // by)),
+            pitch=(self.pitch[0] * by, self.pitch[1] * by),
+            principal=((row + 0.5) / by - 0.5, (column + 0.5) / by - 0.5),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class IdealViews:
+    """Views whose central rays point at the axis of a cylinder or at the centre of a sphere."""
+
+    source: np.ndarray  # (views, 3), as x, y, z
+    frame: np.ndarray  # (views, 3, 3): the unit vectors right, up and forward, as rows
+    radius: np.ndarray  # from the source to that axis or centre
+    area: np.ndarray  # the view's share of the source locus, the paper's 1/μ
+    upright: bool  # on a cylinder, so that up is +z in every view
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, which: slice | np.ndarray) -> Self:
+        names = ("source", "frame", "radius", "area")
+        return replace(self, **{name: getattr(self, name)[which] for name in names})
+
+    def rows_reaching(self, grid: Grid, detector: IdealDetector) -> np.ndarray:
+        """(views, 2): the first row that a box needs and one past the last, equal if none."""
+        rows = detector.shape[0]
+        if not self.upright:
+            return np.tile([0, rows], (len(self), 1))
+        lower, upper = (corner[::-1] - self.source for corner in (grid.lower, grid.upper))
+        ends = np.stack([lower, upper]) * self.frame[:, 2]
+        nearest, farthest = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        heights = np.stack([lower[:, 2], upper[:, 2]])
+
+        first, stop = np.full(len(self), rows), np.zeros(len(self), int)
+        # Lines run both ways, so the part of the box behind the source counts as well.
+        for side, depths in ((1, [nearest, farthest]), (-1, [-farthest, -nearest])):
+            slopes = side * heights[:, None] / np.maximum(depths, 1e-9 * self.radius)
+            seen = slopes.reshape(4, -1) / detector.pitch[0] + detector.principal[0]
+            low = np.clip(np.floor(seen.min(axis=0)), 0, rows).astype(int)
+            high = np.clip(np.floor(seen.max(axis=0)) + 2, 0, rows).astype(int)
+            hit = (depths[1] > 0) & (low < high)
+            first = np.where(hit, np.minimum(first, low), first)
+            stop = np.where(hit, np.maximum(stop, high), stop)
+        return np.stack([np.minimum(first, stop), stop], axis=1)

@@ -1,0 +1,71 @@
+"""What the method needs to know about the surface that the sources fill."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.geometry.views import Views
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """How well the sources fill their locus."""
+
+    areas: np.ndarray  # of each view's Voronoi cell; repeated positions share one
+    gap: float  # the diameter of the largest disc with no source in it
+    gap_centre: str  # in words
+    spacing: float  # between neighbours, were the same sources evenly spread
+    elongation: float  # a typical cell's length over its width: large if the sources trace a curve
+
+
+class Locus(Protocol):
+    """The weight of a ray is w = ray_weight · area / (R² cos 2θ + ρ²), softening included.
+
+    The first factor depends on the pixel alone and the back ends supply the rest. On a cylinder
+    θ and ρ are measured in the horizontal plane, and on a sphere in space.
+    """
+
+    @property
+    def radius(self) -> float: ...
+
+    @property
+    def area(self) -> float: ...
+
+    @property
+    def upright(self) -> bool:
+        """Whether every ideal detector has +z as its up."""
+
+    @property
+    def support(self) -> Support: ...
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """How far the window reaches up and to the right, as tangents."""
+
+    @property
+    def edge(self) -> float:
+        """The width in radians of the soft edge that rays through the support can meet."""
+
+    def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
+        """The `frame` and `radius` of `IdealViews`."""
+
+    def ray_weight(self, up: np.ndarray, right: np.ndarray) -> np.ndarray: ...
+
+    def expected_weight(self, grid: Grid) -> np.ndarray:
+        """S_E: the weight that each voxel would receive from a continuum of sources."""
+
+    def funk_transform(self, sine: np.ndarray) -> np.ndarray:
+        """Of the distribution of ray directions, given the sine of a frequency's polar angle."""
+
+    def views_needed(self, voxel_size: float) -> int:
+        """A rough count of the views that determine voxels of this size."""
+
+    def coverage(self, sources: np.ndarray) -> Coverage: ...
+
+    def judge(self, coverage: Coverage) -> None:
+        """Raise InputError if the sources do not fill the locus, and warn of a harmful gap."""
+
+    def summary(self) -> list[tuple[str, str]]: ...
