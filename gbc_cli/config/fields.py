@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, get_args
 
 from pydantic import (
     AfterValidator,
@@ -13,7 +13,9 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     ValidationInfo,
+    field_validator,
 )
+from pydantic_core import PydanticUseDefault
 
 from gbc_cli.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
 
@@ -22,8 +24,23 @@ class Section(BaseModel):
     """A mapping in the config. The docstring under a key is its comment in `gbc init`."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
     )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+        field = cls.model_fields[str(info.field_name)]
+        kinds = (field.annotation, *get_args(field.annotation))
+        if value is None and type(None) not in kinds and not field.is_required():
+            raise PydanticUseDefault  # a key or a section with nothing after it
+        if isinstance(value, bool) and bool not in kinds:  # which would pass as 0 or 1
+            raise ValueError("takes a value, not true or false")
+        return value
 
 
 @dataclass(frozen=True)
@@ -49,8 +66,17 @@ class Shift:
         return f"{self.amount!r} {'px' if self.in_pixels else 'mm'}"
 
 
+def _path_text(value: Any) -> Any:
+    if isinstance(value, str) and (not value.strip() or "\0" in value):
+        raise ValueError(f"expected a path, not {value!r}")
+    return str(value) if type(value) in (int, float) else value  # a folder called 2024
+
+
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get("folder", Path.cwd()) / path.expanduser()
+    try:
+        return (info.context or {}).get("folder", Path.cwd()) / path.expanduser()
+    except RuntimeError as error:
+        raise ValueError(f"there is no home folder {path.parts[0]}") from error
 
 
 Length = Annotated[float, BeforeValidator(lambda v: parse_quantity(v, MILLIMETRES, "mm", "2 mm"))]
@@ -65,7 +91,7 @@ Bytes = Annotated[
     int, BeforeValidator(lambda v: int(parse_quantity(v, BYTES, "b", "8 GiB"))), Field(gt=0)
 ]
 DetectorShift = Annotated[Shift, PlainValidator(Shift.parse), PlainSerializer(str)]
-ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+ConfigPath = Annotated[Path, BeforeValidator(_path_text), AfterValidator(_beside_config)]
 
 LONGEST_AXIS = 100_000
 AxisLength = Annotated[int, Field(ge=1, le=LONGEST_AXIS)]
@@ -78,6 +104,13 @@ class Range(Section):
     """One past the last index."""
     step: int = 1
     """Take every n-th; -1 reverses the order."""
+
+    @field_validator("step")
+    @classmethod
+    def _advances(cls, step: int) -> int:
+        if step == 0:
+            raise ValueError("must not be 0")
+        return step
 
     def of(self, count: int) -> range:
         return range(count)[self.start : self.stop : self.step]
