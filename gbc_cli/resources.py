@@ -1,0 +1,102 @@
+"""The cores and memory that this process may use: the least that anything above it allows."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+_PROC = Path("/proc/self")
+_MEBIBYTE = 1024**2
+
+
+def allowed_cores() -> int:
+    """By the affinity mask, any cgroup's quota and the SLURM job."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    for group in _cgroups("cpu"):
+        match _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"):
+            case [quota, period]:
+                limits.append(math.ceil(quota / period))
+    if cores := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"):
+        limits.append(cores)
+    return max(1, min(limits))
+
+
+def allowed_memory() -> int:
+    """The bytes to which this process may grow, counting what it already holds.
+
+    Processes that share a machine or a job each get the whole figure, and must divide it.
+    """
+    own = resident_memory()
+    limits = [psutil.virtual_memory().available + own]
+    for group in _cgroups("memory"):
+        files = ("memory.max", "memory.high", "memory.limit_in_bytes")
+        others = max(0, _unreclaimable(group) - own)
+        limits += [limit - others for limit in _numbers(*(group / name for name in files))]
+    job_cores = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1
+    if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * job_cores:
+        limits.append(mebibytes * _MEBIBYTE)
+    return max(0, min(limits))
+
+
+def resident_memory() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def peak_memory() -> int:
+    """The most that has been resident so far."""
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    # Linux's getrusage starts from the peak of the process that launched this one.
+    if kibibytes := _field(_PROC / "status", "VmHWM:"):
+        return kibibytes * 1024
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024
+
+
+def _slurm(name: str) -> int:
+    """0 if unset, which is also how SLURM says 'all of it'."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's cgroup and of its parents, in version 1 or 2."""
+    memberships = [line.split(":", 2) for line in _text(_PROC / "cgroup").splitlines()]
+    for line in _text(_PROC / "mountinfo").splitlines():
+        fields = line.split()
+        root, mount, kind, options = Path(fields[3]), Path(fields[4]), fields[-3], fields[-1]
+        if kind != "cgroup2" and not (kind == "cgroup" and controller in options.split(",")):
+            continue
+        for _, controllers, name in memberships:
+            if ("" if kind == "cgroup2" else controller) in controllers.split(","):
+                # A container may be shown its own group as the mount's root.
+                inner = Path(name).relative_to(root) if Path(name).is_relative_to(root) else Path()
+                yield from (mount / part for part in (inner, *inner.parents))
+
+
+def _unreclaimable(group: Path) -> int:
+    """The usage that a cgroup reports would count the file cache too."""
+    return _field(group / "memory.stat", "anon") or _field(group / "memory.stat", "total_rss")
+
+
+def _field(path: Path, name: str) -> int:
+    rows = (line.split() for line in _text(path).splitlines())
+    return next((int(row[1]) for row in rows if row[:1] == [name]), 0)
+
+
+def _numbers(*paths: Path) -> list[int]:
+    """Leaves out 'max' and -1, which mean no limit."""
+    return [int(word) for path in paths for word in _text(path).split() if word.isdecimal()]
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
