@@ -1,1 +1,41 @@
 """Cone-beam CT reconstruction by global backprojection-convolution."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gbc_cli.errors import GbcError, InputError
+from gbc_cli.version import __version__
+
+if TYPE_CHECKING:
+    from gbc_cli.config.loading import load_config
+    from gbc_cli.config.schema import Config
+    from gbc_cli.pipelines.evaluate import evaluate
+    from gbc_cli.pipelines.plan import plan
+    from gbc_cli.pipelines.reconstruct import reconstruct
+    from gbc_cli.pipelines.simulate import simulate
+
+__all__ = [
+    "Config",
+    "GbcError",
+    "InputError",
+    "__version__",
+    "evaluate",
+    "load_config",
+    "plan",
+    "reconstruct",
+    "simulate",
+]
+
+_ELSEWHERE = {"Config": "config.schema", "load_config": "config.loading"}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `gbc --help` starts at once."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = _ELSEWHERE.get(name, f"pipelines.{name}")
+    return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,58 @@
+"""What reaches the terminal: results on stdout, and logs and failures on stderr."""
+
+import io
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+from gbc_cli.errors import GbcError
+
+log = logging.getLogger("gbc_cli")
+
+
+class _Prefixed(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        return prefix + super().format(record).replace("\n", "\n" + " " * len(prefix))
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Log to stderr, and turn each foreseeable failure into one message and an exit status."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Prefixed())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack ° and µ
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        yield
+        sys.stdout.flush()
+    except GbcError as error:
+        _fail(str(error), error.exit_status)
+    except MemoryError:
+        _fail("out of memory; set compute.memory to less than this machine has free")
+    except BrokenPipeError:  # as under `head`; Python would complain again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(1) from None
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except KeyboardInterrupt:
+        _fail("interrupted")
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+
+
+def print_rows(rows: Sequence[tuple[str, str]]) -> None:
+    width = max((len(label) for label, _ in rows), default=0)
+    for label, value in rows:
+        print(f"{label:<{width}}  {value}".rstrip())
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    log.error("%s", message, exc_info=log.isEnabledFor(logging.DEBUG))
+    raise SystemExit(status)

@@ -1,0 +1,96 @@
+"""What `gbc init` writes: the schema as a commented config, or a packaged example."""
+
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from gbc_cli.config.fields import Section
+from gbc_cli.config.keys import section_in
+from gbc_cli.config.schema import Config
+from gbc_cli.config.syntax import format_yaml
+from gbc_cli.errors import InputError
+from gbc_cli.text import write_text
+
+_INTRODUCTION = """\
+# A config for gbc. One serves every command.
+#
+# Each key is shown with its default. To set one, remove the "# " in front of it, and in front of
+# any section that it lies in. Lines that start with "##" explain the key below them.
+# A bare length is in millimetres, and a bare angle in degrees. Paths are relative to this file.
+"""
+
+# The least that a scan of one's own needs, as values to replace.
+_STARTING_VALUES = {"projections.path": "projections.h5", "output.path": "tomogram.h5"}
+
+
+def write_template(path: Path, example: str | None = None, *, overwrite: bool = False) -> None:
+    known = examples()
+    if example is not None and example not in known:
+        raise InputError(f"there is no example {example!r}; choose from {', '.join(known)}")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file, such as {path / 'scan.yaml'}")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass --overwrite to replace it")
+    write_text(path, known[example].read_text(encoding="utf-8") if example else template())
+
+
+def examples() -> dict[str, Path]:
+    """By name. A wheel has them in the package, and a checkout in configs/."""
+    here = Path(__file__).parent
+    folder = here / "examples" if (here / "examples").is_dir() else here.parents[1] / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def template() -> str:
+    return "\n".join([_INTRODUCTION, *_lines(Config, "", commented=False)]) + "\n"
+
+
+def default_text(section: type[Section], name: str) -> str:
+    """A key's default as it would be typed, or nothing if it has none."""
+    if section.model_fields[name].is_required():
+        return ""
+    value = section.model_construct().model_dump(mode="json", include={name})[name]
+    return "" if value is None else format_yaml([value]).strip()[1:-1]
+
+
+def explanation(field: FieldInfo) -> str:
+    text = " ".join((field.description or "").split())
+    choices = [repr(c) if c in (".", ",") else str(c) for c in _choices(field.annotation)]
+    return f"{text} One of: {' | '.join(choices)}".strip() if len(choices) > 1 else text
+
+
+def holds_keys(field: FieldInfo) -> type[Section] | None:
+    """The section under a key, unless the key holds a list of them."""
+    is_list = any(
+        get_origin(a) in (list, tuple) for a in (field.annotation, *get_args(field.annotation))
+    )
+    return None if is_list else section_in(field.annotation)
+
+
+def _choices(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for inner in get_args(annotation) for choice in _choices(inner)]
+
+
+def _lines(section: type[Section], prefix: str, commented: bool) -> Iterator[str]:
+    indent = "  " * prefix.count(".")
+    for name, field in section.model_fields.items():
+        key, inner = prefix + name, holds_keys(field)
+        if inner and not prefix:
+            yield ""
+        about = explanation(field)
+        if not inner and (item := section_in(field.annotation)):
+            about += f" The keys of each: {', '.join(item.model_fields)}."
+        yield from (f"{indent}## {line}" for line in textwrap.wrap(about, 96 - len(indent)))
+        if inner:
+            absent = commented or field.default is None
+            yield f"{indent}{'# ' if absent else ''}{name}:"
+            yield from _lines(inner, f"{key}.", absent)
+        elif key in _STARTING_VALUES or not prefix:
+            yield f"{indent}{name}: {_STARTING_VALUES.get(key) or default_text(section, name)}"
+        else:
+            yield f"{indent}# {name}: {default_text(section, name)}".rstrip()

@@ -1,0 +1,247 @@
+"""Rows of numbers in a text file, whatever its delimiter, decimal mark, titles and comments."""
+
+import csv
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gbc_cli.config.scan import TextFile
+from gbc_cli.errors import InputError
+from gbc_cli.text import read_text
+from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
+
+MOST_BYTES = 128 * 1024**2
+MOST_LINES = 2_000_000
+LONGEST_LINE = 10_000
+FORMAT_VERSION = 1
+
+# A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
+_COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|%+|//+)""")
+_NUMBER = re.compile(
+    r"([-+]?(?:[.,]?\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?))\s*(\D*)", re.IGNORECASE
+)
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+    is_comment: bool
+
+
+@dataclass(frozen=True)
+class Sheet:
+    file: TextFile
+    key: str  # of the file in the config, for messages
+    delimiter: str
+    preamble: list[Line]  # titles, comments and headers
+    rows: list[Line]
+
+    def split(self, line: Line) -> list[str]:
+        return _split(line.text, self.delimiter)
+
+    def fault(self, message: str, line: Line | None = None) -> InputError:
+        return InputError(f"{self.file.path}{f', line {line.number}' if line else ''}: {message}")
+
+    def cells(self) -> list[list[str]]:
+        """The same number for every row, less the columns that are empty throughout."""
+        rows = [self.split(line) for line in self.rows]
+        filled = [[cell for cell in row if cell] for row in rows]
+        if self.delimiter == "\t" and len(set(map(len, filled))) == 1:  # tabs that line columns up
+            return filled
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        for line, row in zip(self.rows, rows, strict=True):
+            if len(row) < width or any(row[width:]):
+                raise self.fault(
+                    f"{len(row)} columns, where other rows have {width}; mend the row, "
+                    f"or set {self.key}.delimiter",
+                    line,
+                )
+        used = [column for column in range(width) if any(row[column] for row in rows)]
+        return [[row[column] for column in used] for row in rows]
+
+    def decimal_mark(self, cells: Sequence[str]) -> str:
+        if self.file.decimal:
+            return self.file.decimal
+        if not any("," in cell for cell in cells):
+            return "."
+        numbers = [match[1] for cell in cells if (match := _NUMBER.fullmatch(_plain(cell)))]
+        proofs = {mark: n for n in numbers if (mark := _proven_mark(n))}
+        if len(proofs) == 1:
+            return next(iter(proofs))
+        # Thousands would leave the small numbers without a comma.
+        if not proofs and (self.delimiter == ";" or all("," in number for number in numbers)):
+            return ","
+        examples = list(proofs.values()) or [cell for cell in cells if "," in cell][:1]
+        raise self.fault(
+            f"the decimal mark is unclear from {' and '.join(examples)}; set {self.key}.decimal"
+        )
+
+    def numbers(
+        self, cells: Sequence[str], decimal: str, scale: float, units: Mapping[str, float]
+    ) -> np.ndarray:
+        """A column, times `scale` except where a cell names its own unit."""
+        values = np.empty(len(cells))
+        for index, cell in enumerate(cells):
+            value, unit = _parse(cell, decimal)
+            value *= (unit_factor(unit, units) or math.nan) if unit else scale
+            if not math.isfinite(value):
+                found = repr(cell[:40]) if cell else "an empty cell"
+                other_mark = ("," if decimal == "." else ".") in cell
+                hint = f"; see {self.key}.decimal" if other_mark else ""
+                raise self.fault(f"expected a finite number, not {found}{hint}", self.rows[index])
+            values[index] = value
+        return values
+
+
+def read_sheet(file: TextFile, key: str) -> Sheet:
+    lines = _read_lines(file)
+    content = [line for line in lines if not line.is_comment]
+    # The later lines show the layout, since titles come first.
+    later = [line.text for line in content if re.search(r"\d", line.text)]
+    later = later[len(later) // 2 :]
+    sample = later[:: len(later) // 200 + 1]
+    if not sample:
+        raise InputError(f"{file.path} holds no rows of numbers")
+    delimiter = _DELIMITER_NAMES.get(file.delimiter or "", file.delimiter)
+    delimiter = delimiter or _detect_delimiter(sample, lines, file, key)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f"{key}.delimiter must be one character, tab or space, not {delimiter!r}")
+
+    def pattern(text: str) -> tuple[bool, ...]:
+        return tuple(is_number(cell) for cell in _split(text, delimiter) if cell)
+
+    patterns = Counter(filter(any, map(pattern, sample)))
+    if not patterns:
+        raise InputError(f"{file.path} holds no rows of numbers; see {key}.delimiter")
+    usual = patterns.most_common(1)[0][0]
+
+    def is_row(line: Line) -> bool:
+        """Generous, so that a spoilt first row is reported and not taken for a title."""
+        found = pattern(line.text)
+        mostly_numbers = any(found[:1]) and 2 * sum(found) >= len(found)
+        return found == usual or mostly_numbers or 2 * sum(found) > len(found)
+
+    first = next(line for line in content if is_row(line))
+    preamble = [line for line in lines if line.number < first.number]
+    repeated = {line.text for line in preamble}  # by a logger that was restarted
+    rows = [line for line in content if line.number >= first.number and line.text not in repeated]
+    while not is_row(rows[-1]) and _is_footer(pattern(rows[-1].text), usual):
+        rows.pop()
+    return Sheet(file, key, delimiter, preamble, rows)
+
+
+def is_number(cell: str) -> bool:
+    match = _NUMBER.fullmatch(_plain(cell))
+    return bool(match and (not match[2] or is_unit(match[2])))
+
+
+def is_unit(word: str) -> bool:
+    return bool(unit_factor(word, MILLIMETRES) or unit_factor(word, RADIANS))
+
+
+def _is_footer(found: tuple[bool, ...], usual: tuple[bool, ...]) -> bool:
+    return not any(found) or (len(found) != len(usual) and usual[0] and not found[0])
+
+
+def _read_lines(file: TextFile) -> list[Line]:
+    text = read_text(file.path, MOST_BYTES, file.encoding)
+    if text.count("\n") > MOST_LINES:
+        raise InputError(f"{file.path} has more than the limit of {MOST_LINES} lines")
+    stamp = re.match(r"# gbc [a-z ]+, version (\d{1,9})", text)
+    if stamp and int(stamp[1]) > FORMAT_VERSION:
+        raise InputError(
+            f"{file.path} is of version {stamp[1]}, and this gbc reads version {FORMAT_VERSION}; "
+            "upgrade gbc-cli"
+        )
+    lines = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > LONGEST_LINE:
+            raise InputError(
+                f"{file.path}, line {number}: longer than the limit of {LONGEST_LINE} characters; "
+                "each view needs a line of its own"
+            )
+        if comment := _COMMENT.match(line):
+            lines.append(Line(number, line[comment.end() :], True))
+        elif re.search(r"[^\W_]|°", line):  # not blank, a rule, or delimiters alone
+            lines.append(Line(number, re.sub(r"(?<=\d)\s+#\s.*", "", line), False))
+    return lines
+
+
+def _detect_delimiter(sample: list[str], lines: list[Line], file: TextFile, key: str) -> str:
+    unquoted = [re.sub(r'"[^"]*"', "", text).strip() for text in sample]
+
+    def usually(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, text)) for text in unquoted) > len(unquoted)
+
+    for delimiter in ";|":
+        if usually(re.escape(delimiter)):
+            return delimiter
+    tabbed = 2 * sum("\t" in text.strip() for text in sample) > len(sample)
+    if tabbed and not usually(r",\s|(^|\t)[-+.,\d]+ +[-+.\d]"):
+        return "\t"
+    if not usually(",") or (file.decimal == "," and not usually(r",\s")):
+        return " "
+    # A comma that is only ever between two runs of digits may be a decimal mark.
+    words = {word for text in unquoted for word in text.split() if "," in word}
+    if file.decimal == "." or not all(
+        re.fullmatch(r"[-+−]?\d+,\d+([eE][-+]?\d+)?", w) for w in words
+    ):
+        return ","
+    if usually(r"\s"):
+        return " "
+    content = [line.text for line in lines if not line.is_comment]
+    headers = [line.text for line in lines if not re.search(r"\d", line.text)]
+    if headers and ("," in headers[-1] or len(headers[-1].split("(")[0].split()) == 1):
+        return "," if "," in headers[-1] else " "
+    if any(text.strip().lstrip("-").isdecimal() for text in content):
+        return " "
+    raise InputError(
+        f"{file.path}: {sample[0].strip()} could be one number or two; "
+        f"set {key}.decimal to ',' or {key}.delimiter to ','"
+    )
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        text = " ".join(text.split())
+    cells = text.split(delimiter)
+    if '"' in text:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _plain(cell: str) -> str:
+    """Without typographic signs, and without spaces or apostrophes between thousands."""
+    return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\u200b", "", cell.replace("−", "-"))
+
+
+def _proven_mark(number: str) -> str | None:
+    """The decimal mark, unless there is none or it could be between thousands."""
+    marks = re.findall(r"[.,]", number)
+    if not marks or re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", number):
+        return None
+    return marks[-1]
+
+
+def _parse(cell: str, decimal: str) -> tuple[float, str]:
+    """The value, or NaN, and the unit after it."""
+    if decimal == "." and "_" not in cell:
+        try:
+            return float(cell), ""
+        except ValueError:
+            pass
+    if not (match := _NUMBER.fullmatch(_plain(cell))):
+        return math.nan, ""
+    number, thousands = match[1].lower().replace("d", "e"), "," if decimal == "." else "."
+    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{thousands}]\d{{3}})+([{decimal}]\d*)?", number):
+        number = number.replace(thousands, "")
+    try:
+        return math.nan if thousands in number else float(number.replace(",", ".")), match[2]
+    except ValueError:
+        return math.nan, ""

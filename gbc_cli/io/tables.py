@@ -1,0 +1,258 @@
+"""Stage tables and files of geometry vectors."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli.config.scan import Table, TextFile
+from gbc_cli.errors import InputError
+from gbc_cli.io.delimited import FORMAT_VERSION, Line, Sheet, is_number, is_unit, read_sheet
+from gbc_cli.text import write_text
+from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
+
+log = logging.getLogger(__name__)
+
+_KEY = "geometry.table"
+_ANGLE_WORDS = {"angle", "angles", "theta", "rotation", "rot", "phi", "omega", "θ", "φ", "ω"}
+_HEIGHT_WORDS = {"height", "heights", "z", "h", "lift", "vertical", "zpos", "posz"}
+_EMPTY_WORDS = {"sample", "stage", "source", "axis", "motor", "position", "pos", "translation"}
+_EMPTY_WORDS |= {"projection", "view", "of", "in"}
+_VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
+
+
+@dataclass(frozen=True)
+class _Column:
+    title: str
+    cells: tuple[str, ...]
+
+    @property
+    def counts_rows(self) -> bool:
+        first = self.cells[0]
+        if not re.fullmatch(r"\d{1,9}", first) or len(self.cells) < 3:
+            return False
+        return all(
+            cell.lstrip("0") == str(n).lstrip("0") for n, cell in enumerate(self.cells, int(first))
+        )
+
+
+def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    """Angles in radians and heights, if there are any, in millimetres. Signs are as logged."""
+    sheet, columns = _read_columns(read_sheet(table, _KEY), table)
+    angle, height = _choose_columns(sheet, columns, table)
+    decimal = sheet.decimal_mark(angle.cells + (height.cells if height else ()))
+
+    angle_scale = _scale(sheet, angle, "angle", table.angle_unit, RADIANS)
+    angles = sheet.numbers(angle.cells, decimal, angle_scale or RADIANS["deg"], RADIANS)
+    heights = None
+    if height:
+        height_scale = _scale(sheet, height, "height", table.height_unit, MILLIMETRES)
+        heights = sheet.numbers(height.cells, decimal, height_scale or 1.0, MILLIMETRES)
+    if angle_scale is None and angle.cells[0][-1].isdigit():
+        _check_degrees(sheet, np.degrees(angles))
+    return angles, heights
+
+
+def read_vectors(file: TextFile) -> np.ndarray:
+    """ASTRA cone_vec rows in millimetres, of shape (views, 12)."""
+    sheet = read_sheet(file, "geometry.vectors")
+    rows = sheet.cells()
+    columns = [_Column("", cells) for cells in zip(*rows, strict=True)]
+    titles = _titles(sheet, sheet.preamble[-1], len(columns)) if sheet.preamble else []
+    if len(titles) == len(columns):
+        columns = [replace(c, title=title) for c, title in zip(columns, titles, strict=True)]
+    named = {"".join(_words(column.title)): column for column in columns}
+    if named.keys() >= set(_VECTOR_NAMES):
+        columns = [named[name] for name in _VECTOR_NAMES]
+    elif len(columns) == 13 and columns[0].counts_rows:
+        del columns[0]
+    if len(columns) != 12:
+        raise sheet.fault(
+            f"{len(columns)} columns, where a cone_vec row has 12: source, detector centre, "
+            "column step and row step; see geometry.vectors.delimiter",
+            sheet.rows[0],
+        )
+    decimal = sheet.decimal_mark([cell for column in columns for cell in column.cells])
+    scales = [unit_factor(_unit(column.title), MILLIMETRES) or 1.0 for column in columns]
+    return np.column_stack(
+        [
+            sheet.numbers(column.cells, decimal, scale, MILLIMETRES)
+            for column, scale in zip(columns, scales, strict=True)
+        ]
+    )
+
+
+def write_stage_table(path: Path, angles: np.ndarray, heights: np.ndarray) -> None:
+    """Save radians and millimetres as CSV in degrees and millimetres, to 15 digits."""
+    lines = [f"# gbc stage table, version {FORMAT_VERSION}", "view,angle (deg),height (mm)"]
+    for view, (angle, height) in enumerate(zip(np.degrees(angles), heights, strict=True)):
+        lines.append(f"{view},{angle + 0.0:.15g},{height + 0.0:.15g}")
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def write_vectors(path: Path, rows: np.ndarray) -> None:
+    lines = [f"# gbc cone vectors, version {FORMAT_VERSION}", "# " + " ".join(_VECTOR_NAMES)]
+    lines += (" ".join(map(repr, row)) for row in rows.tolist())
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[_Column]]:
+    """The columns under their titles, which are empty if the table has no header."""
+    width = len(sheet.cells()[0])
+
+    def is_header(line: Line) -> bool:
+        titles = _titles(sheet, line, width)
+        if line.is_comment and len(titles) != width:
+            return False
+        named = any(_matches(title, table.angle_column, _ANGLE_WORDS) for title in titles)
+        return named and not any(map(is_number, titles))
+
+    header = next(filter(is_header, reversed(sheet.preamble)), None)
+    if header is None:  # its names may be ones that are not known here
+        last = [line for line in sheet.preamble if not line.is_comment][-1:]
+        header = next((line for line in last if len(_titles(sheet, line, width)) == width), None)
+    titles = [""] * width
+    if header:
+        titles = _titles(sheet, header, width)
+        below = [line for line in sheet.preamble if line.number > header.number]
+        if below and (units := _units_row(sheet, below[0], header)):
+            titles = [f"{t} ({units[t]})" if t in units else t for t in titles]
+            del below[0]
+        # Whatever else stands under the header was meant as a row, and is held to that.
+        sheet = replace(sheet, rows=[line for line in below if not line.is_comment] + sheet.rows)
+    rows = sheet.cells()
+    if header and len(titles) != len(rows[0]):
+        titles = _titles_by_position(sheet, header)
+    if len(titles) != len(rows[0]):
+        raise sheet.fault(
+            f"the header does not have the {len(rows[0])} columns of the rows; "
+            f"see {_KEY}.delimiter",
+            header,
+        )
+    return sheet, list(map(_Column, titles, zip(*rows, strict=True)))
+
+
+def _titles(sheet: Sheet, line: Line, width: int) -> list[str]:
+    titles = [title for title in sheet.split(line) if title]
+    if sheet.delimiter in " \t" and len(titles) != width:
+        # A title may hold spaces: before its unit, or anywhere if wider gaps part the columns.
+        by_word = re.findall(r"[^\s,(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+/\s+\S+)?", line.text)
+        for candidate in (re.split(r"\s{2,}|\t", line.text.strip()), by_word):
+            if len(candidate) == width:
+                return candidate
+    return titles
+
+
+def _titles_by_position(sheet: Sheet, header: Line) -> list[str]:
+    """For a header with a blank title, as pandas writes, or one over an empty column."""
+    rows = [sheet.split(line) for line in sheet.rows]
+    if any(len(row) != len(sheet.split(header)) for row in rows):
+        return []
+    return [title for title, *cells in zip(sheet.split(header), *rows, strict=True) if any(cells)]
+
+
+def _units_row(sheet: Sheet, line: Line, header: Line) -> dict[str, str]:
+    """The unit by title, if the line is one of units."""
+    cells, titles = [cell.strip("()[]") for cell in sheet.split(line)], sheet.split(header)
+    if any(map(is_number, cells)) or len(cells) != len(titles):
+        return {}
+    units = {title: cell for title, cell in zip(titles, cells, strict=True) if cell}
+    return units if any(map(is_unit, cells)) else {}
+
+
+def _all_words(title: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title.replace("º", "°"))
+    return re.findall(r"[^\W_]+|°", unicodedata.normalize("NFKC", spaced).casefold())
+
+
+def _unit(title: str) -> str:
+    if bracketed := re.search(r"[(\[]\s*(?:in )?([^()\[\]]*)[)\]]\s*$", title):
+        return bracketed[1].replace("º", "°").rstrip(". ")
+    words = _all_words(title)
+    return words[-1] if len(words) > 1 and is_unit(words[-1]) else ""
+
+
+def _words(title: str) -> list[str]:
+    """Of the name, without its unit."""
+    words = _all_words(re.split(r"[(\[]", title)[0])
+    return words[:-1] if len(words) > 1 and is_unit(words[-1]) else words
+
+
+def _matches(title: str, wanted: str | int | None, usual: set[str]) -> bool:
+    if isinstance(wanted, str):
+        return _all_words(wanted) in (_all_words(title), _words(title))
+    words = set(_words(title)) - _EMPTY_WORDS
+    return bool(words) and words <= usual
+
+
+def _choose_columns(
+    sheet: Sheet, columns: list[_Column], table: Table
+) -> tuple[_Column, _Column | None]:
+    listing = ", ".join(column.title or str(n) for n, column in enumerate(columns, 1))
+
+    def unclear(role: str, problem: str) -> InputError:
+        return sheet.fault(
+            f"{problem}; set {_KEY}.{role}_column to a name or a number. The columns are {listing}"
+        )
+
+    def find(role: str, wanted: str | int | None, usual: set[str]) -> _Column | None:
+        if isinstance(wanted, int):
+            found = [column for n, column in enumerate(columns, 1) if n == wanted]
+        else:
+            found = [column for column in columns if _matches(column.title, wanted, usual)]
+        if len(found) > 1:
+            raise unclear(role, f"{len(found)} columns could be the {role}")
+        if not found and wanted is not None:
+            raise unclear(role, f"there is no column {wanted!r}")
+        return found[0] if found else None
+
+    angle = find("angle", table.angle_column, _ANGLE_WORDS)
+    height = find("height", table.height_column, _HEIGHT_WORDS)
+    rest = [c for c in columns if c is not angle and c is not height and is_number(c.cells[0])]
+    bare_pair = len(columns) == 2 and not columns[0].title
+    if angle is None:
+        by_unit = [column for column in rest if unit_factor(_unit(column.title), RADIANS)]
+        if len(by_unit) == 1:
+            angle = by_unit[0]
+        elif rest and (len(columns) == 1 or (bare_pair and not rest[0].counts_rows)):
+            angle = rest[0]
+        else:
+            raise unclear("angle", "cannot tell which column is the angle")
+    if angle is height:
+        raise unclear("height", "the angle and the height cannot be one column")
+    rest = [c for c in rest if c is not angle and not c.counts_rows]
+    if height is None and rest and bare_pair:
+        log.info("%s has no header: taking the column beside the angle as the height", table.path)
+        height = rest[0]
+    elif height is None and any(len(set(column.cells)) > 1 for column in rest):
+        raise unclear("height", "cannot tell which column is the height")
+    return angle, height
+
+
+def _scale(
+    sheet: Sheet, column: _Column, role: str, given: str | None, units: Mapping[str, float]
+) -> float | None:
+    unit = given or _unit(column.title)
+    factor = unit_factor(unit, units)
+    if unit and factor is None:
+        usual = "deg or rad" if role == "angle" else "mm, um or another length"
+        raise sheet.fault(f"{unit!r} is not a unit of {role}; set {_KEY}.{role}_unit to {usual}")
+    return factor
+
+
+def _check_degrees(sheet: Sheet, values: np.ndarray) -> None:
+    """As degrees, radians fall short of a turn. They are also never all round numbers."""
+    span = float(values.max()) - float(values.min())
+    if not 3 <= span < 330 or len(values) < 8 or np.allclose(values, values.round(1), 0, 1e-9):
+        return
+    message = (
+        f"the angles have no unit, and span only {span:.4g}, which looks like radians; "
+        f"set {_KEY}.angle_unit to rad or deg"
+    )
+    if span < 170:  # not even the half turn of a short scan
+        raise sheet.fault(message)
+    log.warning("%s: %s. Reading them as degrees", sheet.file.path, message)
