@@ -1,0 +1,72 @@
+"""A tomogram as ImageJ's kind of TIFF: one stack, or a folder with a file for each slice."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from gbc_cli.io.tomograms.header import Header, PutSlice
+from gbc_cli.version import __version__
+
+SUFFIXES = (".tif", ".tiff")
+
+# Offsets have 32 bits. Beyond this, ImageJ expects one page header and then all the slices.
+_MOST_BYTES_WITH_PAGES = 2**32 - 2**26
+
+
+@contextmanager
+def write_stack(path: Path, header: Header) -> Iterator[PutSlice]:
+    place = tifffile.imwrite(
+        path,
+        shape=header.grid.shape,
+        dtype=header.dtype,
+        truncate=header.grid.size * header.dtype.itemsize > _MOST_BYTES_WITH_PAGES,
+        returnoffset=True,
+        **_tags(header, "ZYX"),
+    )
+    assert place is not None
+    with path.open("rb+") as stream:
+        stream.seek(place[0])
+        yield lambda image: stream.write(image.data)
+
+
+@contextmanager
+def write_slices(folder: Path, header: Header) -> Iterator[PutSlice]:
+    folder.mkdir()
+    indices, tags = itertools.count(), _tags(header, "YX")
+
+    def put(image: np.ndarray) -> None:
+        tifffile.imwrite(folder / f"slice_{next(indices):05d}.tif", image, **tags)
+
+    yield put
+
+
+def read_header(path: Path) -> Header | None:
+    first = min(path.glob("slice_*.tif"), default=path) if path.is_dir() else path
+    if first.suffix.lower() not in SUFFIXES or not first.is_file():
+        return None
+    with tifffile.TiffFile(first) as file:
+        return Header.from_json((file.imagej_metadata or {}).get("Info"), path)
+
+
+def _tags(header: Header, axes: str) -> dict[str, Any]:
+    grid = header.grid
+    dz, dy, dx = grid.spacing
+    metadata = {"axes": axes, "unit": "mm", "spacing": float(dz), "Info": header.to_json()}
+    for name, origin, step in zip("zyx", grid.origin, grid.spacing, strict=True):
+        metadata[f"{name}origin"] = float(-origin / step)
+    if header.scaling:  # calibration function 0 is a straight line
+        metadata |= {"cf": 0, "c0": header.scaling.offset, "c1": header.scaling.scale}
+        metadata["vunit"] = "1/mm"
+    return {
+        "imagej": True,
+        "byteorder": "<",
+        "photometric": "minisblack",
+        "resolution": (1 / dx, 1 / dy),
+        "software": f"gbc-cli {__version__}",
+        "metadata": metadata,
+    }
