@@ -33,9 +33,9 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive; save it as plain text or CSV")
 
-    encoding = encoding or _unicode_encoding(data)
+    encoding = encoding or _wide_encoding(data)
     try:
-        text = data.decode(encoding or "cp1252", "strict" if encoding else "replace")
+        text = data.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
     except LookupError as error:
         raise InputError(f"{path}: there is no text encoding called {encoding!r}") from error
     except ValueError as error:
@@ -44,13 +44,17 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    # The Windows code pages agree on the signs that units need, but not on letters.
-    if not encoding and re.search(r"[^\0-\x7fµ°\xa0]", text):
-        log.warning("%s is not UTF-8, and was read as Windows-1252", path)
+    # Bytes that are not UTF-8 come from a Windows code page, perhaps pasted into a UTF-8 file.
+    # The code pages agree on the signs that units need, but not on letters.
+    if strays := {ord(stray) for stray in re.findall("[\udc80-\udcff]", text)}:
+        meanings = {code: bytes([code & 0xFF]).decode("cp1252", "replace") for code in strays}
+        text = text.translate(meanings)
+        if set(meanings.values()) - set("µ°\xa0"):
+            log.warning("%s is not UTF-8, and was read as Windows-1252", path)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _unicode_encoding(data: bytes) -> str | None:
+def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -58,11 +62,7 @@ def _unicode_encoding(data: bytes) -> str | None:
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    return None
 
 
 def write_text(path: Path, text: str) -> None:

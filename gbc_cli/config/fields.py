@@ -1,8 +1,9 @@
 """The building blocks of the schema."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -18,6 +19,13 @@ from pydantic import (
 from pydantic_core import PydanticUseDefault
 
 from gbc_cli.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
+
+
+def keywords(annotation: Any) -> list[str]:
+    """The words that a key takes, if it offers a choice."""
+    if get_origin(annotation) is Literal:
+        return [word for word in get_args(annotation) if isinstance(word, str)]
+    return [word for inner in get_args(annotation) for word in keywords(inner)]
 
 
 class Section(BaseModel):
@@ -40,6 +48,9 @@ class Section(BaseModel):
             raise PydanticUseDefault  # a key or a section with nothing after it
         if isinstance(value, bool) and bool not in kinds:  # which would pass as 0 or 1
             raise ValueError("takes a value, not true or false")
+        if isinstance(value, str):
+            word = re.sub(r"[- ]", "_", value.strip().lower())
+            return word if word in keywords(field.annotation) else value
         return value
 
 

@@ -4,7 +4,6 @@ import copy
 import os
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +60,8 @@ def write_config(
 
 def _load(path: Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Config]:
     written, lines = parse_yaml(read_text(path, MOST_BYTES), str(path))
+    if written is None and not overrides:
+        raise InputError(f"{path} is empty; `gbc init` writes a config to start from")
     if not isinstance(written, dict | None):
         raise InputError(f"{path} is not a config: expected lines such as 'projections:'")
     assignments = [_parse_override(override) for override in overrides]
@@ -78,7 +79,9 @@ def _load(path: Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Config]
     # Only a checked config tells which overrides are paths, and so start at the working directory.
     config = combine()[1]
     for index, (key, value) in enumerate(assignments):
-        checked = reduce(lambda section, name: getattr(section, name, None), key, config)  # type: ignore
+        checked: Any = config
+        for name in key:
+            checked = getattr(checked, str(name), None)
         assignments[index] = key, _map_paths(value, checked, lambda p: p.expanduser().absolute())
     return combine()
 

@@ -3,11 +3,11 @@
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from gbc_cli.config.fields import Section
+from gbc_cli.config.fields import Section, keywords
 from gbc_cli.config.keys import section_in
 from gbc_cli.config.schema import Config
 from gbc_cli.config.syntax import format_yaml
@@ -58,7 +58,7 @@ def default_text(section: type[Section], name: str) -> str:
 
 def explanation(field: FieldInfo) -> str:
     text = " ".join((field.description or "").split())
-    choices = [repr(c) if c in (".", ",") else str(c) for c in _choices(field.annotation)]
+    choices = [repr(c) if c in (".", ",") else c for c in keywords(field.annotation)]
     return f"{text} One of: {' | '.join(choices)}".strip() if len(choices) > 1 else text
 
 
@@ -68,12 +68,6 @@ def holds_keys(field: FieldInfo) -> type[Section] | None:
         get_origin(a) in (list, tuple) for a in (field.annotation, *get_args(field.annotation))
     )
     return None if is_list else section_in(field.annotation)
-
-
-def _choices(annotation: Any) -> list[Any]:
-    if get_origin(annotation) is Literal:
-        return list(get_args(annotation))
-    return [choice for inner in get_args(annotation) for choice in _choices(inner)]
 
 
 def _lines(section: type[Section], prefix: str, commented: bool) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -218,6 +219,7 @@ def _split(text: str, delimiter: str) -> list[str]:
 
 def _plain(cell: str) -> str:
     """Without typographic signs, and without spaces or apostrophes between thousands."""
+    cell = unicodedata.normalize("NFKC", cell)
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\u200b", "", cell.replace("−", "-"))
 
 

@@ -160,7 +160,7 @@ def _units_row(sheet: Sheet, line: Line, header: Line) -> dict[str, str]:
     cells, titles = [cell.strip("()[]") for cell in sheet.split(line)], sheet.split(header)
     if any(map(is_number, cells)) or len(cells) != len(titles):
         return {}
-    units = {title: cell for title, cell in zip(titles, cells, strict=True) if cell}
+    units = {title: cell for title, cell in zip(titles, cells, strict=True) if cell.strip("-")}
     return units if any(map(is_unit, cells)) else {}
 
 
@@ -245,9 +245,9 @@ def _scale(
 
 
 def _check_degrees(sheet: Sheet, values: np.ndarray) -> None:
-    """As degrees, radians fall short of a turn. They are also never all round numbers."""
+    """As degrees, radians fall short of a turn. They are also never all whole numbers."""
     span = float(values.max()) - float(values.min())
-    if not 3 <= span < 330 or len(values) < 8 or np.allclose(values, values.round(1), 0, 1e-9):
+    if not 3 <= span < 330 or len(values) < 8 or np.allclose(values, values.round(), 0, 1e-4):
         return
     message = (
         f"the angles have no unit, and span only {span:.4g}, which looks like radians; "
@@ -255,4 +255,5 @@ def _check_degrees(sheet: Sheet, values: np.ndarray) -> None:
     )
     if span < 170:  # not even the half turn of a short scan
         raise sheet.fault(message)
-    log.warning("%s: %s. Reading them as degrees", sheet.file.path, message)
+    if span > 185:
+        log.warning("%s: %s. Reading them as degrees", sheet.file.path, message)

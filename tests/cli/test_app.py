@@ -1,0 +1,108 @@
+import errno
+import json
+import logging
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+import gbc_cli
+from gbc_cli.cli.app import main
+
+
+@pytest.fixture
+def gbc(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "scan.yaml").write_text("volume: {voxel_size: 1}")
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main(list(arguments))
+        return (stopped.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def evaluate_with(monkeypatch):
+    return lambda pipeline: monkeypatch.setitem(vars(gbc_cli), "evaluate", pipeline)
+
+
+def test_version(gbc):
+    assert gbc("--version") == (0, f"gbc {gbc_cli.__version__}\n", "")
+
+
+def test_init_keeps_an_existing_file_unless_told(gbc, tmp_path):
+    assert gbc("init", "scan.yaml")[::2] == (
+        2,
+        "error: scan.yaml exists; pass --overwrite to replace it\n",
+    )
+    assert gbc_cli.load_config("scan.yaml").volume.voxel_size == 1
+    assert gbc("init", "scan.yaml", "--overwrite")[0] == 0
+    assert gbc_cli.load_config("scan.yaml").output.path == tmp_path / "tomogram.h5"
+
+
+def test_an_unknown_example_lists_the_known_ones(gbc):
+    status, _, err = gbc("init", "--example", "huge", "new.yaml")
+    assert status == 2
+    assert "demo, paper, rock-core, tiny" in err
+
+
+@pytest.mark.parametrize("command", ["simulate", "reconstruct", "evaluate", "plan"])
+def test_a_bad_config_is_one_line_and_status_2(gbc, command):
+    message = "error: --set: unknown key volume.shap; did you mean volume.shape?\n"
+    assert gbc(command, "scan.yaml", "--set", "volume.shap=1") == (2, "", message)
+    status, _, err = gbc(command, "absent.yaml")
+    assert (status, err.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("failure", "message"),
+    [
+        (gbc_cli.GbcError("no luck"), "no luck"),
+        (OSError(errno.ENOSPC, "No space left", "out.h5"), "out.h5: No space left"),
+        (MemoryError(), "compute.memory"),
+        (KeyboardInterrupt(), "interrupted"),
+    ],
+)
+def test_a_foreseeable_failure_has_a_traceback_only_if_verbose(
+    gbc, evaluate_with, failure, message
+):
+    def fail(config, overwrite):
+        raise failure
+
+    evaluate_with(fail)
+    status, out, err = gbc("evaluate", "scan.yaml")
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert message in err
+    assert "Traceback" in gbc("evaluate", "scan.yaml", "-v")[2]
+
+
+def test_a_bug_is_not_hidden(gbc, evaluate_with):
+    evaluate_with(lambda config, overwrite: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        gbc("evaluate", "scan.yaml")
+
+
+def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
+    def evaluate(config, overwrite):
+        logging.getLogger("gbc_cli.pipelines").info("working")
+        logging.getLogger("gbc_cli.pipelines").warning("odd")
+        rows = [("err_1", "0.5"), ("dc", "0")]
+        failures = ["too high"] if overwrite else []
+        return SimpleNamespace(summary=lambda: rows, metrics={"err_1": 0.5}, failures=failures)
+
+    evaluate_with(evaluate)
+    assert gbc("evaluate", "scan.yaml") == (0, "err_1  0.5\ndc     0\n", "working\nwarning: odd\n")
+    status, out, err = gbc("-q", "evaluate", "scan.yaml", "--json", "--overwrite")
+    assert (status, json.loads(out), err) == (1, {"err_1": 0.5}, "warning: odd\nerror: too high\n")
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "gbc_cli", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip().split(".")[0] for line in run.stderr.splitlines()}
+    assert "reconstruct" in run.stdout
+    assert "typer" in imported
+    assert not imported & {"numpy", "numba", "matplotlib", "h5py", "scipy", "pydantic"}

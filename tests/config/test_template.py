@@ -1,0 +1,48 @@
+import re
+
+import pytest
+
+from gbc_cli.config.keys import all_keys
+from gbc_cli.config.loading import load_config
+from gbc_cli.config.schema import Config
+from gbc_cli.config.template import examples, template, write_template
+from scripts import config_reference
+
+
+def test_the_template_explains_every_key():
+    text = template()
+    for key, field in all_keys():
+        assert re.search(rf"\b{key.rpartition('.')[2]}\b", text), key
+        is_section = any(other.startswith(f"{key}.") for other, _ in all_keys())
+        assert field.description or is_section, key
+
+
+def test_the_defaults_shown_are_the_real_ones(tmp_path):
+    # Sections that are absent by default stay commented, with everything in them.
+    text = re.sub(r"(?m)^( +)# \w+:\n(?:\1 +#.*\n)+", "", template())
+    text, uncommented = re.subn(r"(?m)^( +)# ", r"\1", text)
+    (path := tmp_path / "scan.yaml").write_text(text, encoding="utf-8")
+    assert uncommented > 50
+    assert load_config(path, ["projections.path=", "output.path="]) == Config()
+
+
+@pytest.mark.parametrize("name", ["tiny", "demo", "paper", "rock-core"])
+def test_an_example_loads_and_its_volume_just_holds_the_field_of_view(tmp_path, name):
+    write_template(path := tmp_path / "scan.yaml", name)
+    config = load_config(path)
+    geometry = config.geometry
+    half_width = geometry.detector.shape[1] * geometry.detector.pixel_size[1] / 2
+    radius = (
+        geometry.source_to_axis * half_width / abs(half_width + 1j * geometry.source_to_detector)
+    )
+    assert 1 <= config.volume.shape[2] * config.volume.voxel_size / (2 * radius) < 1.05
+    assert config.output.path.parent == config.projections.path.parent == tmp_path
+
+
+def test_no_example_goes_untested():
+    assert set(examples()) == {"tiny", "demo", "paper", "rock-core"}
+
+
+def test_the_reference_is_current():
+    current = config_reference.PAGE.read_text(encoding="utf-8") == config_reference.page()
+    assert current, "run python scripts/config_reference.py"

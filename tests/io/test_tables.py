@@ -1,0 +1,210 @@
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gbc_cli.config.scan import Table, TextFile
+from gbc_cli.errors import InputError
+from gbc_cli.io import delimited
+from gbc_cli.io.tables import read_stage_table, read_vectors, write_stage_table, write_vectors
+
+DEGREES = np.arange(12) * 137.51
+HEIGHTS = np.arange(12) * 0.25 - 1.5
+VECTORS = np.random.default_rng(0).normal(0, 100, (5, 12)).round(4)
+
+
+def table(header, row):
+    rows = (
+        row.format(n=n, a=a, h=h, rad=np.radians(a), um=h * 1000)
+        for n, (a, h) in enumerate(zip(DEGREES.round(2), HEIGHTS, strict=True))
+    )
+    return "\n".join([header, *rows, ""])
+
+
+CLEAN = table("image,angle (°),height (µm)", "{n},{a},{um}")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+SAVED = {
+    **{e: CLEAN.encode(e) for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1250")},
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "semicolons": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+    "tabs": CLEAN.replace(",", "\t").replace(".", ","),
+    "spaces": CLEAN.replace(",", " ").replace(".", ","),
+    "quoted decimal commas": table("angle,z", '"{a}","{h}"').replace(".", ","),
+    "aligned by spaces": table("Rotation angle    Sample Z", "{a:10} {h:10}"),
+    "aligned by tabs": table("theta\tz", "{a}\t\t{h}"),
+    "comma and space": table("theta, z", "{a}, {h},"),
+    "titles": "Rotation log\nExposure,0.5\nDate,2024-01-02\n\n" + CLEAN + ",,\nEnd of scan\n",
+    "comments": CLEAN.replace("\n3,", "  # paused\n\n# 1,2,3\n3,"),
+    "commented header": table("# a scan\n# z theta", "{h} {a}"),
+    "repeated header": CLEAN.replace("\n6,", "\nimage,angle (°),height (µm)\n6,"),
+    "other columns": table("File,Time,Z_um,X,THETA [rad]", "p {n}.tif,12:00:{n},{um},0,{rad}"),
+    "camel case": table("StageHeightMm|RotationDeg", "{h}|{a}"),
+    "row of units": table("n,angle,height\n-,rad,um\n-----", "{n},{rad},{um}"),
+    "units in cells": table("angle;height", "{rad} rad;{um}µm"),
+    "thousands": table("angle\theight", "{a:,}\t{h}"),
+    "pandas": table(",angle,height", "{n},{a},{h}"),
+    "no header": table("", "{a:e} {h:e}"),
+    "minus signs": CLEAN.replace("-", "−"),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_every_way_of_saving_gives_the_same_views(saved, name, caplog):
+    angles, heights = read_stage_table(Table(path=saved(SAVED[name])))
+    np.testing.assert_allclose(angles, np.radians(DEGREES), atol=1e-12)
+    np.testing.assert_allclose(heights, HEIGHTS, atol=1e-12)
+    assert not caplog.records
+
+
+UNCLEAR = [
+    (table("angle,height", "{rad},{h}"), {"angle_unit": "rad"}),
+    (table("angle (turns),height", "{a},{h}"), {"angle_unit": "deg"}),
+    (table("angle,height (steps)", "{a},{um}"), {"height_unit": "um"}),
+    (table("Höhe;Winkel", "{h};{a}"), {"angle_column": "winkel", "height_column": "Höhe"}),
+    (table("angle,Hub", "{a},{h}"), {"height_column": 2}),
+    (table("angle,z,height", "{a},0,{h}"), {"height_column": "height"}),
+    (table("", "{n} {h} {a}"), {"angle_column": 3, "height_column": 2}),
+    (table("angle:height", "{a}:{h}"), {"delimiter": ":"}),
+]
+
+
+@pytest.mark.parametrize(("text", "keys"), UNCLEAR)
+def test_an_unclear_table_names_the_key_that_settles_it(saved, text, keys):
+    with pytest.raises(InputError, match=f"geometry.table.{next(iter(keys))}"):
+        read_stage_table(Table(path=saved(text)))
+    angles, heights = read_stage_table(Table(path=saved(text), **keys))
+    np.testing.assert_allclose([np.degrees(angles), heights], [DEGREES, HEIGHTS], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "degrees"),
+    [
+        ("10,5\n20,5\n", {"decimal": ","}, [10.5, 20.5]),
+        ("10,5\n20,5\n", {"delimiter": ","}, [10, 20]),
+        ("angle\tz\n720\t1\n1,080\t2\n", {"decimal": "."}, [720, 1080]),
+        ("angle\tz\n720\t1\n1,080\t2\n", {"decimal": ","}, [720, 1.08]),
+    ],
+)
+def test_a_comma_with_two_meanings_is_not_guessed(saved, text, keys, degrees):
+    with pytest.raises(InputError, match=r"geometry\.table\.decimal"):
+        read_stage_table(Table(path=saved(text)))
+    np.testing.assert_allclose(
+        np.degrees(read_stage_table(Table(path=saved(text), **keys))[0]), degrees
+    )
+
+
+def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
+    read_stage_table(Table(path=saved("\n".join(f"{n * 0.496}" for n in range(593)))))
+    assert "looks like radians" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0,0.0,", "0,,"), "line 2: .* an empty cell"),
+        (CLEAN.replace("0,0.0,-1500.0", "0,error,error"), "line 2: .* 'error'"),
+        (CLEAN.replace("275.02", "NaN"), "line 4: .* 'NaN'"),
+        (table("angle,z", "{a},{h}").replace("275.02", "#N/A"), "line 4: .* '#N/A'"),
+        (CLEAN + "12,16", "line 14: 2 columns, where other rows have 3"),
+        (CLEAN.replace("275.02", "275,02"), "line 4: 4 columns"),
+        ("angle,height\n", "no rows"),
+        (b"PK\x03\x04", "workbook"),
+        ("# gbc stage table, version 2\n" + CLEAN, "version 2"),
+        ("1 " * 6000, "limit of 10000 characters"),
+        pytest.param("\n" * (delimited.MOST_LINES + 1), "limit of 2000000 lines", id="lines"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_a_spoilt_table_is_refused(saved, content, message):
+    with pytest.raises(InputError, match=message):
+        read_stage_table(Table(path=saved(content)))
+
+
+def test_real_logs_match_numpy(shared_data, caplog):
+    path = shared_data / "public/diamond-tiff/angles.txt"
+    angles, heights = read_stage_table(Table(path=path))
+    np.testing.assert_allclose(np.degrees(angles), np.loadtxt(path), atol=1e-12)
+    assert heights is None
+    path = shared_data / "rock-core/stage.csv"
+    angles, heights = read_stage_table(Table(path=path))
+    expected = np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:].T
+    np.testing.assert_allclose([np.degrees(angles), heights], expected, atol=1e-12)
+    path = shared_data / "rtk-ellipsoids/vectors.geom"
+    np.testing.assert_array_equal(read_vectors(TextFile(path=path)), np.loadtxt(path))
+    assert not caplog.records
+
+
+def savetxt(rows=VECTORS, **options):
+    np.savetxt(text := io.StringIO(), rows, **options)
+    return text.getvalue()
+
+
+NAMES = [f"{vector}_{axis}" for vector in "SDuv" for axis in "xyz"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        savetxt(header="5 views"),
+        savetxt(fmt="%.4f").replace(".", ","),
+        savetxt(delimiter=";", header="Scan 7", comments="").replace(".", ","),
+        savetxt(np.c_[1:6, VECTORS], fmt="%.10g", delimiter=","),
+        savetxt(VECTORS[:, ::-1], delimiter=",", header=",".join(NAMES[::-1]), comments=""),
+    ],
+    ids=["numpy", "decimal commas", "title", "numbered", "named columns"],
+)
+def test_vectors_as_people_save_them(saved, text):
+    np.testing.assert_array_equal(read_vectors(TextFile(path=saved(text))), VECTORS)
+
+
+def test_vectors_need_twelve_columns(saved):
+    with pytest.raises(InputError, match="11 columns, where a cone_vec row has 12"):
+        read_vectors(TextFile(path=saved(savetxt(VECTORS[:, 1:]))))
+
+
+def test_written_files_read_back(tmp_path):
+    angles, heights = np.random.default_rng(1).normal(0, 30, (2, 50))
+    write_stage_table(path := tmp_path / "stage.csv", angles, heights)
+    np.testing.assert_allclose(read_stage_table(Table(path=path)), [angles, heights], rtol=1e-14)
+    np.testing.assert_allclose(
+        np.loadtxt(path, delimiter=",", skiprows=2)[:, 1], np.degrees(angles)
+    )
+    write_vectors(path, VECTORS / 7)
+    np.testing.assert_array_equal(read_vectors(TextFile(path=path)), VECTORS / 7)
+    np.testing.assert_array_equal(np.loadtxt(path), VECTORS / 7)
+
+
+PIECES = [*"\n\t ,;.\"'#(|-e\0²", "nan", "1e999", "angle", "z", "rad", "\n1\n", ""]
+EDITS = st.tuples(st.integers(0, 200), st.integers(0, 3) | st.just(500), st.sampled_from(PIECES))
+
+
+@settings(max_examples=300)
+@given(
+    st.sampled_from([savetxt(fmt="%g"), *(t for t in SAVED.values() if isinstance(t, str))]),
+    st.lists(EDITS, min_size=1, max_size=4),
+)
+def test_fuzzing_gives_finite_numbers_or_a_clear_error(tmp_path_factory, text, edits):
+    for start, length, piece in edits:
+        text = text[:start] + piece + text[start + length :]
+    path = tmp_path_factory.getbasetemp() / "fuzzed.csv"
+    path.write_text(text, encoding="utf-8")
+    for read in (read_stage_table, read_vectors):
+        try:
+            arrays = read(Table(path=path))
+        except InputError as error:
+            assert path.name in str(error)
+        else:
+            assert all(array is None or np.isfinite(array).all() for array in arrays)
