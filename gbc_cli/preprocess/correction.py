@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# No scan comes near this, and sums of such values stay far from the end of float32.
+LARGEST_LINE_INTEGRAL = 1e12
+
 
 @dataclass(frozen=True, eq=False)
 class FlatField:
@@ -20,7 +23,7 @@ class FlatField:
     saturation: float = np.inf
     min_transmission: float = 1e-5
     # A usable pixel is a zinger if its transmission exceeds by this the second brightest of its
-    # usable neighbours among the nearest eight.
+    # usable neighbours among the nearest eight. With fewer than two of those it is not.
     zinger_threshold: float = np.inf
 
 
@@ -31,8 +34,11 @@ class Correction:
     Repair gives an unusable pixel or a zinger the mean line integral of the usable pixels in the
     3 × 3 square around it or, if there are none, the 5 × 5. With none there either, a pixel whose
     transmission was finite and at most 0 is opaque (`min_transmission`) and any other is air.
+    Zingers are not among the pixels averaged. The polynomial's result is clipped to
+    ±LARGEST_LINE_INTEGRAL.
     """
 
-    # None if the frames hold line integrals. Their unusable pixels are those that are not finite.
+    # None if the frames hold line integrals. Their unusable pixels are those that are NaN or
+    # beyond ±LARGEST_LINE_INTEGRAL.
     flat_field: FlatField | None = None
     hardening: tuple[float, ...] = ()
