@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,8 +22,8 @@ MOST_LINES = 2_000_000
 LONGEST_LINE = 10_000
 FORMAT_VERSION = 1
 
-# A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
-_COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|%+|//+)""")
+# A spreadsheet's #N/A or #DIV/0! is a bad value, and a lone # is a column's title.
+_COMMENT = re.compile(r"""\s*"?(?:#(?!"?[,;|]|N/A|[A-Z/0]+[!?])+|%+|//+)""")
 _NUMBER = re.compile(
     r"([-+]?(?:[.,]?\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?))\s*(\D*)", re.IGNORECASE
 )
@@ -87,6 +88,10 @@ class Sheet:
         self, cells: Sequence[str], decimal: str, scale: float, units: Mapping[str, float]
     ) -> np.ndarray:
         """A column, times `scale` except where a cell names its own unit."""
+        if decimal == "." and "_" not in "".join(cells):  # the usual case, all at once
+            with suppress(ValueError), np.errstate(over="ignore"):
+                if np.isfinite(plain := np.array(cells, float) * scale).all():
+                    return plain
         values = np.empty(len(cells))
         for index, cell in enumerate(cells):
             value, unit = _parse(cell, decimal)
@@ -128,11 +133,18 @@ def read_sheet(file: TextFile, key: str) -> Sheet:
         mostly_numbers = any(found[:1]) and 2 * sum(found) >= len(found)
         return found == usual or mostly_numbers or 2 * sum(found) > len(found)
 
-    first = next(line for line in content if is_row(line))
+    # Settings above the header can pass for rows, so the search starts at the header.
+    start = 0
+    for index, line in enumerate(content):
+        if (found := pattern(line.text)) == usual:
+            break
+        if not any(found) and len(found) >= len(usual):
+            start = index
+    first = next(filter(is_row, content[start:]))
     preamble = [line for line in lines if line.number < first.number]
     repeated = {line.text for line in preamble}  # by a logger that was restarted
     rows = [line for line in content if line.number >= first.number and line.text not in repeated]
-    while not is_row(rows[-1]) and _is_footer(pattern(rows[-1].text), usual):
+    while len(rows) > 1 and _is_footer(rows[-1].text, pattern(rows[-1].text), usual):
         rows.pop()
     return Sheet(file, key, delimiter, preamble, rows)
 
@@ -146,7 +158,11 @@ def is_unit(word: str) -> bool:
     return bool(unit_factor(word, MILLIMETRES) or unit_factor(word, RADIANS))
 
 
-def _is_footer(found: tuple[bool, ...], usual: tuple[bool, ...]) -> bool:
+def _is_footer(text: str, found: tuple[bool, ...], usual: tuple[bool, ...]) -> bool:
+    if re.match(r"(?i)\W*(total|sum|mean|average)\b", text):
+        return True
+    if re.search(r"(?i)n/a|#[a-z]|error", text):  # a view that was not logged
+        return False
     return not any(found) or (len(found) != len(usual) and usual[0] and not found[0])
 
 
@@ -170,7 +186,7 @@ def _read_lines(file: TextFile) -> list[Line]:
         if comment := _COMMENT.match(line):
             lines.append(Line(number, line[comment.end() :], True))
         elif re.search(r"[^\W_]|°", line):  # not blank, a rule, or delimiters alone
-            lines.append(Line(number, re.sub(r"(?<=\d)\s+#\s.*", "", line), False))
+            lines.append(Line(number, line.partition(" # ")[0], False))
     return lines
 
 
@@ -197,7 +213,7 @@ def _detect_delimiter(sample: list[str], lines: list[Line], file: TextFile, key:
     if usually(r"\s"):
         return " "
     content = [line.text for line in lines if not line.is_comment]
-    headers = [line.text for line in lines if not re.search(r"\d", line.text)]
+    headers = [line.text for line in lines if re.search(r"[^\W\d_]{2}", line.text)]
     if headers and ("," in headers[-1] or len(headers[-1].split("(")[0].split()) == 1):
         return "," if "," in headers[-1] else " "
     if any(text.strip().lstrip("-").isdecimal() for text in content):
@@ -210,6 +226,8 @@ def _detect_delimiter(sample: list[str], lines: list[Line], file: TextFile, key:
 
 def _split(text: str, delimiter: str) -> list[str]:
     if delimiter == " ":
+        if '"' not in text and "'" not in text:
+            return text.split()
         text = " ".join(text.split())
     cells = text.split(delimiter)
     if '"' in text:
@@ -233,11 +251,6 @@ def _proven_mark(number: str) -> str | None:
 
 def _parse(cell: str, decimal: str) -> tuple[float, str]:
     """The value, or NaN, and the unit after it."""
-    if decimal == "." and "_" not in cell:
-        try:
-            return float(cell), ""
-        except ValueError:
-            pass
     if not (match := _NUMBER.fullmatch(_plain(cell))):
         return math.nan, ""
     number, thousands = match[1].lower().replace("d", "e"), "," if decimal == "." else "."

@@ -80,7 +80,7 @@ def expanding(levels):
 
 
 FAULTS = {
-    "line 2: unknown key volume.voxelsize; did you mean volume.voxel_size": "volume:\n voxelsize: 1",
+    "line 2: unknown key volume.voxel; did you mean volume.voxel_size": "volume:\n voxel: 1",
     "did you mean geometry.detector.pixel_size": "geometry: {pixel_size: 1}",
     "the keys here are shape, voxel_size": "volume: {qqq: 1}",
     "line 3: volume.shape was already given on line 2": "volume:\n shape: 1\n shape: 2",
