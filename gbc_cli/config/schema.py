@@ -4,6 +4,7 @@ from typing import Literal
 
 from gbc_cli.config.fields import Section
 from gbc_cli.config.output import Evaluation, Output
+from gbc_cli.config.plan import Plan
 from gbc_cli.config.reconstruction import Compute, Reconstruction, Volume
 from gbc_cli.config.scan import Corrections, Geometry, Projections
 from gbc_cli.config.simulation import Simulation
@@ -15,6 +16,7 @@ class Config(Section):
     projections: Projections = Projections()
     geometry: Geometry = Geometry()
     corrections: Corrections = Corrections()
+    plan: Plan = Plan()
     simulation: Simulation = Simulation()
     volume: Volume = Volume()
     reconstruction: Reconstruction = Reconstruction()

@@ -1,7 +1,83 @@
 """The `simulation` section."""
 
-from gbc_cli.config.fields import Section
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from gbc_cli.config.fields import Angle, ConfigPath, Length, PositiveLength, Section
+from gbc_cli.config.scan import Alignment
+
+
+class Ellipsoid(Section):
+    centre: tuple[Length, Length, Length] = (0.0, 0.0, 0.0)
+    """z, y and x."""
+    semi_axes: tuple[PositiveLength, PositiveLength, PositiveLength]
+    """Along z, y and x, before the turn."""
+    angle: Angle = 0.0
+    """A turn about z through its own centre, from x towards y."""
+    value: float
+    """In 1/mm. Values add where ellipsoids overlap."""
+
+
+class Phantom(Section):
+    unit_length: PositiveLength | None = None
+    """Of the Shepp-Logan phantom, which is 1.84 units wide. By default it fills the support."""
+    ellipsoids: tuple[Ellipsoid, ...] | None = Field(None, min_length=1)
+    """Your own ellipsoids, in place of Shepp-Logan."""
+    path: ConfigPath | None = None
+    """A TIFF or HDF5 volume, indexed [z, y, x], in place of Shepp-Logan."""
+    dataset: str | None = None
+    """That volume's dataset, in an HDF5 file that holds several."""
+    voxel_size: PositiveLength | None = None
+    """Of that volume. By default what the file states, or else such that it fills the support."""
+    centre: tuple[Length, Length, Length] | None = None
+    """z, y and x of Shepp-Logan or the volume. By default on the axis, midway along the scan."""
+    scale: float | None = Field(None, gt=0)
+    """Multiplies every value. By default 1, or less if Shepp-Logan would stop the beam."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = [key for key in ("unit_length", "ellipsoids", "path") if getattr(self, key)]
+        if len(given) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+        if not self.path and (self.dataset or self.voxel_size):
+            raise ValueError("dataset and voxel_size apply only with path")
+        if self.ellipsoids and self.centre:
+            raise ValueError("centre does not apply to ellipsoids, which each have their own")
+        return self
+
+
+class Faults(Section):
+    gain: float = Field(0.0, ge=0, le=0.2)
+    """The relative standard deviation of the pixels' gains, such as 0.05."""
+    dead_pixels: int = Field(0, ge=0)
+    """How many pixels always read 0."""
+    hot_pixels: int = Field(0, ge=0)
+    """How many pixels always read 65535."""
+    flat_change: float = Field(0.0, ge=-0.5, le=0.5)
+    """The beam's profile tilts steadily, by this fraction at the last row in the last view."""
+    drift: float = Field(0.0, ge=0, le=0.5)
+    """The beam's intensity wanders by up to this fraction, which no flat records."""
+    zingers: float = Field(0.0, ge=0, le=0.1)
+    """The fraction of the pixels in each view that a stray photon strikes."""
+    beam_hardening: float = Field(0.0, ge=0)
+    """b, such that corrections.beam_hardening: [1, b] undoes it."""
+    blank_frames: int = Field(0, ge=0)
+    """How many views are taken with the beam off."""
 
 
 class Simulation(Section):
-    pass
+    phantom: Phantom = Phantom()
+    """The object. By default the 3D Shepp-Logan phantom."""
+    rays: int = Field(1, ge=1, le=16)
+    """Each pixel is the mean of this many rays a side."""
+    photons: float | None = Field(None, ge=1, le=1e9)
+    """Per pixel in the open beam. Asks for Poisson counts, for which the default is 20000."""
+    flat_frames: int = Field(10, ge=1, le=1000)
+    """How many flats, and how many darks, go with counts."""
+    seed: int = Field(0, ge=0)
+    """Of the noise and the faults."""
+    faults: Faults = Faults()
+    """All but beam_hardening need counts."""
+    misalignment: Alignment = Alignment()
+    """Applied to the rays but not recorded, for gbc align to find."""
