@@ -48,9 +48,12 @@ def draw_comparison(
         (ny, nx), nz = tomogram.planes.images[0].shape, len(tomogram.planes.images[1])
         grid = Grid((nz, ny, nx), (1, 1, 1), (0, 0, 0))
 
-    figure = Figure(figsize=(14, 9), dpi=100, layout="constrained")
+    # Inches. The slices of a tall volume are narrow.
+    slices_width = 9.7 if grid.shape[0] < 1.4 * max(grid.shape[1:]) else 6.7
+    figure = Figure(figsize=(slices_width + 4.3, 9), dpi=100, layout="constrained")
     figure.suptitle(title, parse_math=False)
-    left, right = figure.subfigures(1, 2, width_ratios=(2.3, 1))
+    halves = figure.add_gridspec(1, 2, width_ratios=(slices_width, 4.3))
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _draw_slices(left, tomogram.planes, reference.planes, grid, unit)
     across, along, histogram = right.subplots(3)
     for axes, axis in ((across, 2), (along, 0)):
@@ -58,7 +61,7 @@ def draw_comparison(
     _draw_histogram(histogram, tomogram, reference)
     for axes in (across, along, histogram):
         axes.spines[["top", "right"]].set_visible(False)
-    histogram.legend(frameon=False)
+    histogram.legend(frameon=False, loc="upper center", ncols=2)
     figure.savefig(path)
 
 
@@ -101,7 +104,7 @@ def _draw_slices(
         bar = figure.colorbar(
             shown, ax=panels[:, column], location="bottom", shrink=0.85, pad=0.01, label="1/mm"
         )
-        bar.ax.locator_params(nbins=4)
+        bar.ax.locator_params(nbins=3)
 
 
 def _draw_profile(
@@ -119,11 +122,13 @@ def _draw_profile(
 def _draw_histogram(axes: "Axes", tomogram: Excerpts, reference: Excerpts) -> None:
     found, true = (np.concatenate(excerpts.samples) for excerpts in (tomogram, reference))
     edges = np.histogram_bin_edges(np.concatenate([found, true], dtype=float), 128)
-    for values, label, style in (
-        (true, "reference", {"color": _REFERENCE_COLOUR, "fill": True, "alpha": 0.5}),
-        (found, "tomogram", {"color": _TOMOGRAM_COLOUR, "lw": 1.2}),
-    ):
-        shares = np.histogram(values, edges)[0] / max(1, values.size)
-        axes.stairs(shares, edges, label=label, **style)
+
+    def shares(values: np.ndarray) -> np.ndarray:
+        return np.histogram(values, edges)[0] / max(1, values.size)
+
+    axes.stairs(
+        shares(true), edges, label="reference", color=_REFERENCE_COLOUR, fill=True, alpha=0.5
+    )
+    axes.stairs(shares(found), edges, label="tomogram", color=_TOMOGRAM_COLOUR, lw=1.2)
     axes.set(title="histogram", xlabel=_VALUES, ylabel="share of voxels")
-    axes.set(ylim=(0.5 / max(1, found.size), 1), yscale="log")
+    axes.set(ylim=(0.5 / max(1, found.size), 20), yscale="log")

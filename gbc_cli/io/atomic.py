@@ -69,12 +69,9 @@ def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
                 raise GbcError(f"cannot write {path}: {workspace} was removed during the run")
             _publish(workspace, path, overwrite)
     except (OSError, RuntimeError) as error:
-        # Libraries often drop the error number, and h5py raises RuntimeError on closing.
-        if "No space left" in str(error) or _is_full(path.parent):
-            raise GbcError(f"cannot write {path}: the disk is full") from error
-        if isinstance(error, RuntimeError):
-            raise
-        raise GbcError(f"cannot write {path}: {error.strerror or error}") from error
+        if reason := _system_reason(error, path.parent):
+            raise GbcError(f"cannot write {path}: {reason}") from error
+        raise
     finally:
         _discard(workspace, path)
 
@@ -88,8 +85,15 @@ def _prefix(path: Path) -> str:
     return f".{path.name[:50]}."  # short enough to leave room in a name of 255 bytes
 
 
-def _is_full(folder: Path) -> bool:
-    return folder.is_dir() and shutil.disk_usage(folder).free < 64 * 1024
+def _system_reason(error: Exception, folder: Path) -> str | None:
+    """h5py gives the error number only in the text of a RuntimeError, and NumPy drops it."""
+    quoted = re.search(r"errno = (\d+)", str(error))
+    if not quoted and not isinstance(error, OSError):
+        return None
+    number = int(quoted[1]) if quoted else getattr(error, "errno", None)
+    if number == errno.ENOSPC or (folder.is_dir() and shutil.disk_usage(folder).free < 2**16):
+        return "the disk is full"
+    return os.strerror(number) if number else f"{error}; is the disk or the quota full?"
 
 
 def _files(folder: Path) -> dict[str, int]:

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 REPORT_VERSION = 1
 
 _MEBIBYTE = 1024**2
-_FIGURE_MEMORY = 100 * _MEBIBYTE
+_FIGURE_MEMORY = 80 * _MEBIBYTE
 _THICKEST_SLAB = 16  # slices; more is no faster
 
 

@@ -1,5 +1,6 @@
 """A tomogram as OME-Zarr 0.5, with a pyramid."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -87,8 +88,11 @@ class _Level:
             self._coarser.put(_halved(held[-1:] if self._count % 2 else held[-2:]))
         if is_last or len(held) == len(self._buffer):
             depth = slice(self._count - len(held), self._count)
-            for top in range(0, held.shape[1], CHUNK[1]):  # bounds the copies that zarr makes
-                self._array[depth, top : top + CHUNK[1]] = held[:, top : top + CHUNK[1]]
+            # A chunk at a time: given several, zarr goes on writing after one has failed.
+            corners = (range(0, held.shape[axis], CHUNK[axis]) for axis in (1, 2))
+            for top, left in itertools.product(*corners):
+                rows, columns = slice(top, top + CHUNK[1]), slice(left, left + CHUNK[2])
+                self._array[depth, rows, columns] = held[:, rows, columns]
 
 
 def _halved(slices: np.ndarray) -> np.ndarray:

@@ -110,11 +110,9 @@ def writer_memory(output: Output, grid: Grid) -> int:
     nz, ny, nx = grid.shape
     needed = 4 * (6 * ny * nx + 3 * nz * (ny + nx)) + 24 * _MEBIBYTE
     if _format(output) is ome_zarr.write:
-        depth, rows, _ = ome_zarr.CHUNK
         held = sum(math.prod(level.shape[1:]) for level in ome_zarr.pyramid(grid))
-        in_transit = 3 * min(rows, ny) * nx
-        needed += min(depth, nz) * (held + in_transit) * np.dtype(output.dtype).itemsize
-        needed += 32 * _MEBIBYTE  # the library itself
+        needed += min(ome_zarr.CHUNK[0], nz) * held * np.dtype(output.dtype).itemsize
+        needed += 48 * _MEBIBYTE  # the library, and a chunk in transit
     return needed
 
 

@@ -1,0 +1,215 @@
+import sys
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from gbc_cli.config.output import Output
+from gbc_cli.errors import GbcError, InputError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.io import tomograms
+from gbc_cli.io.tomograms import header, open_tomogram, tiff, write_tomogram
+
+NAMES = ["t.h5", "t.tif", "slices", "t.ome.zarr"]
+SUPPORT = Support((1.0, 2.0, 3.0), 0.06, 0.05)
+CONFIG = "volume:\n  voxel_size: 12.5 µm # a=b\n"
+
+
+def grid_of(shape):
+    return Grid.centred(shape, 0.0125, SUPPORT.centre)
+
+
+def noise(shape=(7, 10, 13)):
+    return np.random.default_rng(1).normal(0.2, 1, shape).astype(np.float32)
+
+
+def save(path, volume, step=3, preview=False, **keys):
+    output = Output(path=path, preview=preview, **keys)
+    with write_tomogram(output, grid_of(volume.shape), SUPPORT, CONFIG, False) as writer:
+        for start in range(0, len(volume), step):
+            writer.append(volume[start : start + step])
+    return path
+
+
+def load(path, dataset=None):
+    with open_tomogram(path, dataset) as tomogram:
+        return tomogram.read(0, tomogram.shape[0])
+
+
+@pytest.mark.parametrize("name", NAMES)
+@settings(max_examples=15)
+@given(shape=st.tuples(*[st.sampled_from([1, 3, 4, 18])] * 3), step=st.integers(1, 20))
+def test_any_shape_comes_back(tmp_path_factory, name, shape, step):
+    volume = np.asfortranarray(noise(shape))
+    with open_tomogram(save(tmp_path_factory.mktemp("t") / name, volume, step)) as tomogram:
+        assert (tomogram.grid, tomogram.support) == (grid_of(shape), SUPPORT)
+        np.testing.assert_array_equal(tomogram.read(0, shape[0]), volume)
+        np.testing.assert_array_equal(tomogram.read(2, 17), volume[2:17])
+
+
+def test_hdf5_is_nxdata(tmp_path):
+    with h5py.File(save(tmp_path / "t.h5", noise())) as file:
+        entry = file[file.attrs["default"]]
+        data = entry[entry.attrs["default"]]
+        assert (data.attrs["NX_class"], list(data.attrs["axes"])) == ("NXdata", ["z", "y", "x"])
+        np.testing.assert_array_equal(file["/entry/data/data"], noise())
+        np.testing.assert_allclose(data["x"], 3 + 0.0125 * np.arange(-6, 7))
+        assert entry["reconstruction/config/data"].asstr()[()] == CONFIG
+
+
+def test_tiff_has_a_page_a_slice_and_the_voxel_size(tmp_path):
+    with Image.open(save(tmp_path / "t.tif", noise())) as image:
+        assert float(image.tag_v2[282]) == pytest.approx(80)
+        assert {"unit=mm", "spacing=0.0125", "slices=7"} <= set(image.tag_v2[270].split())
+        image.seek(5)
+        np.testing.assert_array_equal(image, noise()[5])
+
+
+def test_a_huge_tiff_has_imagejs_single_page(tmp_path, monkeypatch):
+    monkeypatch.setattr(tiff, "_MOST_BYTES_WITH_PAGES", 100)
+    with tifffile.TiffFile(save(tmp_path / "t.tif", noise())) as file:
+        assert (len(file.pages), file.imagej_metadata["images"]) == (1, 7)
+    np.testing.assert_array_equal(load(tmp_path / "t.tif"), noise())
+
+
+def test_zarr_passes_an_outside_validator_and_reader(tmp_path):
+    import tensorstore
+    import zarr
+    from ome_zarr_models.v05.image import Image as OmeImage
+
+    volume = noise((35, 262, 12))
+    path = save(tmp_path / "t.ome.zarr", volume)
+    datasets = OmeImage.from_zarr(zarr.open_group(path)).ome_attributes.multiscales[0].datasets
+    assert len(datasets) == 4
+    scale, shift = datasets[1].coordinateTransformations
+    np.testing.assert_allclose(scale.scale, 0.025)
+    np.testing.assert_allclose(shift.translation, np.add(grid_of(volume.shape).origin, 0.00625))
+
+    def level(index):
+        spec = {"driver": "zarr3", "kvstore": {"driver": "file", "path": f"{path}/{index}"}}
+        return tensorstore.open(spec).result().read().result()
+
+    np.testing.assert_array_equal(level(0), volume)
+    blocks = np.concatenate([volume, volume[-1:]]).reshape(18, 2, 131, 2, 6, 2)
+    np.testing.assert_allclose(level(1), blocks.mean(axis=(1, 3, 5)), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("span", [None, (-1, 2)])
+def test_sixteen_bits_are_within_half_a_level(tmp_path, caplog, name, span):
+    expected = noise().clip(*span) if span else noise()
+    found = load(save(tmp_path / name, noise(), dtype="uint16", range=span))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.51 * np.ptp(expected) / 65535)
+    assert ("clipped" in caplog.text) == bool(span)
+    assert [entry.name for entry in tmp_path.iterdir()] == [name]
+
+
+def test_sixteen_bits_use_every_level_and_record_the_scale(tmp_path):
+    with h5py.File(save(tmp_path / "t.h5", noise(), dtype="uint16")) as file:
+        data = file["/entry/data/data"]
+        assert (data.dtype, data[:].min(), data[:].max()) == (np.uint16, 0, 65535)
+        values = data[:] * data.attrs["scale_factor"] + data.attrs["add_offset"]
+    np.testing.assert_allclose(values, noise(), atol=1e-4)
+
+
+def test_masking_leaves_the_callers_array_alone(tmp_path):
+    volume = noise()
+    z, y, x = (np.indices(volume.shape).T - [3, 4.5, 6]).T
+    inside = (np.hypot(x, y) <= 4.8) & (abs(z) <= 1)
+    output, support = Output(path=tmp_path / "t.tif", mask=True), Support((1, 2, 3), 0.06, 0.04)
+    with write_tomogram(output, grid_of(volume.shape), support, "", False) as writer:
+        writer.append(volume)
+    np.testing.assert_array_equal(tifffile.imread(output.path), noise() * inside)
+    np.testing.assert_array_equal(volume, noise())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_short_tomogram_is_not_published(tmp_path, name):
+    writing = write_tomogram(Output(path=tmp_path / name), grid_of((8, 10, 13)), SUPPORT, "", False)
+    with pytest.raises(GbcError, match="7 of 8"), writing as writer:
+        writer.append(noise())
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_refused_write_is_one_clear_error(tmp_path, name):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(GbcError, match="cannot write"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, before[1]))
+        try:
+            save(tmp_path / name, noise((16, 512, 512)))
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_memory_and_disk_stay_within_their_estimates(tmp_path, name):
+    volume = np.broadcast_to(noise((256, 256)), (200, 256, 256))
+    output, grid = Output(path=tmp_path / name), grid_of(volume.shape)
+    tracemalloc.start()
+    save(output.path, volume, step=200, preview=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < min(tomograms.writer_memory(output, grid), volume.nbytes / 2)
+    written = sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+    assert written <= tomograms.tomogram_bytes(output, grid)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_newer_format_is_refused(tmp_path, monkeypatch, name):
+    with monkeypatch.context() as future:
+        future.setattr(header, "FORMAT_VERSION", 2)
+        save(tmp_path / name, noise())
+    with pytest.raises(InputError, match="format version 2"):
+        load(tmp_path / name)
+
+
+def test_other_programs_volumes_are_read(tmp_path):
+    tifffile.imwrite(tmp_path / "plain.tif", noise())
+    with h5py.File(tmp_path / "one.h5", "w") as file:
+        file["a/volume"] = noise().astype(">f8")
+    with h5py.File(tmp_path / "two.h5", "w") as file:
+        file.update(first=-noise(), second=noise())
+    for name, dataset in (("plain.tif", None), ("one.h5", None), ("two.h5", "second")):
+        np.testing.assert_array_equal(load(tmp_path / name, dataset), noise())
+
+
+@pytest.mark.parametrize("name", ["t.h5", "t.tif", "t.ome.zarr"])
+def test_a_damaged_file_is_bad_input(tmp_path, name):
+    (tmp_path / name).write_bytes(b"not a volume")
+    with pytest.raises(InputError, match=name):
+        load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("t.nii", "cannot write .nii"), ("t.ome.zarr", r"gbc-cli\[zarr\]")]
+)
+def test_formats_that_cannot_be_written_are_refused_early(tmp_path, monkeypatch, name, message):
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    with pytest.raises(InputError, match=message):
+        tomograms.check_tomogram_output(Output(path=tmp_path / name), grid_of((2, 2, 2)), False)
+
+
+def test_the_preview_has_z_up_and_square_voxels(tmp_path):
+    volume = np.zeros((32, 16, 8), np.float32)
+    volume[28:, 8:12, 4:] = 1  # seen as a square in each upright plane, at the top
+    save(tmp_path / "t.h5", volume, preview=True)
+    with Image.open(tmp_path / "t.h5.preview.png") as image:
+        bright = np.asarray(image) == 255
+    rows = np.flatnonzero(bright.sum(axis=1) > 20)
+    assert rows.max() < len(bright) / 4
+    assert set(bright[rows].sum(axis=1)) == {2 * len(rows)}
+
+
+@pytest.mark.parametrize("value", [0, 1e30, np.nan])
+def test_a_featureless_volume_still_has_a_preview(tmp_path, value):
+    save(tmp_path / "t.h5", np.full((1, 1, 5), value, np.float32), preview=True, dtype="uint16")
+    assert (tmp_path / "t.h5.preview.png").is_file()
