@@ -45,10 +45,10 @@ class Projections(Section):
     """The counts of an unattenuated pixel, for a scan without flats."""
     views: Range = Range()
     """The views to use, of the frames and the geometry alike."""
-    flip_rows: bool = False
+    flip_rows: bool | None = None
     """The stored image is upside down, compared with the one that the geometry describes."""
-    flip_columns: bool = False
-    """The stored image is mirrored left to right."""
+    flip_columns: bool | None = None
+    """The stored image is mirrored left to right. Both default to what the file states."""
     transpose: bool = False
     """After those flips, rows and columns are exchanged."""
     crop: Crop = Crop()

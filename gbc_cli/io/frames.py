@@ -1,8 +1,11 @@
 """The protocol behind which every projection format is read."""
 
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+
+from gbc_cli.errors import InputError
 
 
 class Frames(Protocol):
@@ -20,3 +23,41 @@ class Frames(Protocol):
         """Fill `out`, a C-contiguous array of any numeric type, with those rows of a frame."""
 
     def close(self) -> None: ...
+
+
+def open_frames(path: Path, dataset: str | None = None) -> Frames:
+    """The images in a file, a folder or a glob; of a known layout, the projections alone."""
+    from gbc_cli.io.projections.formats import open_recording  # which imports this module
+
+    recording = open_recording(path, dataset)
+    if recording.gap:
+        raise InputError(recording.gap)
+    return recording.frames
+
+
+class Selection:
+    """Some frames of a stack, and a rectangle of each."""
+
+    def __init__(
+        self,
+        whole: Frames,
+        indices: np.ndarray | range | None = None,
+        rows: range | None = None,
+        columns: range | None = None,
+    ) -> None:
+        self._whole = whole
+        self._indices = range(whole.shape[0]) if indices is None else indices
+        self._rows = rows or range(whole.shape[1])
+        self._columns = columns or range(whole.shape[2])
+        self.shape = (len(self._indices), len(self._rows), len(self._columns))
+        self.dtype = whole.dtype
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        wanted, width = self._rows[rows], self._whole.shape[2]
+        wide = out if len(self._columns) == width else np.empty((len(wanted), width), self.dtype)
+        self._whole.read(int(self._indices[index]), slice(wanted.start, wanted.stop), wide)
+        if wide is not out:
+            out[...] = wide[:, self._columns.start : self._columns.stop]
+
+    def close(self) -> None:
+        self._whole.close()

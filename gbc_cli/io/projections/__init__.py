@@ -1,0 +1,1 @@
+"""Readers of projections: a module for each format, chosen in `formats`."""

@@ -1,0 +1,154 @@
+"""MetaImage (.mha, .mhd), as ITK and RTK write it."""
+
+import math
+import threading
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.io.projections.raw import check_length, check_stack, read_rows, reading
+from gbc_cli.io.projections.recording import Recording, StatedGeometry
+
+LONGEST_HEADER = 2**16
+_BEST_DEFLATE_RATIO = 1032
+_BOOKMARKS = 32
+_TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
+_TYPES |= {f"U{name}": f"u{code[1]}" for name, code in _TYPES.items()}
+_TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
+_SYNONYMS = {
+    "Origin": "Offset",
+    "Position": "Offset",
+    "Rotation": "TransformMatrix",
+    "Orientation": "TransformMatrix",
+    "ElementByteOrderMSB": "BinaryDataByteOrderMSB",
+}
+
+
+class _Plain:
+    def __init__(self, path: Path, start: int, shape: tuple[int, int, int], stored: np.dtype):
+        self._path, self._start, self._stored = path, start, stored
+        self._frame_bytes = shape[1] * shape[2] * stored.itemsize
+        self.shape, self.dtype = shape, stored.newbyteorder("=")
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        offset = self._start + index * self._frame_bytes
+        read_rows(self._path, offset, self._stored, rows.indices(self.shape[1])[0], out)
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+
+class _Deflated(_Plain):
+    """One zlib stream, which cannot be entered midway without the decoder's state there.
+
+    That state is kept at a few evenly spread frames, for later passes, and at the latest
+    frames, for threads that arrive out of turn.
+    """
+
+    def __init__(self, path: Path, start: int, shape: tuple[int, int, int], stored: np.dtype):
+        super().__init__(path, start, shape, stored)
+        self._lock = threading.Lock()
+        self._spread: dict[int, tuple[Any, int]] = {0: (zlib.decompressobj(wbits=47), start)}
+        self._latest: dict[int, tuple[Any, int]] = {}
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        with self._lock, reading(self._path), self._path.open("rb", buffering=0) as file:
+            marks = self._spread | self._latest
+            nearest = max(frame for frame in marks if frame <= index)
+            decoder, position = marks[nearest]
+            for following in range(nearest + 1, index + 2):
+                decoder = decoder.copy()
+                data, position = self._inflate(file, decoder, position, self._frame_bytes)
+                self._remember(following, (decoder, position))
+            if index == self.shape[0] - 1:
+                decoder.copy().decompress(file.read(2**10), 1)  # which verifies the checksum
+        out[...] = np.frombuffer(data, self._stored).reshape(self.shape[1:])[rows]
+
+    def _inflate(self, file: BinaryIO, decoder: Any, position: int, size: int) -> tuple[bytes, int]:
+        parts = []
+        while size:
+            file.seek(position)
+            packed = file.read(min(size + 64, 2**16))
+            parts.append(decoder.decompress(packed, size))
+            size -= len(parts[-1])
+            if size and (decoder.eof or not packed):
+                raise InputError(f"{self._path} is truncated: it ends inside a frame")
+            position += len(packed) - len(decoder.unconsumed_tail)
+        file.seek(position)
+        return b"".join(parts), position
+
+    def _remember(self, frame: int, mark: tuple[Any, int]) -> None:
+        if frame % math.ceil(self.shape[0] / _BOOKMARKS) == 0:
+            self._spread[frame] = mark
+        self._latest[frame] = mark
+        if len(self._latest) > _BOOKMARKS:
+            del self._latest[next(iter(self._latest))]
+
+
+def open_metaimage(path: Path) -> Recording:
+    header, header_end = _read_header(path)
+
+    def listed(key: str, default: list[float]) -> list[float]:
+        try:
+            values = [float(word) for word in header[key].split()] if key in header else default
+        except ValueError:
+            values = []
+        if len(values) != len(default) or not all(map(math.isfinite, values)):
+            raise InputError(f"{path}: {key} must be {len(default)} finite number(s)")
+        return values
+
+    def is_set(key: str, default: str = "False") -> bool:
+        return header.get(key, default).lower() in ("true", "t", "1")
+
+    if header.get("NDims") not in ("2", "3"):
+        raise InputError(f"{path}: NDims must be 2 or 3")
+    dimensions = int(header["NDims"])
+    columns, rows, count = (*map(int, listed("DimSize", [math.nan] * dimensions)), 1)[:3]
+    code = _TYPES.get(header.get("ElementType", "").removeprefix("MET_"))
+    if not code or listed("ElementNumberOfChannels", [1]) != [1] or not is_set("BinaryData", "T"):
+        raise InputError(f"{path} does not hold one binary number a pixel; see its ElementType")
+    stored = np.dtype((">" if is_set("BinaryDataByteOrderMSB") else "<") + code)
+    shape = (count, rows, columns)
+    check_stack(path, shape, stored)
+
+    name, size = header["ElementDataFile"], math.prod(shape) * stored.itemsize
+    if name.startswith("LIST") or "%" in name:
+        raise InputError(f"{path} lists a file for each frame; save it with a single data file")
+    data, start = (path, header_end) if name.upper() == "LOCAL" else (path.parent / name, 0)
+    compressed = is_set("CompressedData")
+    with reading(data):
+        if compressed:
+            size = max(int(listed("CompressedDataSize", [0])[0]), size // _BEST_DEFLATE_RATIO)
+        skip = int(listed("HeaderSize", [0])[0])
+        start = max(start, data.stat().st_size - size if skip == -1 else skip)
+        check_length(data, start + size)
+
+    spacing = np.array(listed("ElementSpacing", [1.0] * dimensions)[:2])
+    if spacing.min() <= 0:
+        raise InputError(f"{path}: ElementSpacing must be positive")
+    matrix = listed("TransformMatrix", np.eye(dimensions).ravel().tolist())
+    directions = np.reshape(matrix, (dimensions, dimensions))[:2, :2]
+    half = spacing * [(columns - 1) / 2, (rows - 1) / 2]
+    x, y = listed("Offset", [0.0] * dimensions)[:2] + half @ directions
+    geometry = StatedGeometry(
+        pitch=(spacing[1], spacing[0]), middle=(x, y), directions=tuple(directions.ravel())
+    )
+    frames = (_Deflated if compressed else _Plain)(data, start, shape, stored)
+    return Recording(frames, (path, data), geometry=geometry)
+
+
+def _read_header(path: Path) -> tuple[dict[str, str], int]:
+    header, end = {}, 0
+    with reading(path), path.open("rb") as file:
+        while line := file.readline(LONGEST_HEADER - end):
+            end += len(line)
+            key, _, value = (part.strip() for part in line.decode(errors="replace").partition("="))
+            header[_SYNONYMS.get(key, key)] = value
+            if key == "ElementDataFile":
+                return header, end
+    raise InputError(
+        f"{path} is not a MetaImage: no ElementDataFile in its first {LONGEST_HEADER:,} bytes"
+    )

@@ -1,0 +1,61 @@
+"""What every reader shares: limits, errors, and plain rows of pixels at a place in a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli.config.fields import LONGEST_AXIS
+from gbc_cli.config.scan import MOST_VIEWS
+from gbc_cli.errors import GbcError, InputError
+
+MOST_PIXELS = 2**30
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Names the file in a failure. Given a damaged file, libraries raise errors of every kind."""
+    try:
+        yield
+    except (GbcError, MemoryError):
+        raise
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {reason}") from error
+
+
+def check_stack(name: object, shape: tuple[int, ...], dtype: np.dtype | None) -> None:
+    count, rows, columns = shape
+    size = f"{count} frames of {rows} × {columns} pixels"
+    if dtype is None or dtype.kind not in "buif":
+        raise InputError(f"{name} holds values of type {dtype}, not real numbers")
+    if min(shape) < 1:
+        raise InputError(f"{name} is empty: {size}")
+    if count > MOST_VIEWS or max(rows, columns) > LONGEST_AXIS or rows * columns > MOST_PIXELS:
+        raise InputError(
+            f"{name} claims {size}; the limits are {MOST_VIEWS:,} frames, "
+            f"{LONGEST_AXIS:,} pixels a side and {MOST_PIXELS:,} pixels a frame"
+        )
+
+
+def check_length(path: Path, needed: int) -> None:
+    if (length := path.stat().st_size) < needed:
+        raise InputError(f"{path} is truncated: it has {length:,} bytes and needs {needed:,}")
+
+
+def read_rows(path: Path, offset: int, stored: np.dtype, first_row: int, out: np.ndarray) -> None:
+    """Fill `out` from the frame that starts at `offset`, with no copy if the types agree.
+
+    Opening takes microseconds, and leaves no handle to count and no position for threads to share.
+    """
+    target = out if out.dtype == stored else np.empty(out.shape, stored)
+    left = target.reshape(-1).view(np.uint8).data
+    with reading(path), path.open("rb", buffering=0) as file:
+        file.seek(offset + first_row * out.shape[-1] * stored.itemsize)
+        while left:
+            if not (count := file.readinto(left)):
+                raise InputError(f"{path} is truncated: it ends inside a frame")
+            left = left[count:]
+    if target is not out:
+        out[...] = target

@@ -1,0 +1,116 @@
+"""RTK's geometry XML, turned into vectors in this project's axes."""
+
+import math
+from array import array
+from pathlib import Path
+from xml.parsers import expat
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.units import format_bytes
+
+LARGEST_FILE = 2**28
+_ROOT = "RTKThreeDCircularGeometry"
+_PARAMETERS = (
+    *("SourceToIsocenterDistance", "SourceToDetectorDistance", "RadiusCylindricalDetector"),
+    *("GantryAngle", "OutOfPlaneAngle", "InPlaneAngle"),
+    *("SourceOffsetX", "SourceOffsetY", "ProjectionOffsetX", "ProjectionOffsetY"),
+)
+_MOST_PROJECTIONS = 1_000_000
+_DEEPEST = 8
+# RTK turns about y: (x, y, z) there is (x, −z, y) here.
+_TO_OUR_AXES = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
+
+
+def read_rtk(path: Path) -> np.ndarray:
+    """For each view: the source, the detector's origin, and its two unit axes; (views, 12)."""
+    to_axis, to_detector, radius, gantry, out_of_plane, in_plane, *offsets = _Parser(path).read().T
+    if radius.any():
+        raise InputError(
+            f"{path} describes a curved detector (RadiusCylindricalDetector), "
+            "and only flat ones can be read"
+        )
+    if not to_detector.all():
+        raise InputError(
+            f"{path} describes a parallel beam (no SourceToDetectorDistance), which this "
+            "cone-beam method cannot reconstruct; filtered backprojection (FBP) would serve"
+        )
+    turn = _TO_OUR_AXES @ _about(1, gantry) @ _about(0, out_of_plane) @ _about(2, in_plane)
+    source = np.matvec(turn, np.column_stack([*offsets[:2], to_axis]))
+    origin = np.matvec(turn, np.column_stack([*offsets[2:], to_axis - to_detector]))
+    return np.hstack([source, origin, turn[:, :, 0], turn[:, :, 1]])
+
+
+def _about(axis: int, degrees: np.ndarray) -> np.ndarray:
+    first, second = (axis + 1) % 3, (axis + 2) % 3
+    turns = np.tile(np.eye(3), (len(degrees), 1, 1))
+    turns[:, first, first] = turns[:, second, second] = np.cos(np.radians(degrees))
+    turns[:, second, first] = np.sin(np.radians(degrees))
+    turns[:, first, second] = -turns[:, second, first]
+    return turns
+
+
+class _Parser:
+    """Streams the file. A parameter under the root holds for each view that does not give it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._shared = dict.fromkeys(_PARAMETERS, 0.0)
+        self._view: dict[str, float] = {}
+        self._rows = array("d")
+        self._inside: list[str] = []
+        self._text: list[str] = []
+
+    def read(self) -> np.ndarray:
+        parser = expat.ParserCreate()
+        parser.buffer_text = True
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.CharacterDataHandler = self._text.append
+        parser.EntityDeclHandler = self._entity
+        try:
+            if self._path.stat().st_size > LARGEST_FILE:
+                raise self._fault(f"is larger than the limit of {format_bytes(LARGEST_FILE)}")
+            with self._path.open("rb") as file:
+                parser.ParseFile(file)
+        except OSError as error:
+            raise InputError(f"cannot read {self._path}: {error.strerror}") from error
+        except (expat.ExpatError, LookupError, ValueError) as error:
+            raise self._fault(f"is not valid XML: {error}") from error
+        if not self._rows:
+            raise self._fault("has no <Projection>")
+        rows = np.reshape(self._rows, (-1, len(_PARAMETERS)))
+        return np.where(np.isnan(rows), list(self._shared.values()), rows)
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        if not self._inside and name != _ROOT:
+            raise self._fault(f"is not an RTK geometry, which starts with <{_ROOT}>")
+        if not self._inside and (version := attributes.get("version")) not in ("2", "3"):
+            raise self._fault(f"has version {version}; versions 2 and 3 can be read")
+        if len(self._inside) > _DEEPEST:
+            raise self._fault(f"nests elements more than {_DEEPEST} deep")
+        self._inside.append(name)
+        self._text.clear()
+
+    def _end(self, name: str) -> None:
+        self._inside.pop()
+        name = "GantryAngle" if name == "Angle" else name
+        if name == "Projection":
+            self._rows.extend(self._view.pop(key, math.nan) for key in _PARAMETERS)
+            if len(self._rows) > _MOST_PROJECTIONS * len(_PARAMETERS):
+                raise self._fault(f"has more than the limit of {_MOST_PROJECTIONS:,} projections")
+        elif name in _PARAMETERS:
+            text = "".join(self._text).strip()
+            try:
+                value = float(text)
+            except ValueError:
+                value = math.nan
+            if not math.isfinite(value):
+                raise self._fault(f"gives {name} as {text[:40]!r}, which is not a finite number")
+            (self._view if "Projection" in self._inside else self._shared)[name] = value
+
+    def _entity(self, *_: object) -> None:
+        raise self._fault("declares an XML entity, which could expand without bound")
+
+    def _fault(self, what: str) -> InputError:
+        return InputError(f"{self._path} {what}")
