@@ -19,6 +19,10 @@ geometry:
     height: 384 mm
     views: 1600
 
+simulation:
+  phantom:
+    unit_length: 71.4 mm
+
 volume:
   shape: [128, 128, 128]
   voxel_size: 1.1414 mm

@@ -20,6 +20,10 @@ geometry:
     height: 384 mm
     views: 64000
 
+simulation:
+  phantom:
+    unit_length: 71.4 mm
+
 volume:
   shape: [819, 819, 819]
   voxel_size: 0.17839 mm

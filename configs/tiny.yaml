@@ -19,6 +19,10 @@ geometry:
     height: 384 mm
     views: 500
 
+simulation:
+  phantom:
+    unit_length: 71.4 mm
+
 volume:
   shape: [40, 40, 40]
   voxel_size: 3.6525 mm
