@@ -1,5 +1,6 @@
 """The one simple case that the fast kernels know: a flat detector square to its central ray."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,6 +19,7 @@ class IdealDetector:
     shape: tuple[int, int]
     pitch: tuple[float, float]
     principal: tuple[float, float]  # the row and column that the central ray meets
+    steepest: float = math.inf  # images are zero wherever the tangent of the elevation is larger
 
     def tangents(self) -> tuple[np.ndarray, ...]:
         """Up and right of each pixel, shaped to broadcast against an image."""
@@ -33,6 +35,7 @@ class IdealDetector:
             shape=(-(-rows // by), -(-columns // by)),
             pitch=(self.pitch[0] * by, self.pitch[1] * by),
             principal=((row + 0.5) / by - 0.5, (column + 0.5) / by - 0.5),
+            steepest=self.steepest,
         )
 
 

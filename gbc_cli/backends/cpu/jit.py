@@ -13,6 +13,7 @@ from gbc_cli.cache import cache_folder
 # Every liberty but the assumption that values are finite: the kernels test for NaN.
 _FAST_MATHS = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATHS, "error_model": "numpy"}
+_INLINED = ("jit.py", "lines.py", "simd.py")
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,5 +38,5 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def _kernel_cache() -> Path | None:
     # numba notices a change to a kernel's own file, but not to the vector code that it inlines.
-    vector_code = Path(__file__).with_name("simd.py").read_bytes() + Path(__file__).read_bytes()
+    vector_code = b"".join(Path(__file__).with_name(name).read_bytes() for name in _INLINED)
     return cache_folder(f"kernels-{hashlib.sha256(vector_code).hexdigest()[:12]}")

@@ -1,1 +1,324 @@
-"""Explicit vectors for numba."""
+"""Explicit vectors for numba, as wide as the processor that it compiles for.
+
+LLVM will not vectorise a loop of indexed loads. These types let a kernel load a stretch of a line
+and pick from it in registers instead. A vector takes the usual operators, with another vector or
+with a scalar. Pointers are unchecked, and count in float32 elements.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
+
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+INSTRUCTIONS = "AVX-512" if "+avx512f" in _FEATURES else "AVX2" if "+avx2" in _FEATURES else ""
+LANES = {"AVX-512": 16, "AVX2": 8, "": 4}[INSTRUCTIONS]
+# Without an instruction that permutes by a variable, gathering is faster than picking.
+CAN_PICK = bool(INSTRUCTIONS)
+
+_F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+
+
+class Vector(types.Type):
+    def __init__(self, element: Any, lanes: int = LANES) -> None:
+        self.element, self.lanes = element, lanes
+        super().__init__(f"Vector({element}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = {types.float32: _F32, types.int32: _I32, types.boolean: ir.IntType(1)}
+        super().__init__(manager, vector, ir.VectorType(element[vector.element], vector.lanes))
+
+
+FLOATS, INTS, MASK = Vector(types.float32), Vector(types.int32), Vector(types.boolean)
+POINTER = types.CPointer(types.float32)
+
+
+def _emits(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """An intrinsic's signature and code, with scalars spread where a vector is expected."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        converted = []
+        for value, given, wanted in zip(values, signature.args, wanted_types, strict=True):
+            if isinstance(wanted, Vector) and not isinstance(given, Vector):
+                scalar = context.cast(builder, value, given, wanted.element)
+                converted.append(_spread(builder, scalar, wanted.lanes))
+            else:
+                converted.append(context.cast(builder, value, given, wanted))
+        emitted = emit(builder, *converted)
+        return context.get_dummy_value() if result is types.none else emitted
+
+    pairs = [each if isinstance(each, tuple) else (each, each) for each in arguments]
+    given_types, wanted_types = zip(*pairs, strict=True) if pairs else ((), ())
+    return result(*given_types), generate
+
+
+def _lanes(indices: Any) -> ir.Constant:
+    indices = list(indices)
+    return ir.Constant(ir.VectorType(_I32, len(indices)), indices)
+
+
+def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    first = builder.insert_element(blank, scalar, _I32(0))
+    return builder.shuffle_vector(first, blank, _lanes([0] * lanes))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
+
+
+# Arithmetic.
+
+
+def _binary(emit: Callable[..., Any], *, compares: bool = False) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, Vector) else right
+        result = Vector(types.boolean, kind.lanes) if compares else kind
+        return _emits(result, ((left, kind), (right, kind)), emit)
+
+    return apply
+
+
+def _is_float(vector: Any) -> bool:
+    return bool(vector.type.element == _F32)
+
+
+def _instruction(for_floats: str, for_ints: str) -> Any:
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        if _is_float(left):
+            return getattr(builder, for_floats)(left, right, flags=["contract"])
+        return getattr(builder, for_ints)(left, right)
+
+    return _binary(emit)
+
+
+def _less(builder: Any, left: Any, right: Any) -> Any:
+    return (builder.fcmp_ordered if _is_float(left) else builder.icmp_signed)("<", left, right)
+
+
+def _define(operation: Any, apply: Any) -> None:
+    @overload(operation, jit_options={"forceinline": True}, strict=False)
+    def on_vectors(left: Any, right: Any) -> Any:
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, _instruction("fadd", "add"))
+_define(operator.sub, _instruction("fsub", "sub"))
+_define(operator.mul, _instruction("fmul", "mul"))
+_define(operator.truediv, _instruction("fdiv", "sdiv"))
+_define(operator.and_, _instruction("", "and_"))
+_define(operator.or_, _instruction("", "or_"))
+_define(operator.rshift, _instruction("", "ashr"))
+_define(operator.lt, _binary(_less, compares=True))
+
+# Both give their second argument if the first is NaN.
+minimum = _binary(lambda builder, a, b: builder.select(_less(builder, a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(_less(builder, b, a), a, b))
+
+
+@intrinsic
+def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    kind = yes if isinstance(yes, Vector) else no
+    return _emits(kind, (mask, (yes, kind), (no, kind)), lambda b, *values: b.select(*values))
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> Any:
+    bits = ir.IntType(LANES)
+    return _emits(
+        types.boolean, (mask,), lambda b, m: b.icmp_unsigned("!=", b.bitcast(m, bits), bits(0))
+    )
+
+
+def _unary(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, x: Any) -> Any:
+        return _emits(x, (x,), lambda b, v: _call(b, f"llvm.{name}.v{LANES}f32", v.type, v))
+
+    return apply
+
+
+sqrt, absolute = _unary("sqrt"), _unary("fabs")
+
+
+def _conversion(instruction: str, result: Vector, element: Any) -> Any:
+    @intrinsic
+    def convert(_: Any, x: Any) -> Any:
+        kind = ir.VectorType(element, LANES)
+        return _emits(result, (x,), lambda b, v: getattr(b, instruction)(v, kind))
+
+    return convert
+
+
+truncated = _conversion("fptosi", INTS, _I32)
+as_floats = _conversion("sitofp", FLOATS, _F32)
+floats_from_bits = _conversion("bitcast", FLOATS, _F32)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _emits(INTS, (), lambda b: _lanes(range(LANES)))
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return _emits(vector.element, (vector, index), lambda b, v, i: b.extract_element(v, i))
+
+
+# Memory.
+
+
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (POINTER(array), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def scratch(_: Any) -> Any:
+    """Room for 128 numbers on the stack."""
+    return _emits(POINTER, (), lambda b: cgutils.alloca_once(b, _F32, 128))
+
+
+@intrinsic
+def advanced(_: Any, pointer: Any, index: Any) -> Any:
+    return _emits(POINTER, (pointer, (index, types.intp)), lambda b, p, i: b.gep(p, [i]))
+
+
+def loader(vectors: int) -> Any:
+    """A function that loads this many vectors as one long one."""
+
+    @intrinsic
+    def load(_: Any, pointer: Any, index: Any) -> Any:
+        kind = ir.VectorType(_F32, vectors * LANES)
+        return _emits(
+            Vector(types.float32, vectors * LANES),
+            (pointer, (index, types.intp)),
+            lambda b, p, i: b.load(_at(b, p, i, kind), align=4),
+        )
+
+    return load
+
+
+load = loader(1)
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    return _emits(
+        types.none,
+        (pointer, (index, types.intp), (vector, FLOATS)),
+        lambda b, p, i, v: b.store(v, _at(b, p, i, v.type), align=4),
+    )
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    def emit(builder: Any, start: Any, offset: Any) -> None:
+        address = _at(builder, start, offset, ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return _emits(types.none, (pointer, (index, types.intp)), emit)
+
+
+def _gathered(builder: Any, pointer: Any, indices: Any, element: Any) -> Any:
+    # Scalar loads, because the gather instructions are microcoded or patched on many processors.
+    result = ir.Constant(ir.VectorType(element, LANES), ir.Undefined)
+    for number in map(_I32, range(LANES)):
+        index = builder.sext(builder.extract_element(indices, number), _I64)
+        value = builder.load(_at(builder, pointer, index, element), align=4)
+        result = builder.insert_element(result, value, number)
+    return result
+
+
+@intrinsic
+def gather(_: Any, pointer: Any, indices: Any) -> Any:
+    return _emits(FLOATS, (pointer, indices), lambda b, p, i: _gathered(b, p, i, _F32))
+
+
+@intrinsic
+def gather_pairs(_: Any, pointer: Any, indices: Any) -> Any:
+    """The elements at the indices, and the elements after those."""
+
+    def emit(builder: Any, start: Any, at: Any) -> Any:
+        pairs = _gathered(builder, start, at, ir.DoubleType())
+        both = builder.bitcast(pairs, ir.VectorType(_F32, 2 * LANES))
+        halves = [
+            builder.shuffle_vector(both, both, _lanes(range(n, 2 * LANES, 2))) for n in (0, 1)
+        ]
+        return cgutils.pack_array(builder, halves)
+
+    return _emits(types.UniTuple(FLOATS, 2), (pointer, indices), emit)
+
+
+# Rearranging.
+
+
+def _picked(builder: Any, parts: list[Any], indices: Any) -> Any:
+    kind = parts[0].type
+    if len(parts) == 1:
+        name = "avx512.permvar.sf.512" if LANES == 16 else "avx2.permps"
+        return _call(builder, f"llvm.x86.{name}", kind, parts[0], indices)
+    if len(parts) == 2 and LANES == 16:
+        return _call(
+            builder, "llvm.x86.avx512.vpermi2var.ps.512", kind, parts[0], indices, parts[1]
+        )
+    # The instructions ignore an index's high bits, so each half can be given the same indices.
+    half = 1 << (len(parts) - 1).bit_length() - 1
+    low, high = _picked(builder, parts[:half], indices), _picked(builder, parts[half:], indices)
+    return builder.select(_less(builder, indices, _lanes([half * LANES] * LANES)), low, high)
+
+
+@intrinsic
+def pick(_: Any, stretch: Any, indices: Any) -> Any:
+    """stretch[indices], for a vector of any length."""
+
+    def emit(builder: Any, whole: Any, at: Any) -> Any:
+        if not CAN_PICK:
+            spilled = cgutils.alloca_once_value(builder, whole)
+            return _gathered(builder, builder.bitcast(spilled, _F32.as_pointer()), at, _F32)
+        starts = range(0, stretch.lanes, LANES)
+        parts = [builder.shuffle_vector(whole, whole, _lanes(range(n, n + LANES))) for n in starts]
+        return _picked(builder, parts, at)
+
+    return _emits(FLOATS, (stretch, indices), emit)
+
+
+@intrinsic
+def load_transposed(_: Any, pointer: Any, stride: Any) -> Any:
+    """The columns of a square whose rows are `stride` apart."""
+
+    def emit(builder: Any, start: Any, step: Any) -> Any:
+        kind, half = ir.VectorType(_F32, LANES), LANES // 2
+        rows = [
+            builder.load(_at(builder, start, builder.mul(step, _I64(row)), kind), align=4)
+            for row in range(LANES)
+        ]
+        # Interleaving the first half of the rows with the second, log₂(n) times, transposes them.
+        weaves = [
+            _lanes(first + n // 2 + n % 2 * LANES for n in range(LANES)) for first in (0, half)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, weave) for a, b in pairs for weave in weaves]
+        return cgutils.pack_array(builder, rows)
+
+    return _emits(types.UniTuple(FLOATS, LANES), (pointer, (stride, types.intp)), emit)

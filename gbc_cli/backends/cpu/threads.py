@@ -1,6 +1,6 @@
 """The threads on which kernels run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -17,3 +17,13 @@ class Threads:
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return list((map if self.count == 1 else self._pool.map)(function, items))
+
+    def share(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
+        """Like `map` without results, at a small fraction of the cost for each item."""
+        remaining = iter(items)
+
+        def work(_: int) -> None:
+            for item in remaining:
+                function(item)
+
+        self.map(work, range(min(self.count, len(items))))

@@ -1,0 +1,87 @@
+"""What the pipelines ask of a back end."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from gbc_cli.geometry.grid import Grid, Shape
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.rectification import Rectification
+from gbc_cli.geometry.views import Views
+from gbc_cli.preprocess.correction import Correction
+
+# A float32 array of the back end's `xp`. Volumes are indexed [z, y, x] and images
+# [view, row, column], in whatever memory order suits the back end that allocated them.
+Array = Any
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """The way from stored frames to weighted images on the ideal detector."""
+
+    correction: Correction
+    rectification: Rectification  # of every view in the scan
+    weights: np.ndarray  # float32, for each ideal pixel
+
+
+class Backend(Protocol):
+    """Calls take effect in order. One that cannot allocate raises OutOfDeviceMemory."""
+
+    @property
+    def name(self) -> str:
+        """For people to read."""
+
+    @property
+    def xp(self) -> ModuleType:
+        """NumPy or its equivalent, for the maths that all back ends share."""
+
+    def upload(self, array: np.ndarray) -> Array: ...
+
+    def download(self, array: Array) -> np.ndarray:
+        """A C-contiguous host array, which may share memory with `array`."""
+
+    def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
+        """Call `function` on independent items, at the same time if that is faster."""
+
+    def volume(self, shape: Shape) -> Array:
+        """Zeros that can be backprojected into."""
+
+    def images(self, count: int, detector: IdealDetector) -> Array:
+        """Zeros that can be backprojected from, as can any range of their views."""
+
+    def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+        """Host memory to read frames into."""
+
+    def prepare(
+        self, frames: np.ndarray, views: np.ndarray, preparation: Preparation, images: Array
+    ) -> Array:
+        """Correct, bin, rectify and weight uint16 or float32 frames, those of the given views.
+
+        The frames may be overwritten once this returns. The result counts the pixels repaired:
+        an integer, or a 0-d array so that a device need not be waited for.
+        """
+
+    def shrink(self, images: Array, by: int, shrunk: Array) -> None:
+        """Average squares of pixels, counting those past the last row or column as zero."""
+
+    def backproject(
+        self, images: Array, detector: IdealDetector, views: IdealViews, volume: Array, grid: Grid
+    ) -> None:
+        """Add image · area / (R² cos 2θ + ρ²) to each voxel, whichever side of the source it is.
+
+        Images are interpolated bilinearly and are zero beyond their pixels. A single image
+        serves every view.
+        """
+
+    def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:
+        """The orthonormal 3D DCT-II or its inverse, in place."""
+
+    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
+        """Exact line integrals, averaged over rays × rays points of each pixel."""
+
+    def project_voxels(self, volume: Array, grid: Grid, views: Views, rays: int) -> np.ndarray:
+        """The same of an uploaded volume, by Joseph's method."""

@@ -1,0 +1,204 @@
+"""Backprojection into volumes [y, x, z] from images [view, column, row]."""
+
+from typing import Any
+
+import numpy as np
+
+from gbc_cli.backends.cpu import simd
+from gbc_cli.backends.cpu.jit import inline, kernel
+from gbc_cli.backends.cpu.lines import add_resampled
+from gbc_cli.backends.cpu.simd import LANES
+from gbc_cli.backends.cpu.threads import Threads
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+
+# A tile of TILE × TILE voxel columns stays in the first-level cache while a group of views passes
+# over it. The parts of those images that a block of tiles needs stay in the second.
+TILE = 4
+BLOCK = 32
+GROUP = 8
+LONGEST_RUN = 384
+
+_TINY = np.float32(1e-6)
+
+
+def backproject(
+    threads: Threads,
+    images: np.ndarray,
+    detector: IdealDetector,
+    views: IdealViews,
+    volume: np.ndarray,
+    grid: Grid,
+) -> None:
+    # Lengths in units of the source radius keep float32 well scaled.
+    unit = float(views.radius[0])
+    poses = np.column_stack(
+        [
+            (grid.origin[::-1] - views.source) / unit,
+            views.frame.reshape(-1, 9),
+            views.radius / unit,
+            views.area / unit**2,
+        ]
+    )
+    spacing = tuple(step / unit for step in grid.spacing[::-1])
+    optics = np.array([*detector.pitch, *detector.principal, min(detector.steepest, 1e6)], "f4")
+    add = _add_upright if views.upright else _add_oblique
+
+    ny, nx, nz = volume.shape
+    run = -(-nz // -(-nz // LONGEST_RUN) // 16) * 16
+    blocks = [
+        (y, min(y + BLOCK, ny), x, min(x + BLOCK, nx), z, min(z + run, nz))
+        for z in range(0, nz, run)
+        for y in range(0, ny, BLOCK)
+        for x in range(0, nx, BLOCK)
+    ]
+    threads.share(lambda block: add(volume, block, spacing, images, poses, optics), blocks)
+
+
+@inline
+def _voxel_weight(area: Any, radius: Any, depth: Any, distance_squared: Any) -> Any:
+    """area / (R² cos 2θ + ρ²), given cos θ = depth / distance and the law of cosines for ρ."""
+    twice = radius * depth * 2
+    scaled = twice * twice * 0.5 + distance_squared * (distance_squared - twice)
+    return distance_squared * area / simd.maximum(scaled, 1e-20)
+
+
+@inline
+def _image(images: np.ndarray, view: int) -> Any:
+    return simd.advanced(
+        simd.pointer_to(images), min(view, len(images) - 1) * images.strides[0] // 4
+    )
+
+
+@kernel
+def _add_upright(
+    volume: np.ndarray,
+    block: tuple[int, ...],
+    spacing: tuple[float, ...],
+    images: np.ndarray,
+    poses: np.ndarray,
+    optics: np.ndarray,
+) -> None:
+    y0, y1, x0, x1, z0, z1 = block
+    dx, dy, dz = spacing
+    _, columns, rows = images.shape
+    row_pitch, column_pitch, principal_row, principal_column, steepest = optics
+    line = images.strides[1] // 4
+    y_stride, x_stride = volume.strides[0] // 4, volume.strides[1] // 4
+    # Bilinear interpolation and binning carry an image this far past the edge of its window.
+    blur = np.float32(1.5) * (row_pitch + steepest * column_pitch)
+    lowest, highest = (-1 - principal_row) * row_pitch, (rows - principal_row) * row_pitch
+
+    runs = simd.scratch()
+    n = TILE * TILE
+    for group in range(0, len(poses), GROUP):
+        for y in range(y0, y1, TILE):
+            for x in range(x0, x1, TILE):
+                tile = simd.advanced(simd.pointer_to(volume), y * y_stride + x * x_stride + z0)
+                for view in range(group, min(group + GROUP, len(poses))):
+                    forward_x, forward_y = poses[view, 9], poses[view, 10]
+                    level = -poses[view, 2] / dz - z0  # the source's height, in slices
+                    radius, area = poses[view, 12], poses[view, 13]
+
+                    # Where each column of the tile falls on the detector, a vector at a time.
+                    busy = False
+                    for first in range(0, n, LANES):
+                        member = simd.lane_numbers() + first
+                        i, j = simd.as_floats(member >> 2), simd.as_floats(member & 3)
+                        px = j * dx + (poses[view, 0] + x * dx)
+                        py = i * dy + (poses[view, 1] + y * dy)
+                        depth = px * forward_x + py * forward_y
+                        depth = simd.where(simd.absolute(depth) < _TINY, _TINY, depth)
+                        squared = px * px + py * py
+                        inverse = 1 / depth
+                        column = (px * forward_y - py * forward_x) * inverse * (1 / column_pitch)
+                        column = column + (principal_column + 1)
+
+                        reach = simd.sqrt(squared) * steepest + simd.absolute(depth) * blur
+                        a, b = depth * lowest, depth * highest
+                        below = simd.maximum(simd.minimum(a, b), 0 - reach) * (1 / dz) + level
+                        above = simd.minimum(simd.maximum(a, b), reach) * (1 / dz) + level
+                        start = simd.truncated(simd.minimum(simd.maximum(below + 1, 0), z1 - z0))
+                        stop = simd.truncated(simd.minimum(simd.maximum(above + 1, 0), z1 - z0))
+                        seen = (column < columns + 1) & (0 - column < 0) & (start < stop)
+                        seen = seen & (i < y1 - y) & (j < x1 - x)
+                        busy |= simd.any_lane(seen)
+
+                        left = simd.as_floats(simd.truncated(simd.where(seen, column, 0)))
+                        weight = _voxel_weight(area, radius, depth, squared)
+                        right_weight = weight * (column - left)
+                        simd.store(runs, first, simd.as_floats(start))
+                        simd.store(runs, first + n, simd.where(seen, simd.as_floats(stop), 0))
+                        simd.store(runs, first + 2 * n, left)
+                        simd.store(runs, first + 3 * n, weight - right_weight)
+                        simd.store(runs, first + 4 * n, right_weight)
+                        simd.store(runs, first + 5 * n, inverse * (dz / row_pitch))
+                    if not busy:
+                        continue
+
+                    image = _image(images, view)
+                    for m in range(n):
+                        if runs[n + m] > 0:
+                            near = simd.advanced(image, int(runs[2 * n + m]) * line)
+                            step = runs[5 * n + m]
+                            add_resampled(
+                                simd.advanced(tile, (m >> 2) * y_stride + (m & 3) * x_stride),
+                                int(runs[m]),
+                                int(runs[n + m]),
+                                simd.advanced(near, -line),
+                                near,
+                                rows,
+                                runs[3 * n + m],
+                                runs[4 * n + m],
+                                principal_row - level * step,
+                                step,
+                            )
+
+
+@kernel
+def _add_oblique(
+    volume: np.ndarray,
+    block: tuple[int, ...],
+    spacing: tuple[float, ...],
+    images: np.ndarray,
+    poses: np.ndarray,
+    optics: np.ndarray,
+) -> None:
+    y0, y1, x0, x1, z0, z1 = block
+    dx, dy, dz = spacing
+    _, columns, rows = images.shape
+    row_pitch, column_pitch, principal_row, principal_column, _ = optics
+    line = images.strides[1] // 4
+    ramp = simd.as_floats(simd.lane_numbers()) * dz
+    for view in range(len(poses)):
+        ox, oy, oz, rx, ry, rz, ux, uy, uz, fx, fy, fz, radius, area = poses[view]
+        # Positions count from the zeros before the first row and column, so none is negative.
+        image = simd.advanced(_image(images, view), -line - 1)
+        for y in range(y0, y1):
+            for x in range(x0, x1):
+                offset = (y * volume.strides[0] + x * volume.strides[1]) // 4
+                target = simd.advanced(simd.pointer_to(volume), offset)
+                px, py = ox + x * dx, oy + y * dy
+                for z in range(z0, z1, LANES):
+                    pz = ramp + (oz + z * dz)
+                    depth = pz * fz + (px * fx + py * fy)
+                    inverse = 1 / depth
+                    column = (pz * rz + (px * rx + py * ry)) * inverse * (1 / column_pitch)
+                    row = (pz * uz + (px * ux + py * uy)) * inverse * (1 / row_pitch)
+                    column = simd.minimum(
+                        simd.maximum(column + (principal_column + 1), 0), columns + 1
+                    )
+                    row = simd.minimum(simd.maximum(row + (principal_row + 1), 0), rows + 1)
+                    seen = (
+                        (0 - column < 0) & (column < columns + 1) & (0 - row < 0) & (row < rows + 1)
+                    )
+                    if not simd.any_lane(seen):
+                        continue
+
+                    j, i = simd.truncated(column), simd.truncated(row)
+                    a0, a1 = simd.gather_pairs(image, j * line + i)
+                    b0, b1 = simd.gather_pairs(simd.advanced(image, line), j * line + i)
+                    across, up = column - simd.as_floats(j), row - simd.as_floats(i)
+                    low, high = a0 + across * (b0 - a0), a1 + across * (b1 - a1)
+                    weight = _voxel_weight(area, radius, depth, pz * pz + (px * px + py * py))
+                    simd.store(target, z, simd.load(target, z) + weight * (low + up * (high - low)))

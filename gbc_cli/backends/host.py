@@ -1,0 +1,29 @@
+"""What the back ends that compute in host memory have in common."""
+
+from types import ModuleType
+
+import numpy as np
+
+from gbc_cli.geometry.grid import Shape
+
+
+class HostArrays:
+    xp: ModuleType = np
+    workers = 1
+
+    def upload(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def download(self, array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array)
+
+    def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+        return np.empty(shape, dtype)
+
+    def cosine_transform(self, volume: np.ndarray, *, inverse: bool = False) -> None:
+        from scipy.fft import dctn, idctn
+
+        transform = idctn if inverse else dctn
+        result = transform(volume, norm="ortho", overwrite_x=True, workers=self.workers)
+        if not np.may_share_memory(result, volume):
+            volume[...] = result

@@ -1,0 +1,52 @@
+"""Small, asymmetric problems on which a back end is compared with the reference."""
+
+import numpy as np
+
+from gbc_cli.backends.base import Preparation
+from gbc_cli.geometry.ideal import IdealViews
+from gbc_cli.geometry.rectification import rectify
+from gbc_cli.geometry.scanner import Misalignment, Scanner
+from gbc_cli.method.fitting import fit_locus
+from gbc_cli.preprocess.correction import Correction
+
+
+def ideal_views(rng, count, *, upright):
+    angles = rng.uniform(0, 2 * np.pi, count)
+    scanner = Scanner(10.0, 25.0, (1.0, 1.0), (2, 2))
+    if upright:
+        views = scanner.on_cylinder(angles, rng.uniform(-8, 8, count))
+    else:
+        views = scanner.on_sphere(angles, rng.uniform(-1.5, 1.5, count))
+    frame = np.stack([views.u, -views.v, np.cross(views.u, views.v)], axis=1)
+    return IdealViews(views.source, frame, np.full(count, 10.0), rng.uniform(1, 2, count), upright)
+
+
+def backprojected(backend, pixels, detector, views, grid):
+    images = backend.images(len(pixels), detector)
+    images[...] = backend.upload(pixels)
+    volume = backend.volume(grid.shape)
+    backend.backproject(images, detector, views, volume, grid)
+    return backend.download(volume)
+
+
+def preparation_for(
+    rng, shape, misalignment=None, binning=(1, 1), *, flips=(False, False), sideways=False
+):
+    """The detector and the preparation of twelve views, and the views as stored."""
+    scanner = Scanner(10.0, 25.0, (20 / shape[0], 24 / shape[1]), shape)
+    views = scanner.on_cylinder(rng.uniform(0, 2 * np.pi, 12), rng.uniform(-20, 20, 12))
+    views = (misalignment or Misalignment()).applied_to(views)
+    views = views.flipped(rows=flips[0], columns=flips[1])
+    views = views.transposed() if sideways else views
+    locus = fit_locus(views)
+    detector, rectification = rectify(views, locus.frames(views)[0], locus.extent, binning)
+    weights = rng.uniform(0.5, 1, detector.shape).astype(np.float32)
+    return detector, Preparation(Correction(), rectification, weights), views
+
+
+def prepared(backend, frames, detector, preparation):
+    buffer = backend.frame_buffer(frames.shape, frames.dtype)
+    buffer[...] = frames
+    images = backend.images(len(frames), detector)
+    repaired = backend.prepare(buffer, np.arange(len(frames)), preparation, images)
+    return backend.download(images), int(repaired)
