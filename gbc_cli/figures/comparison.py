@@ -102,9 +102,9 @@ def _draw_slices(
                 f"at {planes.caption(normal, grid, unit)}\n{'zyx'[up]} ({unit})"
             )
         bar = figure.colorbar(
-            shown, ax=panels[:, column], location="bottom", shrink=0.85, pad=0.01, label="1/mm"
+            shown, ax=panels[:, column], location="bottom", shrink=0.7, pad=0.01, label="1/mm"
         )
-        bar.ax.locator_params(nbins=3)
+        bar.set_ticks([least, most], labels=[f"{least:.2g}", f"{most:.2g}"])
 
 
 def _draw_profile(

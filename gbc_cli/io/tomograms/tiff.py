@@ -22,11 +22,11 @@ _MOST_BYTES_WITH_PAGES = 2**32 - 2**26
 def write_stack(path: Path, header: Header) -> Iterator[PutSlice]:
     place = tifffile.imwrite(
         path,
-        shape=header.grid.shape,
+        shape=(*header.grid.shape, 1),  # one sample a pixel, or a width of 1 is taken for that
         dtype=header.dtype,
         truncate=header.grid.size * header.dtype.itemsize > _MOST_BYTES_WITH_PAGES,
         returnoffset=True,
-        **_tags(header, "ZYX"),
+        **_tags(header, "ZYXS"),
     )
     assert place is not None
     with path.open("rb+") as stream:
