@@ -70,7 +70,7 @@ def _flat_field(scan: Measurements, settings: Corrections) -> FlatField | None:
     if scan.values == "line_integrals":
         return None
     views, *shape = scan.frames.shape
-    blend = np.tile(np.float32([1, 0]), (views, 1))
+    blend = np.tile(np.array([1, 0], np.float32), (views, 1))
     saturation = settings.saturation or np.inf
     if scan.values == "transmission":
         dark, beams = np.zeros(shape, np.float32), np.ones((2, *shape), np.float32)
@@ -132,13 +132,13 @@ def _check_values(declared: str, lines: np.ndarray, found: Survey) -> None:
         dark_sides = np.mean(found.edge < 0.02) > 0.5
         if declared != "counts" or (dark_sides and np.any(lines % 1 > 0)):
             raise _misdeclared(declared, apparent, lines)
-    if declared != "line_integrals" and found.valid.any():
-        if brightest > 10 or max(brightest, found.mean.max()) < 1e-4:
-            raise InputError(
-                f"taken as {declared}, the brightest parts of the frames have a transmission of "
-                f"{brightest:.3g}, where air has 1; check projections.values, and the flats or "
-                "projections.open_beam"
-            )
+    implausible = brightest > 10 or max(brightest, found.mean.max()) < 1e-4
+    if declared != "line_integrals" and implausible and found.valid.any():
+        raise InputError(
+            f"taken as {declared}, the brightest parts of the frames have a transmission of "
+            f"{brightest:.3g}, where air has 1; check projections.values, and the flats or "
+            "projections.open_beam"
+        )
 
 
 def _misdeclared(declared: str, apparent: str | None, lines: np.ndarray) -> InputError:

@@ -9,8 +9,8 @@ from gbc_cli.backends.cpu.jit import inline, kernel
 from gbc_cli.preprocess.correction import LARGEST_LINE_INTEGRAL, Correction
 
 # Bare literals are float64, which would halve the lanes.
-_ZERO, _ONE, _INF, _NAN, _LARGEST = np.float32([0, 1, np.inf, np.nan, LARGEST_LINE_INTEGRAL])
-_LOG_2, _C1, _C3, _C5, _C7, _C9 = np.float32([np.log(2), 2, 2 / 3, 2 / 5, 2 / 7, 2 / 9])
+_ZERO, _ONE, _INF, _NAN, _LARGEST = map(np.float32, (0, 1, np.inf, np.nan, LARGEST_LINE_INTEGRAL))
+_LOG_2, _C1, _C3, _C5, _C7, _C9 = map(np.float32, (np.log(2), 2, 2 / 3, 2 / 5, 2 / 7, 2 / 9))
 _ROOT_HALF_BITS = np.float32(np.sqrt(0.5)).view(np.int32)
 _SMALLEST_NORMAL = float(np.finfo(np.float32).tiny)
 
