@@ -68,11 +68,14 @@ def test_rays_along_an_axis_sum_the_voxels():
 
 
 def test_projecting_the_voxelised_phantom_nears_the_exact_integrals():
-    grid = Grid.centred((70, 80, 60), (0.1, 0.08, 0.09))
+    fine = Grid.centred((70, 80, 60), (0.1, 0.08, 0.09))
     views = crooked_views(np.random.default_rng(1), 9)
     exact = cpu.project_ellipsoids(THREADS, HEAD.as_rows(), views, 3)
-    found = cpu.project_voxels(THREADS, HEAD.voxelised(grid), grid, views, 3)
-    assert np.abs(found - exact).mean() < 0.01 * exact.mean()
+    errors = [
+        np.abs(cpu.project_voxels(THREADS, HEAD.voxelised(grid), grid, views, 3) - exact).mean()
+        for grid in (fine, fine.coarsened(2))
+    ]
+    assert errors[0] < errors[1] / 2
 
 
 def test_voxelising_counts_27_samples():

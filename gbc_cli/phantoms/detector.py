@@ -1,0 +1,102 @@
+"""What a detector stores for given line integrals: photon noise, and a real scanner's faults."""
+
+import numpy as np
+
+from gbc_cli.config.scan import Values
+from gbc_cli.config.schema import Config
+from gbc_cli.config.simulation import Simulation
+from gbc_cli.errors import InputError
+
+_DEFAULT_PHOTONS = 20_000
+_DARK_LEVEL = 100
+_FULL_SCALE = 65_535
+# Above this the detector gives less than a count for each photon, so that it does not saturate.
+_BRIGHTEST = 60_000
+_DRIFT_CYCLES = 1.3
+
+# Every frame has a random stream of its own, so batches and threads cannot change the result.
+_LAYOUT, _VIEW, _FLAT_BEFORE, _FLAT_AFTER = range(4)
+
+
+def stored_values(config: Config) -> Values:
+    simulation = config.simulation
+    noisy = simulation.photons or _faults_of_counts(simulation)
+    corrected = config.projections.flats or config.projections.open_beam
+    return config.projections.values or ("counts" if noisy or corrected else "line_integrals")
+
+
+def _faults_of_counts(simulation: Simulation) -> list[str]:
+    return [name for name, amount in simulation.faults if amount and name != "beam_hardening"]
+
+
+class DetectorModel:
+    def __init__(self, config: Config, views: int, shape: tuple[int, int]) -> None:
+        simulation, self.values = config.simulation, stored_values(config)
+        self._faults = faults = simulation.faults
+        self._seed, self._views, self._shape = simulation.seed, views, shape
+        if self.values != "counts" and (names := _faults_of_counts(simulation)):
+            raise InputError(f"simulation.faults.{names[0]} needs projections.values: counts")
+        if faults.dead_pixels + faults.hot_pixels > shape[0] * shape[1]:
+            raise InputError("simulation.faults asks for more bad pixels than the detector has")
+        if faults.blank_frames > views:
+            raise InputError(f"simulation.faults.blank_frames is more than the {views} views")
+
+        open_beam = config.projections.open_beam
+        default = open_beam or _DEFAULT_PHOTONS if self.values == "counts" else None
+        self.photons = simulation.photons or default
+        self.dtype = np.dtype(np.uint16 if self.values == "counts" else np.float32)
+        if self.values != "counts":
+            return
+
+        random = self._random(_LAYOUT, 0)
+        self._gain = 1 + faults.gain * random.standard_normal(shape, np.float32).clip(-4, 4)
+        brightest = self._gain.max() * (1 + max(faults.flat_change, 0)) * (1 + faults.drift)
+        photons = self.photons or _DEFAULT_PHOTONS
+        self._gain *= min(open_beam or photons, _BRIGHTEST / float(brightest)) / photons
+        bad = random.choice(self._gain.size, faults.dead_pixels + faults.hot_pixels, replace=False)
+        self._dead, self._hot = np.split(bad, [faults.dead_pixels])
+        self._blank = set(random.choice(views, faults.blank_frames, replace=False).tolist())
+
+    def frame(self, view: int, integrals: np.ndarray) -> np.ndarray:
+        if hardening := self._faults.beam_hardening:  # solves q + b q² = p
+            integrals = 2 * integrals / (1 + np.sqrt(np.maximum(1 + 4 * hardening * integrals, 0)))
+        if self.photons is None:
+            return np.exp(-integrals) if self.values == "transmission" else integrals
+
+        random = self._random(_VIEW, view)
+        expected = self.photons * np.exp(-np.maximum(integrals, -10))
+        if self.values == "transmission":
+            return (random.poisson(expected) / self.photons).astype(np.float32)
+        if self.values == "line_integrals":
+            return np.log(
+                self.photons / np.maximum(random.poisson(expected), 0.5), dtype=np.float32
+            )
+
+        time = view / max(self._views - 1, 1)
+        drift = 1 + self._faults.drift * np.sin(2 * np.pi * _DRIFT_CYCLES * time)
+        photons = random.poisson(
+            expected * (self._profile(time) * drift * (view not in self._blank))
+        )
+        struck = random.integers(
+            photons.size, size=random.binomial(photons.size, self._faults.zingers)
+        )
+        photons.flat[struck] += (self.photons * random.uniform(0.5, 1.5, len(struck))).astype(int)
+        return self._counts(photons)
+
+    def flat(self, index: int, *, after: bool = False) -> np.ndarray:
+        random = self._random(_FLAT_AFTER if after else _FLAT_BEFORE, index)
+        return self._counts(random.poisson(self.photons * self._profile(after), self._shape))
+
+    def dark(self, _index: int) -> np.ndarray:
+        return self._counts(np.zeros(self._shape, np.float32))
+
+    def _profile(self, time: float) -> np.ndarray:
+        return 1 + time * self._faults.flat_change * np.linspace(0, 1, self._shape[0])[:, None]
+
+    def _counts(self, photons: np.ndarray) -> np.ndarray:
+        counts = np.multiply(photons, self._gain, dtype=np.float32) + _DARK_LEVEL
+        counts.flat[self._dead], counts.flat[self._hot] = 0, _FULL_SCALE
+        return np.rint(counts).clip(0, _FULL_SCALE).astype(np.uint16)
+
+    def _random(self, stream: int, index: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, stream, index])
