@@ -21,9 +21,9 @@ log = logging.getLogger(__name__)
 _NOTHING = StatedGeometry()
 
 
-def configured_views(config: Config, shape: tuple[int, int], count: int | None = None) -> Views:
+def configured_views(config: Config, shape: tuple[int, int]) -> Views:
     """The views of frames of this shape that do not exist yet. By default, a trajectory."""
-    described = _described(config, _described_shape(config, shape), _NOTHING, count)
+    described = _described(config, _described_shape(config, shape), _NOTHING, None)
     return _as_stored(config, _chosen_rows(config.geometry, described), _NOTHING)
 
 

@@ -49,7 +49,8 @@ def read_rows(path: Path, offset: int, stored: np.dtype, first_row: int, out: np
 
     Opening takes microseconds, and leaves no handle to count and no position for threads to share.
     """
-    target = out if out.dtype == stored else np.empty(out.shape, stored)
+    direct = out.dtype == stored and out.flags.c_contiguous
+    target = out if direct else np.empty(out.shape, stored)
     left = target.reshape(-1).view(np.uint8).data
     with reading(path), path.open("rb", buffering=0) as file:
         file.seek(offset + first_row * out.shape[-1] * stored.itemsize)
@@ -57,5 +58,5 @@ def read_rows(path: Path, offset: int, stored: np.dtype, first_row: int, out: np
             if not (count := file.readinto(left)):
                 raise InputError(f"{path} is truncated: it ends inside a frame")
             left = left[count:]
-    if target is not out:
+    if not direct:
         out[...] = target

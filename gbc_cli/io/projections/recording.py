@@ -43,7 +43,7 @@ class Recording:
     beside: dict[str, Path] = field(default_factory=dict)  # any of those three in other files
     open_beam: float | None = None
     dark_level: float = 0.0
-    geometry: StatedGeometry = StatedGeometry()  # noqa: RUF009 (it is immutable)
+    geometry: StatedGeometry = StatedGeometry()
     gap: str | None = None  # a message that names the files missing from a numbered series
     unwritten: np.ndarray | None = None  # which frames the file has room for but does not hold
 
