@@ -1,7 +1,7 @@
 """A scan, opened from what the config and its files say. No pixels are read."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -65,9 +65,9 @@ def open_scan(config: Config) -> Scan:
     recording, measurements = _open(config.projections)
     views = recorded_views(config, recording)[measurements.numbers]
     views = views.cropped(*_kept(config.projections.crop, views.shape))
-    described = geometry_file(config.geometry)
-    files = measurements.files + ((described,) if described else ())
-    return Scan(**vars(measurements) | {"files": files}, views=views)
+    if described := geometry_file(config.geometry):
+        measurements = replace(measurements, files=(*measurements.files, described))
+    return Scan(**vars(measurements), views=views)
 
 
 def _open(settings: Projections) -> tuple[Recording, Measurements]:

@@ -93,7 +93,9 @@ def _stated(config: Config, shape: tuple[int, int], recording: Recording) -> Vie
             )
         return _from_stage(config, shape, stated)
     if not (geometry.source_to_axis or geometry.source_to_detector):
-        return Views.from_rows(stated.vectors, shape)
+        views = Views.from_rows(stated.vectors, shape)
+        row, column = np.divide(geometry.detector.pixel_size or views.pitch, views.pitch)
+        return replace(views, u=views.u * column, v=views.v * row)
     # The config describes the scanner, as one that simulated the file does. Only the sources are
     # taken from the file, whose detector has the config's misalignment in it already.
     x, y, z = stated.vectors[:, :3].T

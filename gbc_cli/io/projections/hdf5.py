@@ -36,7 +36,8 @@ class Hdf5Frames:
         self._axes, self._stored = axes, data.dtype
         if data.ndim not in (2, 3):
             raise InputError(f"{self} has shape {data.shape}, which is not a stack of images")
-        self.shape = (1, *data.shape) if data.ndim == 2 else tuple(data.shape[a] for a in axes)
+        count, rows, columns = (1, *data.shape) if data.ndim == 2 else (data.shape[a] for a in axes)
+        self.shape = (count, rows, columns)
         check_stack(self, self.shape, data.dtype)
         self.dtype = data.dtype.newbyteorder("=")
         self._holder = Path(data.file.filename)
@@ -112,7 +113,7 @@ class Hdf5Frames:
             unwritten = short[np.arange(data.shape[axis]) // depth]
         else:
             unwritten = np.full(data.shape[axis], data.id.get_storage_size() == 0)
-        return unwritten if data.ndim == 3 else unwritten.any(keepdims=True)
+        return unwritten if data.ndim == 3 else np.array([unwritten.any()])
 
     def _survey_sources(
         self, data: h5py.Dataset, axis: int, files: list[Path], level: int

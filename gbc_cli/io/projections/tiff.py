@@ -74,7 +74,7 @@ class TiffFrames:
                 self._open = (path, tifffile.TiffFile(path))
                 self._open[1].pages.useframes = True
             pages = self._open[1].pages
-            key = pages.first
+            key: Any = pages.first
             number, plane = divmod(index, key.shaped[0])
             page, decode = pages[number], key.decode
         height = key.tilelength or key.rowsperstrip
