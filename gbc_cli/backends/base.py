@@ -1,6 +1,7 @@
 """What the pipelines ask of a back end."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Protocol, TypeVar
@@ -29,7 +30,7 @@ class Preparation:
 
 
 class Backend(Protocol):
-    """Calls take effect in order. One that cannot allocate raises OutOfDeviceMemory."""
+    """Calls take effect in order, and come from one thread at a time."""
 
     @property
     def name(self) -> str:
@@ -38,6 +39,18 @@ class Backend(Protocol):
     @property
     def xp(self) -> ModuleType:
         """NumPy or its equivalent, for the maths that all back ends share."""
+
+    def active(self) -> AbstractContextManager[None]:
+        """Encloses a thread's work with this back end and its arrays. It may be nested.
+
+        A failure to allocate on the device leaves it as OutOfDeviceMemory.
+        """
+
+    def free_memory(self) -> int | None:
+        """The device's bytes for volumes and images, or None if they are kept in host memory.
+
+        Room for the back end's own work areas, those of the FFT included, is already set aside.
+        """
 
     def upload(self, array: np.ndarray) -> Array: ...
 

@@ -1,5 +1,6 @@
 """What the back ends that compute in host memory have in common."""
 
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 
 import numpy as np
@@ -10,6 +11,12 @@ from gbc_cli.geometry.grid import Shape
 class HostArrays:
     xp: ModuleType = np
     workers = 1
+
+    def active(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def free_memory(self) -> int | None:
+        return None
 
     def upload(self, array: np.ndarray) -> np.ndarray:
         return array

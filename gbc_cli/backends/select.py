@@ -5,7 +5,8 @@ from gbc_cli.config.reconstruction import Compute
 from gbc_cli.resources import allowed_cores
 
 
-def select_backend(compute: Compute) -> Backend:
+def select_backend(compute: Compute, index: int = 0) -> Backend:
+    """`index`, modulo the number of GPUs, picks one of them."""
     if compute.device == "reference":
         from gbc_cli.backends.reference.backend import ReferenceBackend
 
@@ -14,3 +15,8 @@ def select_backend(compute: Compute) -> Backend:
     from gbc_cli.backends.cpu.backend import CpuBackend
 
     return CpuBackend(compute.threads or allowed_cores())
+
+
+def select_backends(compute: Compute) -> list[Backend]:
+    """One for each usable GPU, or else a single one that computes on the host."""
+    return [select_backend(compute)]
