@@ -62,7 +62,9 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     detector = DetectorModel(config, len(views), views.shape)
 
     series = _flats_and_darks(config, detector)
-    series["projections"] = Series(len(views), lambda: _frames(config, phantom, views, detector))
+    phantom = open_phantom(config)
+    frames = partial(_frames, config, phantom, views, detector, _batch_size(config, views))
+    series["projections"] = Series(len(views), frames)
     scan = NewScan(series, views, detector.dtype, detector.values)
     named = {"flats": stored.flats, "flats_after": stored.flats_after, "darks": stored.darks}
     files = scan_files(scan, stored.path, named)
@@ -70,7 +72,6 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
         raise InputError("projections.path would replace simulation.phantom.path")
     check_scan_output(scan, files, overwrite)
 
-    phantom = open_phantom(config)
     _warn_of_truncation(phantom, views)
     write_scan(scan, files, overwrite)
     shape, about = (len(views), *views.shape), _describe(config, phantom)
@@ -115,10 +116,10 @@ def _projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray
 
 
 def _frames(
-    config: Config, phantom: Phantom, views: Views, detector: DetectorModel
+    config: Config, phantom: Phantom, views: Views, detector: DetectorModel, size: int
 ) -> Iterator[np.ndarray]:
-    """Each batch is computed while the one before it is written."""
-    size, darkest = _batch_size(config, views), 0.0
+    """Each batch of `size` views is computed while the one before it is written."""
+    darkest = 0.0
     project, true_views = _projector(config, phantom), _misaligned(config, views)
     with (
         ThreadPoolExecutor(_threads(config)) as pool,
