@@ -106,3 +106,15 @@ def test_help_imports_nothing_heavy():
     assert "reconstruct" in run.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "numba", "matplotlib", "h5py", "scipy", "pydantic"}
+
+
+def test_the_tiny_example_runs_from_nothing_to_its_limits(gbc):
+    assert gbc("init", "--example", "tiny", "tiny.yaml")[0] == 0
+    assert gbc("simulate", "tiny.yaml")[0] == 0
+    assert gbc("reconstruct", "tiny.yaml", "--dry-run")[0] == 0
+    assert gbc("reconstruct", "tiny.yaml")[0] == 0
+    assert gbc("reconstruct", "tiny.yaml")[0] == 2
+    status, out, _ = gbc("evaluate", "tiny.yaml", "--json")
+    assert status == 0
+    assert 0 < json.loads(out)["err_1"] < 0.05
+    assert gbc("evaluate", "tiny.yaml", "--overwrite", "--set", "evaluation.limits.err_1=0")[0] == 1

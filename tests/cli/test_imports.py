@@ -13,12 +13,17 @@ LAYERS = [
     "pipelines",
     "io backends alignment planning",
     "method preprocess phantoms figures",
+    "backends.base io.frames",  # the protocols that the maths is written against
     "geometry",
     "config",
     "text resources",
     "errors units progress cache version",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
+
+
+def part_of(names):
+    return module if (module := ".".join(names[:2])) in DEPTH else names[0]
 
 
 def imported_parts(path):
@@ -29,15 +34,15 @@ def imported_parts(path):
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for name in names:
-            package, part, *_ = [*name.split("."), "__init__"]
+            package, *inner = name.split(".")
             if package == "gbc_cli":
-                yield part
+                yield part_of(inner or ["__init__"])
 
 
 def test_imports_point_one_way():
     wrong = set()
     for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        own = part_of(path.relative_to(PACKAGE).with_suffix("").parts)
         assert own in DEPTH, f"give {own} a place in LAYERS"
         for part in imported_parts(path):
             if part != own and DEPTH.get(part, DEPTH["__init__"]) <= DEPTH[own]:
