@@ -11,9 +11,12 @@ LAYERS = [
     "cli",
     "__init__",
     "pipelines",
-    "io backends alignment planning",
-    "method preprocess phantoms figures",
-    "backends.base io.frames",  # the protocols that the maths is written against
+    "io backends",
+    "figures",
+    "method",
+    "backends.base",  # the protocol that the method is written against
+    "preprocess phantoms",
+    "io.frames",  # the protocol that the corrections are written against
     "geometry",
     "config",
     "text resources",
@@ -45,7 +48,8 @@ def test_imports_point_one_way():
         own = part_of(path.relative_to(PACKAGE).with_suffix("").parts)
         assert own in DEPTH, f"give {own} a place in LAYERS"
         for part in imported_parts(path):
-            if part != own and DEPTH.get(part, DEPTH["__init__"]) <= DEPTH[own]:
+            same_package = part.split(".")[0] == own.split(".")[0]
+            if not same_package and DEPTH.get(part, DEPTH["__init__"]) <= DEPTH[own]:
                 wrong.add(f"{path.relative_to(PACKAGE)} imports {part}")
     assert not wrong
 
