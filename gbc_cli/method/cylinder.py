@@ -1,6 +1,5 @@
 """Sources that fill a cylinder: the paper's section III."""
 
-import logging
 import math
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,8 +13,6 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.geometry.voronoi import band_cells
 from gbc_cli.method.locus import Coverage
 from gbc_cli.method.window import Window
-
-log = logging.getLogger(__name__)
 
 _AZIMUTHS = 64
 
@@ -133,7 +130,7 @@ class Cylinder:
             elongation=cells.elongation,
         )
 
-    def judge(self, coverage: Coverage) -> None:
+    def judge(self, coverage: Coverage) -> str | None:
         # A voxel on the axis sees the sources in a band of this height.
         window = 2 * self.radius * math.tan(self.vertical.half_angle)
         gap = (
@@ -156,7 +153,8 @@ class Cylinder:
                 f"reconstruction.window.vertical_angle. {_INSTEAD}"
             )
         if is_hole and coverage.gap > window / 4:
-            log.warning("the sources leave %s; expect streaks in slices near that height", gap)
+            return f"the sources leave {gap}; expect streaks in slices near that height"
+        return None
 
     def summary(self) -> list[tuple[str, str]]:
         angles = (math.degrees(2 * side.half_angle) for side in (self.horizontal, self.vertical))

@@ -1,22 +1,24 @@
-"""Global backprojection-convolution of one box, with the paper's four regularisations."""
+"""Global backprojection-convolution of one box, with the paper's four regularisations.
+
+backproject  →  surroundings (once for a scan)  →  finish (for each box)
+"""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.method.dc import air_level
 from gbc_cli.method.deconvolution import Deconvolution
-from gbc_cli.method.levels import ring_of_air
+from gbc_cli.method.normalisation import normalise, weight_ratio
 from gbc_cli.method.problem import Problem
 from gbc_cli.method.upsampling import combine_upsampled
 
 # The numbers of some views, and their weighted images on the ideal detector.
 Batch = tuple[np.ndarray, Array]
-
-_VIEWS_A_CALL = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,98 +34,104 @@ class Inversion:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend = problem, backend
         self._deconvolve = Deconvolution(backend, problem.locus)
-        self._shrunk_detector = problem.detector.binned(problem.shrink)
-        self._window = backend.images(1, problem.detector)
-        self._window[0] = backend.upload(problem.weights)
-        self._shrunk_window = backend.images(1, self._shrunk_detector)
-        backend.shrink(self._window, problem.shrink, self._shrunk_window)
 
-    def backproject(self, batches, box, coarse=True):
+    def __call__(self, batches: Iterable[Batch]) -> Array:
+        """The whole output in one piece, from one pass over the views."""
+        box = self.problem.levels.padded
+        volume, sums = self.backproject(batches, box, coarse=True)
+        self.finish(volume, box, self.surroundings(sums))
+        return volume[box.slices_of(self.problem.grid)]
+
+    def backproject(
+        self, batches: Iterable[Batch], box: Grid | None, *, coarse: bool
+    ) -> tuple[Array, list[np.ndarray]]:
+        """B on `box` and, if `coarse`, B stacked with S_A on each coarse level.
+
+        Both are sums over the views, so the views may be shared out and the results added.
+        """
         backend, problem = self.backend, self.problem
-        grids = problem.levels.coarse if coarse else ()
-        fine = backend.volume(box.shape)
-        volumes = [backend.volume(grid.shape) for grid in grids]
-        room = None
+        volume = box and backend.volume(box.shape)
+        levels = _CoarseLevels(problem, backend) if coarse and problem.levels.coarse else None
         for numbers, images in batches:
-            views = problem.views[numbers]
-            backend.backproject(images, problem.detector, views, fine, box)
-            if grids and problem.shrink > 1:
-                if room is None:
-                    room = backend.images(len(numbers), self._shrunk_detector)
-                backend.shrink(images, problem.shrink, room[: len(numbers)])
-                images = room[: len(numbers)]
-            for volume, grid in zip(volumes, grids, strict=True):
-                backend.backproject(images, self._shrunk_detector, views, volume, grid)
-        return fine, volumes
+            if box:
+                backend.backproject(images, problem.detector, problem.views[numbers], volume, box)
+            if levels:
+                levels.add(numbers, images)
+        return volume, levels.sums() if levels else []
 
-    def ratio(self, grid, shrunk=True):
-        backend, problem = self.backend, self.problem
-        accumulated = backend.volume(grid.shape)
-        for start in range(0, len(problem.views), _VIEWS_A_CALL):
-            views = problem.views[start : start + _VIEWS_A_CALL]
-            w = (
-                (self._shrunk_window, self._shrunk_detector)
-                if shrunk
-                else (self._window, problem.detector)
-            )
-            backend.backproject(*w, views, accumulated, grid)
-        S_A = backend.download(accumulated)
-        epsilon = problem.settings.normalisation.epsilon or float(
-            0.5 * problem.views.area.mean() / problem.locus.radius**2
-        )
-        return problem.locus.expected_weight(grid) / (S_A + epsilon * np.exp(-S_A / epsilon))
-
-    def surroundings(self, volumes):
-        problem = self.problem
-        outer, offset = None, 0.0
-        for level, (grid, volume) in reversed(list(enumerate(zip(problem.levels.coarse, volumes)))):
+    def surroundings(self, sums: list[np.ndarray]) -> Surroundings | None:
+        """Reconstruct the coarse levels, from the outermost in. `sums` is overwritten."""
+        problem, outer = self.problem, None
+        for level in reversed(range(len(sums))):
+            grid, (B, S_A) = problem.levels.coarse[level], sums[level]
             if problem.settings.normalisation.enabled:
-                volume *= self.ratio(grid)
-            B = self.backend.download(volume).copy()
-            self.filter(volume, grid, outer)
-            X = self.backend.download(volume)
+                B *= weight_ratio(problem, S_A, grid)
+            tomogram = S_A  # which has served its purpose
+            tomogram[...] = self.backend.download(self._filtered(B, grid, outer))
             if level == problem.levels.dc_level:
-                X -= self.dc(B, X, grid)
-            outer = Surroundings(grid, B, X)
+                tomogram -= air_level(problem, tomogram, B[[0, -1]], grid)
+            outer = Surroundings(grid, B, tomogram)
         return outer
 
-    def dc(self, B, X, grid):
-        rule = self.problem.settings.dc
-        if rule == "none":
-            return 0
-        air = (
-            X[ring_of_air(self.problem.locus.support, grid)]
-            if rule == "ring"
-            else X[[0, -1]][B[[0, -1]] == 0]
-        )
-        return air.mean() if air.size else 0
+    def finish(self, volume: Array, box: Grid, outer: Surroundings | None) -> None:
+        """Turn a backprojection into a tomogram, in place. Its halo is not to be trusted."""
+        backend, problem = self.backend, self.problem
+        if problem.settings.normalisation.enabled:
+            normalise(problem, backend, volume, box)
+        if outer:
+            self._filter(volume, box, outer)
+        else:
+            ends = np.stack([backend.download(volume[end]) for end in (0, -1)])
+            self._filter(volume, box, None)
+            volume -= air_level(problem, backend.download(volume), ends, box)
 
-    def sinc(self, grid):
-        if not self.problem.settings.fourier_correction:
-            return np.zeros(3)
-        return np.sqrt(np.maximum(np.square(grid.spacing) - self.problem.binned_width**2, 0))
-
-    def filter(self, volume, grid, outer):
-        self._deconvolve(volume, grid, self.sinc(grid))
-        if outer is not None:
+    def _filter(self, volume: Array, grid: Grid, outer: Surroundings | None) -> None:
+        """Deconvolve, and add what the coarser level says is lost by stopping at this box."""
+        self._deconvolve(volume, grid, self.problem.sinc_widths(grid))
+        if outer:
             part = outer.grid.slices_of(grid)
-            cropped = self.backend.upload(outer.backprojection[part].copy())
-            cg = Grid.from_corner(cropped.shape, outer.grid.spacing, grid.lower)
-            self._deconvolve(cropped, cg, self.sinc(cg))
-            combine_upsampled(
-                self.backend, operator.iadd, volume, grid, outer.tomogram[part] - cropped, cg
-            )
+            cropped = outer.backprojection[part]
+            cropped_grid = Grid.from_corner(cropped.shape, outer.grid.spacing, grid.lower)
+            lost = self._filtered(cropped, cropped_grid, None)
+            lost *= -1
+            lost += self.backend.upload(outer.tomogram[part])
+            combine_upsampled(self.backend, operator.iadd, volume, grid, lost, cropped_grid)
 
-    def finish(self, volume, box, outer):
-        s = self.problem.settings
-        if s.normalisation.enabled:
-            stride = s.normalisation.stride or self.problem.levels.coarsening
-            g = box.coarsened(stride)
-            combine_upsampled(
-                self.backend, operator.imul, volume, box, self.ratio(g, stride != 1), g
-            )
-        B = volume[[0, -1]].copy()
-        self.filter(volume, box, outer)
-        if outer is None:
-            volume -= self.dc(B, volume, box)
+    def _filtered(self, values: np.ndarray, grid: Grid, outer: Surroundings | None) -> Array:
+        volume = self.backend.volume(grid.shape)
+        volume[...] = self.backend.upload(values)
+        self._filter(volume, grid, outer)
         return volume
+
+
+class _CoarseLevels:
+    """Accumulates B and S_A from images binned to suit the coarse voxels."""
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self.problem, self.backend = problem, backend
+        self.detector = problem.detector.binned(problem.shrink)
+        self.shrunk = backend.images(1, self.detector)
+        self.window = backend.images(1, self.detector)
+        window = backend.images(1, problem.detector)
+        window[0] = backend.upload(problem.weights)
+        backend.shrink(window, problem.shrink, self.window)
+        self.levels = [
+            (grid, backend.volume(grid.shape), backend.volume(grid.shape))
+            for grid in problem.levels.coarse
+        ]
+
+    def add(self, numbers: np.ndarray, images: Array) -> None:
+        backend, problem = self.backend, self.problem
+        if problem.shrink > 1:
+            if len(self.shrunk) < len(images):
+                self.shrunk = backend.images(len(images), self.detector)
+            backend.shrink(images, problem.shrink, self.shrunk[: len(images)])
+            images = self.shrunk[: len(images)]
+        views = problem.views[numbers]
+        for grid, B, S_A in self.levels:
+            backend.backproject(images, self.detector, views, B, grid)
+            if problem.settings.normalisation.enabled:
+                backend.backproject(self.window, self.detector, views, S_A, grid)
+
+    def sums(self) -> list[np.ndarray]:
+        return [np.stack([*map(self.backend.download, pair)]) for _, *pair in self.levels]

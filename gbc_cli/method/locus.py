@@ -19,6 +19,7 @@ class Coverage:
     gap_centre: str  # in words
     spacing: float  # between neighbours, were the same sources evenly spread
     elongation: float  # a typical cell's length over its width: large if the sources trace a curve
+    warning: str | None = None
 
 
 class Locus(Protocol):
@@ -65,7 +66,7 @@ class Locus(Protocol):
 
     def coverage(self, sources: np.ndarray) -> Coverage: ...
 
-    def judge(self, coverage: Coverage) -> None:
-        """Raise InputError if the sources do not fill the locus, and warn of a harmful gap."""
+    def judge(self, coverage: Coverage) -> str | None:
+        """Raise InputError if the sources do not fill the locus, or describe a harmful gap."""
 
     def summary(self) -> list[tuple[str, str]]: ...

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
-from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.rectification import Rectification, pixel_pitch, rectify
 from gbc_cli.geometry.views import Views
 from gbc_cli.method.fitting import fit_locus
 from gbc_cli.method.levels import Levels, nest
 from gbc_cli.method.locus import Coverage, Locus
+
+# Samples of S_A across the shadow of the soft edge on the axis: along z, and along y and x.
+_POINTS_ACROSS_EDGE = (5.5, 4.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,40 @@ class Problem:
     def grid(self) -> Grid:
         return self.levels.output
 
+    @property
+    def usable(self) -> np.ndarray:
+        """The numbers of the views that count."""
+        return np.flatnonzero(self.views.area)
+
+    def views_reaching(self, box: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the usable views that see a box, and every view's rows that do."""
+        rows = self.views.rows_reaching(box, self.detector)
+        return np.flatnonzero((rows[:, 0] < rows[:, 1]) & (self.views.area > 0)), rows
+
+    @property
+    def weight_stride(self) -> Shape:
+        """Fine voxels between the points at which S_A is accumulated."""
+        if stride := self.settings.normalisation.stride:
+            return stride, stride, stride
+        edge_in_voxels = self.locus.edge * self.locus.radius / self.grid.spacing[0]
+        along, across = (max(1, int(edge_in_voxels / points)) for points in _POINTS_ACROSS_EDGE)
+        return along, across, across
+
+    def weight_grid(self, box: Grid) -> Grid:
+        """Those points, around a box. They lie on one lattice, so that slabs agree."""
+        if self.weight_stride == (1, 1, 1):
+            return box
+        whole, stride = self.levels.padded, self.weight_stride[0]
+        slices = whole.slices_of(box)[0]
+        slab = whole.slab(slices.start // stride * stride, slices.stop)
+        return slab.coarsened(self.weight_stride).padded(2, 2)
+
+    def sinc_widths(self, grid: Grid) -> np.ndarray:
+        """The paper's l, less the averaging that binning the detector has already done."""
+        if not self.settings.fourier_correction:
+            return np.zeros(3)
+        return np.sqrt(np.maximum(np.square(grid.spacing) - self.binned_width**2, 0))
+
 
 def pose_problem(
     views: Views,
@@ -45,7 +82,7 @@ def pose_problem(
     locus = fit_locus(views, settings.window)
     usable = np.ones(len(views), bool) if usable is None else usable
     coverage = locus.coverage(views.source[usable])
-    locus.judge(coverage)
+    coverage = replace(coverage, warning=locus.judge(coverage))
     areas = np.zeros(len(views))
     areas[usable] = (
         coverage.areas if settings.view_areas == "voronoi" else locus.area / usable.sum()

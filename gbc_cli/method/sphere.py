@@ -1,6 +1,5 @@
 """Sources that fill a sphere: the paper's recipe for the weights, with f = 1."""
 
-import logging
 import math
 from dataclasses import dataclass
 
@@ -13,8 +12,6 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.geometry.voronoi import sphere_cells
 from gbc_cli.method.locus import Coverage
 from gbc_cli.method.window import Window
-
-log = logging.getLogger(__name__)
 
 _POLAR_ANGLES = 256
 _LARGEST_HOLE = math.radians(45)
@@ -88,7 +85,7 @@ class Sphere:
             elongation=cells.elongation,
         )
 
-    def judge(self, coverage: Coverage) -> None:
+    def judge(self, coverage: Coverage) -> str | None:
         angle = coverage.gap / self.radius
         gap = f"a gap of {math.degrees(angle):.0f}° about {coverage.gap_centre}"
         is_hole = coverage.gap > 4 * coverage.spacing
@@ -98,7 +95,8 @@ class Sphere:
                 "missing part, or use an iterative method (ASTRA, TIGRE, RTK)."
             )
         if is_hole:
-            log.warning("the sources leave %s; expect streaks along that direction", gap)
+            return f"the sources leave {gap}; expect streaks along that direction"
+        return None
 
     def summary(self) -> list[tuple[str, str]]:
         return [

@@ -1,11 +1,14 @@
-"""Trilinear interpolation of a coarse volume onto a fine one, a plane at a time."""
+"""Cubic interpolation of a coarse volume onto a fine one, a plane at a time."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
+
+_PLANES_A_TASK = 48
 
 
 def combine_upsampled(
@@ -16,32 +19,41 @@ def combine_upsampled(
     coarse: Array,
     coarse_grid: Grid,
 ) -> None:
-    """Apply an in-place operator such as `operator.iadd` to `fine` and the interpolated `coarse`."""
-    along_z, (below, above, fractions), along_x = (
-        _neighbours(fine_grid, coarse_grid, axis) for axis in range(3)
-    )
-    z0, z1, fz, x0, x1, fx = map(backend.upload, (*along_z, *along_x))
+    """Apply an in-place operator such as `operator.iadd` to `fine` and the interpolated `coarse`.
 
-    def stretched(y: int) -> Array:
-        plane = coarse[:, y]
-        plane = plane[z0] + fz[:, None] * (plane[z1] - plane[z0])
-        # In the fine volume's memory order, whatever that is.
-        result = backend.xp.empty_like(fine[:, 0])
-        result[...] = plane[:, x0] + fx * (plane[:, x1] - plane[:, x0])
-        return result
+    The deconvolution would turn the kinks of linear interpolation into a visible lattice.
+    """
+    along_z, along_y, along_x = (_taps(fine_grid, coarse_grid, axis) for axis in range(3))
+    z_taps = [(backend.upload(at), backend.upload(weight[:, None])) for at, weight in along_z]
+    x_taps = [(backend.upload(at), backend.upload(weight)) for at, weight in along_x]
 
-    def between_planes(first: int) -> None:
-        rows = np.flatnonzero(below == first).tolist()
-        start = stretched(first)
-        slope = stretched(int(above[rows[0]])) - start
-        for y in rows:
-            combine(fine[:, y], start + float(fractions[y]) * slope)
+    def combine_planes(start: int) -> None:
+        @lru_cache(4)
+        def stretched(y: int) -> Array:
+            plane = sum(coarse[:, y][at] * weight for at, weight in z_taps)
+            # In the fine volume's memory order, whatever that is.
+            result = backend.xp.empty_like(fine[:, 0])
+            result[...] = sum(plane[:, at] * weight for at, weight in x_taps)
+            return result
 
-    backend.each(between_planes, np.unique(below).tolist())
+        for y in range(start, min(start + _PLANES_A_TASK, fine_grid.shape[1])):
+            terms = (stretched(int(at[y])) * float(weight[y]) for at, weight in along_y)
+            plane = next(terms)
+            for term in terms:
+                plane += term
+            combine(fine[:, y], plane)
+
+    backend.each(combine_planes, range(0, fine_grid.shape[1], _PLANES_A_TASK))
 
 
-def _neighbours(fine: Grid, coarse: Grid, axis: int) -> tuple[np.ndarray, ...]:
+def _taps(fine: Grid, coarse: Grid, axis: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The indices and weights of Keys' cubic."""
     last = coarse.shape[axis] - 1
     position = np.clip((fine.axis(axis) - coarse.origin[axis]) / coarse.spacing[axis], 0, last)
-    below = position.astype(np.int32)
-    return below, np.minimum(below + 1, last), (position - below).astype(np.float32)
+    below, t = np.divmod(position, 1)
+    s = 1 - t
+    weights = -t * s * s / 2, s + t * s * (1 - 1.5 * t), t + t * s * (1 - 1.5 * s), -t * t * s / 2
+    return [
+        (np.clip(below + offset, 0, last).astype(np.int32), weight.astype(np.float32))
+        for offset, weight in enumerate(weights, -1)
+    ]
