@@ -1,0 +1,70 @@
+"""What the benchmarks share: the paper's geometry at any size, and timed runs of `gbc`."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+RADIUS = 100.0
+
+
+def paper_geometry(size: int, views: int) -> dict[str, Any]:
+    """The paper's simulation, scaled from 819 voxels a side to `size`."""
+    pixels = round(1921 * size / 819)
+    return {
+        "projections": {"path": "scan.h5", "values": "line_integrals"},
+        "geometry": {
+            "source_to_axis": RADIUS,
+            "source_to_detector": 2.43 * RADIUS,
+            "detector": {"pixel_size": 4.86 * RADIUS / pixels, "shape": [pixels, pixels]},
+            "trajectory": {"kind": "low_discrepancy", "views": views, "height": 3.84 * RADIUS},
+        },
+        "volume": {"shape": [size] * 3, "voxel_size": 1.461 * RADIUS / size, "centre": [0, 0, 0]},
+        "output": {"path": "tomogram.h5"},
+    }
+
+
+def write_config(folder: Path, config: Mapping[str, Any]) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "config.yaml"
+    path.write_text(yaml.safe_dump(dict(config), sort_keys=False))
+    return path
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    peak_bytes: int
+    stdout: str
+
+
+def gbc(
+    command: str, config: Path, *settings: str, environment: Mapping[str, str] | None = None
+) -> Run:
+    """Run a whole command, such as "reconstruct --overwrite", with each setting as a --set."""
+    arguments = [sys.executable, "-m", "gbc_cli", *command.split(), "-q", str(config)]
+    arguments += [word for setting in settings for word in ("--set", setting)]
+    started = time.perf_counter()
+    with subprocess.Popen(
+        arguments, stdout=subprocess.PIPE, text=True, env={**os.environ, **(environment or {})}
+    ) as child:
+        assert child.stdout
+        stdout = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(arguments)}")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Run(time.perf_counter() - started, peak, stdout)
+
+
+def errors(config: Path, *settings: str) -> dict[str, Any]:
+    """The metrics of `gbc evaluate`."""
+    metrics: dict[str, Any] = json.loads(gbc("evaluate --json", config, *settings).stdout)
+    return metrics

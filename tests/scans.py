@@ -1,0 +1,39 @@
+"""Small simulated scans, run through the pipelines as a user would run them."""
+
+import copy
+
+import h5py
+
+from gbc_cli.config.loading import config_from_dict
+from gbc_cli.pipelines.reconstruct import reconstruct
+from gbc_cli.pipelines.simulate import simulate
+from scripts.harness import paper_geometry
+
+__all__ = ["Experiment", "paper_geometry"]
+
+
+class Experiment:
+    """A config in a folder. Changes are given as {"dotted.key": value}."""
+
+    def __init__(self, folder, mapping):
+        self.folder, self.mapping = folder, mapping
+
+    def config(self, changes=None):
+        mapping = copy.deepcopy(self.mapping)
+        for dotted, value in (changes or {}).items():
+            *sections, key = dotted.split(".")
+            section = mapping
+            for name in sections:
+                section = section.setdefault(name, {})
+            section[key] = value
+        return config_from_dict(mapping, self.folder)
+
+    def simulate(self, changes=None):
+        simulate(self.config(changes), overwrite=True)
+        return self
+
+    def reconstruct(self, changes=None):
+        config = self.config({"output.preview": False, **(changes or {})})
+        reconstruct(config, overwrite=True)
+        with h5py.File(config.output.path) as file:
+            return file["entry/data/data"][...]
