@@ -63,6 +63,9 @@ class Backend(Protocol):
     def volume(self, shape: Shape) -> Array:
         """Zeros that can be backprojected into."""
 
+    def volume_to_project(self, shape: Shape) -> Array:
+        """Zeros that can be projected from, but not backprojected into."""
+
     def images(self, count: int, detector: IdealDetector) -> Array:
         """Zeros that can be backprojected from, as can any range of their views."""
 
@@ -88,6 +91,21 @@ class Backend(Protocol):
 
         Images are interpolated bilinearly and are zero beyond their pixels. A single image
         serves every view.
+        """
+
+    def project(
+        self,
+        volume: Array,
+        grid: Grid,
+        detector: IdealDetector,
+        views: IdealViews,
+        images: Array,
+        radius: float = np.inf,
+    ) -> None:
+        """Overwrite images with line integrals by Joseph's method, or zero if beyond `steepest`.
+
+        A ray that climbs at most two slices between upright planes of voxels may be sampled in
+        those. The volume must be zero beyond `radius` from the axis, so that work may be skipped.
         """
 
     def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:

@@ -29,6 +29,15 @@ def backprojected(backend, pixels, detector, views, grid):
     return backend.download(volume)
 
 
+def projected(backend, voxels, grid, detector, views, radius=np.inf):
+    volume = backend.volume_to_project(grid.shape)
+    volume[...] = backend.upload(voxels)
+    images = backend.images(len(views), detector)
+    images[...] = 7  # to be overwritten
+    backend.project(volume, grid, detector, views, images, radius)
+    return backend.download(images)
+
+
 def preparation_for(
     rng, shape, misalignment=None, binning=(1, 1), *, flips=(False, False), sideways=False
 ):

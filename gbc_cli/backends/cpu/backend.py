@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from gbc_cli.backends.base import Item, Preparation
-from gbc_cli.backends.cpu import projectors, simd
+from gbc_cli.backends.cpu import project, projectors, simd
 from gbc_cli.backends.cpu.backproject import backproject
 from gbc_cli.backends.cpu.lines import guarded_lines
 from gbc_cli.backends.cpu.prepare import Preparer
 from gbc_cli.backends.cpu.rectify import sum_bins
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.host import HostArrays
+from gbc_cli.backends.reference.project import project as project_any_rays
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 
@@ -34,6 +35,10 @@ class CpuBackend(HostArrays):
     def volume(self, shape: Shape) -> np.ndarray:
         nz, ny, nx = shape
         return guarded_lines(ny, nx, nz, guard=0).transpose(2, 0, 1)
+
+    def volume_to_project(self, shape: Shape) -> np.ndarray:
+        nz, ny, nx = shape
+        return guarded_lines(ny + 2, nx, nz, border=1)[1:-1].transpose(2, 0, 1)
 
     def images(self, count: int, detector: IdealDetector) -> np.ndarray:
         rows, columns = detector.shape
@@ -66,3 +71,18 @@ class CpuBackend(HostArrays):
     ) -> None:
         lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
         backproject(self.threads, lines, detector, views, columns, grid)
+
+    def project(
+        self,
+        volume: np.ndarray,
+        grid: Grid,
+        detector: IdealDetector,
+        views: IdealViews,
+        images: np.ndarray,
+        radius: float = np.inf,
+    ) -> None:
+        if project.suits(grid, detector, views):
+            lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
+            project.project(self.threads, columns, grid, detector, views, lines, radius)
+        else:
+            project_any_rays(self.project_voxels, volume, grid, detector, views, images)

@@ -8,6 +8,7 @@ from gbc_cli.backends.base import Item, Preparation
 from gbc_cli.backends.host import HostArrays
 from gbc_cli.backends.reference import projectors
 from gbc_cli.backends.reference.correct import correct
+from gbc_cli.backends.reference.project import project
 from gbc_cli.backends.reference.sampling import bilinear, binned, resampled
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
@@ -25,6 +26,8 @@ class ReferenceBackend(HostArrays):
 
     def volume(self, shape: Shape) -> np.ndarray:
         return np.zeros(shape, np.float32)
+
+    volume_to_project = volume
 
     def images(self, count: int, detector: IdealDetector) -> np.ndarray:
         return np.zeros((count, *detector.shape), np.float32)
@@ -69,3 +72,14 @@ class ReferenceBackend(HostArrays):
             row = up / depth / detector.pitch[0] + detector.principal[0]
             column = right / depth / detector.pitch[1] + detector.principal[1]
             volume += weight * bilinear(image, row, column)
+
+    def project(
+        self,
+        volume: np.ndarray,
+        grid: Grid,
+        detector: IdealDetector,
+        views: IdealViews,
+        images: np.ndarray,
+        radius: float = np.inf,
+    ) -> None:
+        project(self.project_voxels, volume, grid, detector, views, images)

@@ -1,0 +1,25 @@
+"""Projection onto the ideal detector, as a case of projection onto any detector."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.views import Views
+
+
+def project(
+    project_voxels: Callable[[np.ndarray, Grid, Views, int], np.ndarray],
+    volume: np.ndarray,
+    grid: Grid,
+    detector: IdealDetector,
+    views: IdealViews,
+    images: np.ndarray,
+) -> None:
+    up, right = detector.tangents()
+    rightward, upward, forward = views.frame.transpose(1, 0, 2)
+    centre = views.source + forward + up.mean() * upward + right.mean() * rightward
+    u, v = rightward * detector.pitch[1], upward * detector.pitch[0]
+    integrals = project_voxels(volume, grid, Views(views.source, centre, u, v, detector.shape), 1)
+    np.multiply(integrals, np.abs(up) <= detector.steepest * np.hypot(1, right), out=images)
