@@ -6,7 +6,7 @@ import numpy as np
 
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline, kernel
-from gbc_cli.backends.cpu.lines import add_resampled
+from gbc_cli.backends.cpu.lines import RUNS, add_runs, plan_runs
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.geometry.grid import Grid
@@ -90,7 +90,6 @@ def _add_upright(
     lowest, highest = (-1 - principal_row) * row_pitch, (rows - principal_row) * row_pitch
 
     runs = simd.scratch()
-    n = TILE * TILE
     for group in range(0, len(poses), GROUP):
         for y in range(y0, y1, TILE):
             for x in range(x0, x1, TILE):
@@ -102,7 +101,7 @@ def _add_upright(
 
                     # Where each column of the tile falls on the detector, a vector at a time.
                     busy = False
-                    for first in range(0, n, LANES):
+                    for first in range(0, RUNS, LANES):
                         member = simd.lane_numbers() + first
                         i, j = simd.as_floats(member >> 2), simd.as_floats(member & 3)
                         px = j * dx + (poses[view, 0] + x * dx)
@@ -124,35 +123,23 @@ def _add_upright(
                         seen = seen & (i < y1 - y) & (j < x1 - x)
                         busy |= simd.any_lane(seen)
 
-                        left = simd.as_floats(simd.truncated(simd.where(seen, column, 0)))
-                        weight = _voxel_weight(area, radius, depth, squared)
-                        right_weight = weight * (column - left)
-                        simd.store(runs, first, simd.as_floats(start))
-                        simd.store(runs, first + n, simd.where(seen, simd.as_floats(stop), 0))
-                        simd.store(runs, first + 2 * n, left)
-                        simd.store(runs, first + 3 * n, weight - right_weight)
-                        simd.store(runs, first + 4 * n, right_weight)
-                        simd.store(runs, first + 5 * n, inverse * (dz / row_pitch))
-                    if not busy:
-                        continue
-
-                    image = _image(images, view)
-                    for m in range(n):
-                        if runs[n + m] > 0:
-                            near = simd.advanced(image, int(runs[2 * n + m]) * line)
-                            step = runs[5 * n + m]
-                            add_resampled(
-                                simd.advanced(tile, (m >> 2) * y_stride + (m & 3) * x_stride),
-                                int(runs[m]),
-                                int(runs[n + m]),
-                                simd.advanced(near, -line),
-                                near,
-                                rows,
-                                runs[3 * n + m],
-                                runs[4 * n + m],
-                                principal_row - level * step,
-                                step,
-                            )
+                        left = simd.truncated(simd.where(seen, column, 0))
+                        plan_runs(
+                            runs,
+                            first,
+                            seen,
+                            (member >> 2) * y_stride + (member & 3) * x_stride,
+                            start,
+                            stop,
+                            (left - 1) * line,
+                            simd.where(seen, column, 0) - simd.as_floats(left),
+                            _voxel_weight(area, radius, depth, squared),
+                            level,
+                            principal_row,
+                            inverse * (dz / row_pitch),
+                        )
+                    if busy:
+                        add_runs(runs, tile, _image(images, view), line, rows)
 
 
 @kernel

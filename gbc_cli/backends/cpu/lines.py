@@ -16,30 +16,89 @@ from gbc_cli.backends.cpu.simd import LANES
 # four vectors' worth.
 GUARD = 4 * 16 + 16
 
+# Runs are planned this many at a time, in a scratch table with these rows.
+RUNS = 16
+_FIRST, _STOP, _TARGET, _LINE, _BASE, _PHASE, _STRIDE, _WEIGHT, _RATIO, _AT, _STEP = range(
+    0, 11 * RUNS, RUNS
+)
+
 # Positions are fixed-point numbers whose fraction is as wide as a float32's mantissa.
 _BITS = 23
-_FRACTION = (1 << _BITS) - 1
+_ONE = 1 << _BITS
 _FLOAT_ONE = 0x3F800000
+# The longest strides for which a vector's samples lie within one to four vectors of the source.
+_STRIDE_1, _STRIDE_2, _STRIDE_3, _STRIDE_4 = (
+    (vectors * LANES - 2) * _ONE // (LANES - 1) if simd.CAN_PICK else -1 for vectors in (1, 2, 3, 4)
+)
+
+
+@inline
+def plan_runs(
+    runs: Any,
+    slot: int,
+    wanted: Any,
+    target: Any,
+    first: Any,
+    stop: Any,
+    line: Any,
+    fraction: Any,
+    weight: Any,
+    pivot: Any,
+    at_pivot: Any,
+    step: Any,
+) -> None:
+    """Plan a vector of runs, of which `add_runs` will do those that are `wanted`:
+
+        target[k] += weight · ((1 − fraction) line + fraction · next line)(at_pivot + (k − pivot) step)
+
+    for first ≤ k < stop and the rest of their vectors. `target` and `line` are offsets, the
+    fraction is below 1, and the range must stay on the line, give or take a few samples.
+    """
+    first = first & -LANES
+    at = (simd.as_floats(first) - pivot) * step + at_pivot
+    pickable = wanted & (0 - step < 0) & (step < 5)
+    # Truncation rounds down only if the position is positive.
+    base = simd.truncated(simd.where(pickable, at, 0) + GUARD) - GUARD
+    phase = simd.maximum(simd.where(pickable, at, 0) - simd.as_floats(base), 0)
+    simd.store(runs, slot + _FIRST, first)
+    simd.store(runs, slot + _STOP, simd.where(wanted, stop, 0))
+    simd.store(runs, slot + _TARGET, target)
+    simd.store(runs, slot + _LINE, line)
+    simd.store(runs, slot + _BASE, line + base)
+    simd.store(runs, slot + _PHASE, simd.truncated(phase * _ONE))
+    simd.store(runs, slot + _STRIDE, simd.truncated(simd.where(pickable, step, 5) * _ONE + 0.5))
+    # Factoring out the first line's weight saves a multiplication for each vector loaded.
+    simd.store(runs, slot + _WEIGHT, weight * (1 - fraction))
+    simd.store(runs, slot + _RATIO, fraction / (1 - fraction))
+    simd.store(runs, slot + _AT, at)
+    simd.store(runs, slot + _STEP, step)
 
 
 def _picking(vectors: int) -> Any:
-    """The loop for steps so small that a vector's samples lie within this many vectors."""
-    load = simd.loader(vectors)
+    pick = simd.picker(vectors)
 
     @inline
-    def add(
-        target: Any, first: int, stop: int, a: Any, b: Any, wa: Any, wb: Any, at: Any, step: Any
-    ) -> None:
-        stride, position = np.int64(step * (1 << _BITS) + 0.5), np.int64(at * (1 << _BITS))
+    def add(run: Any, target: Any, first: int, stop: int, source: Any, gap: int) -> None:
+        a = simd.advanced(source, simd.integer_at(run, _BASE))
+        b = simd.advanced(a, gap)
+        position, stride = simd.integer_at(run, _PHASE), simd.integer_at(run, _STRIDE)
+        weight, ratio = run[_WEIGHT], run[_RATIO]
         ramp = simd.lane_numbers() * stride
         while first < stop:
-            base = position >> _BITS
-            stretch = load(a, base) * wa + load(b, base) * wb
-            within = ramp + (position & _FRACTION)
+            n = position >> _BITS
+            # LLVM drops the vectors that `pick` does not use.
+            stretch = (
+                simd.load(a, n) + simd.load(b, n) * ratio,
+                simd.load(a, n + LANES) + simd.load(b, n + LANES) * ratio,
+                simd.load(a, n + 2 * LANES) + simd.load(b, n + 2 * LANES) * ratio,
+                simd.load(a, n + 3 * LANES) + simd.load(b, n + 3 * LANES) * ratio,
+            )
+            within = ramp + (position & _ONE - 1)
             index = within >> _BITS
-            fraction = simd.floats_from_bits(within & _FRACTION | _FLOAT_ONE) - 1
-            low, high = simd.pick(stretch, index), simd.pick(stretch, index + 1)
-            simd.store(target, first, simd.load(target, first) + low + fraction * (high - low))
+            fraction = simd.floats_from_bits(within & _ONE - 1 | _FLOAT_ONE) - 1
+            low, high = pick(stretch, index), pick(stretch, index + 1)
+            value = low + fraction * (high - low)
+            simd.store(target, first, simd.load(target, first) + value * weight)
             position += LANES * stride
             first += LANES
 
@@ -47,49 +106,46 @@ def _picking(vectors: int) -> Any:
 
 
 _add_1, _add_2, _add_3, _add_4 = map(_picking, (1, 2, 3, 4))
-_STEP_1, _STEP_2, _STEP_3, _STEP_4 = (
-    np.float32((vectors * LANES - 2) / (LANES - 1) - 1e-5) for vectors in (1, 2, 3, 4)
-)
 
 
 @inline
-def add_resampled(
-    target: Any,
-    first: int,
-    stop: int,
-    a: Any,
-    b: Any,
-    length: int,
-    wa: Any,
-    wb: Any,
-    start: Any,
-    step: Any,
+def _add_gathering(
+    run: Any, target: Any, first: int, stop: int, source: Any, gap: int, length: int
 ) -> None:
-    """target[k] += (wa·a + wb·b)(start + k·step) for first ≤ k < stop, and the rest of their vectors.
+    # Positions count from the zero before the line, so that none is negative.
+    a = simd.advanced(source, simd.integer_at(run, _LINE) - 1)
+    steps = simd.as_floats(simd.lane_numbers())
+    while first < stop:
+        position = simd.minimum(simd.maximum(steps * run[_STEP] + run[_AT] + 1, 0), length + 1)
+        index = simd.truncated(position)
+        a0, a1 = simd.gather_pairs(a, index)
+        b0, b1 = simd.gather_pairs(simd.advanced(a, gap), index)
+        low, high = a0 + b0 * run[_RATIO], a1 + b1 * run[_RATIO]
+        value = low + (position - simd.as_floats(index)) * (high - low)
+        simd.store(target, first, simd.load(target, first) + value * run[_WEIGHT])
+        steps = steps + LANES
+        first += LANES
 
-    At least one end of that range must fall on the source lines, give or take a few samples.
-    """
-    first &= -LANES
-    at = np.float64(start) + first * np.float64(step)
-    if not (simd.CAN_PICK and 0 < step <= _STEP_4):
-        ramp = simd.as_floats(simd.lane_numbers()) * step
-        for k in range(first, stop, LANES):
-            position = simd.minimum(simd.maximum(ramp + (at + 1), 0), length + 1)
-            index = simd.truncated(position)
-            a0, a1 = simd.gather_pairs(simd.advanced(a, -1), index)
-            b0, b1 = simd.gather_pairs(simd.advanced(b, -1), index)
-            low, high = a0 * wa + b0 * wb, a1 * wa + b1 * wb
-            fraction = position - simd.as_floats(index)
-            simd.store(target, k, simd.load(target, k) + low + fraction * (high - low))
-            at += LANES * np.float64(step)
-    elif step <= _STEP_1:
-        _add_1(target, first, stop, a, b, wa, wb, at, step)
-    elif step <= _STEP_2:
-        _add_2(target, first, stop, a, b, wa, wb, at, step)
-    elif step <= _STEP_3:
-        _add_3(target, first, stop, a, b, wa, wb, at, step)
-    else:
-        _add_4(target, first, stop, a, b, wa, wb, at, step)
+
+@inline
+def add_runs(runs: Any, targets: Any, source: Any, gap: int, length: int) -> None:
+    """Do the planned runs. Source lines have this length, and the next is `gap` further on."""
+    for slot in range(RUNS):
+        run = simd.advanced(runs, slot)
+        first, stop = simd.integer_at(run, _FIRST), simd.integer_at(run, _STOP)
+        if first < stop:
+            target = simd.advanced(targets, simd.integer_at(run, _TARGET))
+            stride = simd.integer_at(run, _STRIDE)
+            if stride <= _STRIDE_1:
+                _add_1(run, target, first, stop, source, gap)
+            elif stride <= _STRIDE_2:
+                _add_2(run, target, first, stop, source, gap)
+            elif stride <= _STRIDE_3:
+                _add_3(run, target, first, stop, source, gap)
+            elif stride <= _STRIDE_4:
+                _add_4(run, target, first, stop, source, gap)
+            else:
+                _add_gathering(run, target, first, stop, source, gap, length)
 
 
 def guarded_lines(

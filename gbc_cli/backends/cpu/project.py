@@ -11,7 +11,7 @@ import numpy as np
 
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline, kernel
-from gbc_cli.backends.cpu.lines import add_resampled
+from gbc_cli.backends.cpu.lines import RUNS, add_runs, plan_runs
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.geometry.grid import Grid
@@ -19,7 +19,7 @@ from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 
 # A block of BLOCK × BLOCK voxel columns stays in the second-level cache while a group of views
 # passes over it, and a detector column stays in the first while it crosses the block.
-BLOCK = 16
+BLOCK = RUNS
 GROUP = 8
 
 
@@ -115,6 +115,7 @@ def _add_samples(
     runs = simd.scratch()
     for block in range(len(blocks)):
         x, y = blocks[block, 0], blocks[block, 1]
+        voxels = simd.advanced(corner, y * y_stride + x * x_stride)
         for view in range(len(poses)):
             level = poses[view, 2]
             along_x = x, nx, x_stride, poses[view, 0]
@@ -144,32 +145,23 @@ def _add_samples(
                     )
                     seen = (first_line - 1 < line) & (line < min(first_line + BLOCK, lines + 1))
                     seen = seen & (plane < planes + 1) & (0 - depth < 0) & (start < stop)
-                    simd.store(runs, first, simd.as_floats(start))
-                    simd.store(runs, first + BLOCK, simd.as_floats(simd.where(seen, stop, 0)))
-                    simd.store(runs, first + 2 * BLOCK, simd.as_floats(line))
-                    simd.store(runs, first + 3 * BLOCK, position - simd.as_floats(line))
-                    simd.store(runs, first + 4 * BLOCK, step)
-
-                target = _line(images, view, column)
-                for m in range(BLOCK):
-                    if runs[BLOCK + m] > 0:
-                        offset = (first_plane + m) * plane_stride
-                        near = simd.advanced(
-                            corner, offset + int(runs[2 * BLOCK + m]) * line_stride
-                        )
-                        fraction, rise = runs[3 * BLOCK + m], runs[4 * BLOCK + m]
-                        add_resampled(
-                            target,
-                            int(runs[m]),
-                            int(runs[BLOCK + m]),
-                            near,
-                            simd.advanced(near, line_stride),
-                            nz,
-                            np.float32(1) - fraction,
-                            fraction,
-                            level - principal_row * rise,
-                            rise,
-                        )
+                    line = simd.where(seen, line, first_line)
+                    plan_runs(
+                        runs,
+                        first,
+                        seen,
+                        simd.lane_numbers() * 0,
+                        start,
+                        stop,
+                        (simd.lane_numbers() + first) * plane_stride
+                        + (line - first_line) * line_stride,
+                        simd.minimum(position - simd.as_floats(line), 1 - 1e-7),
+                        1.0,
+                        principal_row,
+                        level,
+                        step,
+                    )
+                add_runs(runs, _line(images, view, column), voxels, line_stride, nz)
 
 
 @kernel

@@ -8,7 +8,7 @@ from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline, kernel
 from gbc_cli.backends.cpu.simd import LANES
 
-_load_two = simd.loader(2)
+_pick = simd.picker(2)
 
 
 @kernel
@@ -67,9 +67,9 @@ def _cubic(line: Any, length: int, position: Any) -> Any:
     )
     base = min(simd.lane(i0, 0), simd.lane(i0, LANES - 1), length - 2 * LANES)
     if simd.CAN_PICK and base >= 0 and not simd.any_lane(2 * LANES - 1 - (i3 - base) < 0):
-        stretch = _load_two(line, base)
-        y0, y1 = simd.pick(stretch, i0 - base), simd.pick(stretch, i1 - base)
-        y2, y3 = simd.pick(stretch, i2 - base), simd.pick(stretch, i3 - base)
+        stretch = simd.load(line, base), simd.load(line, base + LANES)
+        y0, y1 = _pick(stretch, i0 - base), _pick(stretch, i1 - base)
+        y2, y3 = _pick(stretch, i2 - base), _pick(stretch, i3 - base)
     else:
         y0, y1 = simd.gather(line, i0), simd.gather(line, i1)
         y2, y3 = simd.gather(line, i2), simd.gather(line, i3)

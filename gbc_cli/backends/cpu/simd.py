@@ -25,16 +25,16 @@ _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):
-    def __init__(self, element: Any, lanes: int = LANES) -> None:
-        self.element, self.lanes = element, lanes
-        super().__init__(f"Vector({element}, {lanes})")
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"Vector({element})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = {types.float32: _F32, types.int32: _I32, types.boolean: ir.IntType(1)}
-        super().__init__(manager, vector, ir.VectorType(element[vector.element], vector.lanes))
+        super().__init__(manager, vector, ir.VectorType(element[vector.element], LANES))
 
 
 FLOATS, INTS, MASK = Vector(types.float32), Vector(types.int32), Vector(types.boolean)
@@ -49,7 +49,7 @@ def _emits(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) ->
         for value, given, wanted in zip(values, signature.args, wanted_types, strict=True):
             if isinstance(wanted, Vector) and not isinstance(given, Vector):
                 scalar = context.cast(builder, value, given, wanted.element)
-                converted.append(_spread(builder, scalar, wanted.lanes))
+                converted.append(_spread(builder, scalar))
             else:
                 converted.append(context.cast(builder, value, given, wanted))
         emitted = emit(builder, *converted)
@@ -65,10 +65,10 @@ def _lanes(indices: Any) -> ir.Constant:
     return ir.Constant(ir.VectorType(_I32, len(indices)), indices)
 
 
-def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+def _spread(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
     first = builder.insert_element(blank, scalar, _I32(0))
-    return builder.shuffle_vector(first, blank, _lanes([0] * lanes))
+    return builder.shuffle_vector(first, blank, _lanes([0] * LANES))
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -87,7 +87,7 @@ def _binary(emit: Callable[..., Any], *, compares: bool = False) -> Any:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         kind = left if isinstance(left, Vector) else right
-        result = Vector(types.boolean, kind.lanes) if compares else kind
+        result = MASK if compares else kind
         return _emits(result, ((left, kind), (right, kind)), emit)
 
     return apply
@@ -194,8 +194,8 @@ def pointer_to(_: Any, array: Any) -> Any:
 
 @intrinsic
 def scratch(_: Any) -> Any:
-    """Room for 128 numbers on the stack."""
-    return _emits(POINTER, (), lambda b: cgutils.alloca_once(b, _F32, 128))
+    """Room for 256 numbers on the stack."""
+    return _emits(POINTER, (), lambda b: cgutils.alloca_once(b, _F32, 256))
 
 
 @intrinsic
@@ -203,29 +203,29 @@ def advanced(_: Any, pointer: Any, index: Any) -> Any:
     return _emits(POINTER, (pointer, (index, types.intp)), lambda b, p, i: b.gep(p, [i]))
 
 
-def loader(vectors: int) -> Any:
-    """A function that loads this many vectors as one long one."""
-
-    @intrinsic
-    def load(_: Any, pointer: Any, index: Any) -> Any:
-        kind = ir.VectorType(_F32, vectors * LANES)
-        return _emits(
-            Vector(types.float32, vectors * LANES),
-            (pointer, (index, types.intp)),
-            lambda b, p, i: b.load(_at(b, p, i, kind), align=4),
-        )
-
-    return load
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    kind = ir.VectorType(_F32, LANES)
+    return _emits(
+        FLOATS, (pointer, (index, types.intp)), lambda b, p, i: b.load(_at(b, p, i, kind), align=4)
+    )
 
 
-load = loader(1)
+@intrinsic
+def integer_at(_: Any, pointer: Any, index: Any) -> Any:
+    """One of the integers that `store` put there."""
+    return _emits(
+        types.int64,
+        (pointer, (index, types.intp)),
+        lambda b, p, i: b.sext(b.load(_at(b, p, i, _I32)), _I64),
+    )
 
 
 @intrinsic
 def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     return _emits(
         types.none,
-        (pointer, (index, types.intp), (vector, FLOATS)),
+        (pointer, (index, types.intp), vector),
         lambda b, p, i, v: b.store(v, _at(b, p, i, v.type), align=4),
     )
 
@@ -287,19 +287,20 @@ def _picked(builder: Any, parts: list[Any], indices: Any) -> Any:
     return builder.select(_less(builder, indices, _lanes([half * LANES] * LANES)), low, high)
 
 
-@intrinsic
-def pick(_: Any, stretch: Any, indices: Any) -> Any:
-    """stretch[indices], for a vector of any length."""
+def picker(vectors: int) -> Any:
+    """A function that indexes the first so many of a tuple of vectors, laid end to end."""
 
-    def emit(builder: Any, whole: Any, at: Any) -> Any:
-        if not CAN_PICK:
-            spilled = cgutils.alloca_once_value(builder, whole)
+    @intrinsic
+    def pick(_: Any, stretch: Any, indices: Any) -> Any:
+        def emit(builder: Any, parts: Any, at: Any) -> Any:
+            if CAN_PICK:
+                return _picked(builder, cgutils.unpack_tuple(builder, parts)[:vectors], at)
+            spilled = cgutils.alloca_once_value(builder, parts)
             return _gathered(builder, builder.bitcast(spilled, _F32.as_pointer()), at, _F32)
-        starts = range(0, stretch.lanes, LANES)
-        parts = [builder.shuffle_vector(whole, whole, _lanes(range(n, n + LANES))) for n in starts]
-        return _picked(builder, parts, at)
 
-    return _emits(FLOATS, (stretch, indices), emit)
+        return _emits(FLOATS, (stretch, indices), emit)
+
+    return pick
 
 
 @intrinsic
