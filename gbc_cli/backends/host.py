@@ -31,6 +31,8 @@ class HostArrays:
         from scipy.fft import dctn, idctn
 
         transform = idctn if inverse else dctn
+        # In memory order, so that the lines which are transformed together share cache lines.
+        volume = volume.transpose(np.argsort(volume.strides)[::-1])
         result = transform(volume, norm="ortho", overwrite_x=True, workers=self.workers)
         if not np.may_share_memory(result, volume):
             volume[...] = result
