@@ -107,6 +107,32 @@ def simulate(config: ConfigFile, overrides: Overrides = None, overwrite: Overwri
 
 
 @command
+def align(
+    config: ConfigFile,
+    overrides: Overrides = None,
+    write: Annotated[
+        Path | None, typer.Option(metavar="NEW_CONFIG", help="Save the corrected config.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+) -> None:
+    """Estimate the detector's misalignment from the projections."""
+    from gbc_cli.config.loading import write_config
+    from gbc_cli.pipelines.align import check_new_config
+
+    settings = gbc_cli.load_config(config, overrides or ())
+    if write:
+        check_new_config(write, overwrite)
+    result = gbc_cli.align(settings, beside=write)
+    if as_json:
+        print(json.dumps(result.as_json(), indent=2))
+    else:
+        print_rows(result.summary() + [("config", str(write))] * bool(write))
+    if write:
+        write_config(config, overrides or (), result.changes, write)
+
+
+@command
 def reconstruct(
     config: ConfigFile,
     overrides: Overrides = None,
@@ -142,6 +168,17 @@ def evaluate(
         print(json.dumps(result.metrics, indent=2))
     else:
         print_rows(result.summary())
+    if result.failures:
+        raise gbc_cli.GbcError("\n".join(result.failures))
+
+
+@command
+def doctor() -> None:
+    """Describe this machine, and check and time each back end."""
+    from gbc_cli.pipelines import doctor as pipeline
+
+    result = pipeline.doctor()
+    print_rows(result.summary())
     if result.failures:
         raise gbc_cli.GbcError("\n".join(result.failures))
 

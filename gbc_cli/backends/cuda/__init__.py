@@ -1,0 +1,1 @@
+"""The CUDA back end. `devices`, `trust` and `sources` can be imported without CuPy."""

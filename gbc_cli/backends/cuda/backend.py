@@ -1,0 +1,186 @@
+"""The CUDA back end. Its volumes and images are plain C-ordered arrays.
+
+Everything but the upload of frames runs in order on the device's default stream.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial, wraps
+from types import ModuleType
+from typing import Concatenate, ParamSpec, TypeVar
+
+import cupy
+import numpy as np
+from cupy.cuda import cufft  # `import cupy.cuda.cufft` would miss the wheel's library
+from cupyx.scipy.fft import dct, idct
+
+from gbc_cli.backends.base import Array, Item, Preparation
+from gbc_cli.backends.cuda import projectors
+from gbc_cli.backends.cuda.backproject import backproject
+from gbc_cli.backends.cuda.devices import describe
+from gbc_cli.backends.cuda.launch import Kernels, ints, pieces, upload
+from gbc_cli.backends.cuda.prepare import Preparer
+from gbc_cli.errors import GbcError, OutOfDeviceMemory
+from gbc_cli.geometry.grid import Grid, Shape
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.views import Views
+
+_LARGEST_WORK_AREA = 2**30
+# CuPy's cosine transform holds a reordered copy (4 bytes a voxel), two complex ones (16) and the
+# work areas of two plans (16 for fast lengths). The frames' inboxes stay allocated meanwhile.
+_TRANSFORM_BYTES_A_VOXEL = 96
+_ALLOCATION_FAILED = 2  # to the driver, the runtime and cuFFT alike
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _on_device(
+    method: Callable[Concatenate["CudaBackend", Arguments], Result],
+) -> Callable[Concatenate["CudaBackend", Arguments], Result]:
+    @wraps(method)
+    def run(self: "CudaBackend", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with self.active():
+            return method(self, *args, **kwargs)
+
+    return run
+
+
+class CudaBackend:
+    xp: ModuleType = cupy
+
+    def __init__(self, device_index: int) -> None:
+        self.device_index = device_index
+        self.name = describe(device_index)
+        self._preparer: Preparer | None = None
+        with self.active():
+            self._kernels = Kernels()
+            self._work_bytes = min(self._unused_memory() // 8, _LARGEST_WORK_AREA)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        try:
+            with cupy.cuda.Device(self.device_index), cupy.cuda.Stream.null:
+                yield
+        except (
+            cupy.cuda.memory.OutOfMemoryError,
+            cupy.cuda.runtime.CUDARuntimeError,
+            cupy.cuda.driver.CUDADriverError,
+            cufft.CuFFTError,
+        ) as error:
+            self._preparer = None
+            code = getattr(error, "status", None) or getattr(error, "result", None)
+            if isinstance(error, MemoryError) or code == _ALLOCATION_FAILED:
+                raise OutOfDeviceMemory(
+                    f"{self.name} is out of memory; close what else is using it, "
+                    "or set compute.device to cpu"
+                ) from error
+            raise GbcError(
+                f"{self.name} failed with {error}; `gbc doctor` tests it, "
+                "and compute.device: cpu does without it"
+            ) from error
+
+    @_on_device
+    def free_memory(self) -> int:
+        self._preparer = None
+        return max(self._unused_memory() - self._work_bytes, 0)
+
+    def _unused_memory(self) -> int:
+        cupy.fft.config.clear_plan_cache()
+        pool = cupy.get_default_memory_pool()
+        pool.free_all_blocks()
+        free, _ = cupy.cuda.Device(self.device_index).mem_info
+        limit = pool.get_limit()  # 0, unless CUPY_GPU_MEMORY_LIMIT sets one
+        return int(min(free, limit - pool.total_bytes()) if limit else free)
+
+    @_on_device
+    def upload(self, array: np.ndarray) -> Array:
+        return upload(array)
+
+    @_on_device
+    def download(self, array: Array) -> np.ndarray:
+        return cupy.asnumpy(array)
+
+    @_on_device
+    def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
+        for item in items:
+            function(item)
+
+    @_on_device
+    def volume(self, shape: Shape) -> Array:
+        return cupy.zeros(shape, np.float32)
+
+    volume_to_project = volume
+
+    def images(self, count: int, detector: IdealDetector) -> Array:
+        return self.volume((count, *detector.shape))
+
+    @_on_device
+    def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+        # Not from CuPy's pool, which rounds up to a power of two and never gives memory back.
+        count = math.prod(shape)
+        pinned = cupy.cuda.PinnedMemory(count * np.dtype(dtype).itemsize)
+        return np.frombuffer(cupy.cuda.PinnedMemoryPointer(pinned, 0), dtype, count).reshape(shape)
+
+    @_on_device
+    def prepare(
+        self, frames: np.ndarray, views: np.ndarray, preparation: Preparation, images: Array
+    ) -> Array:
+        if self._preparer is None or self._preparer.preparation is not preparation:
+            self._preparer = None  # frees its memory first
+            self._preparer = Preparer(self._kernels, preparation, self._work_bytes)
+        return self._preparer(frames, views, images)
+
+    @_on_device
+    def shrink(self, images: Array, by: int, shrunk: Array) -> None:
+        sizes = ints(*shrunk.shape[1:], *images.shape[1:], by)
+        self._kernels.launch("shrink", (len(images), *shrunk.shape[1:]), shrunk, images, *sizes)
+
+    @_on_device
+    def backproject(
+        self, images: Array, detector: IdealDetector, views: IdealViews, volume: Array, grid: Grid
+    ) -> None:
+        backproject(self._kernels, images, detector, views, volume, grid)
+
+    @_on_device
+    def project(
+        self,
+        volume: Array,
+        grid: Grid,
+        detector: IdealDetector,
+        views: IdealViews,
+        images: Array,
+        radius: float = np.inf,
+    ) -> None:
+        projectors.project(self._kernels, volume, grid, detector, views, images)
+
+    @_on_device
+    def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:
+        transform = idct if inverse else dct
+        for axis, cut in ((0, 1), (1, 0), (2, 0)):
+            layer_bytes = volume.size // volume.shape[cut] * _TRANSFORM_BYTES_A_VOXEL
+            for layers in pieces(volume.shape[cut], self._work_bytes // layer_bytes):
+                part = volume[:, layers] if cut else volume[layers]
+                part[...] = transform(part, axis=axis, norm="ortho")
+            # A cached plan keeps its work area, and the cache has no limit in bytes.
+            cupy.fft.config.clear_plan_cache()
+
+    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
+        project = partial(projectors.project_ellipsoids, self._kernels, ellipsoids)
+        return self._projected(project, views, rays)
+
+    def project_voxels(self, volume: Array, grid: Grid, views: Views, rays: int) -> np.ndarray:
+        project = partial(projectors.project_voxels, self._kernels, volume, grid)
+        return self._projected(project, views, rays)
+
+    @_on_device
+    def _projected(
+        self, project: Callable[[Views, int, Array], None], views: Views, rays: int
+    ) -> np.ndarray:
+        result = np.empty((len(views), *views.shape), np.float32)
+        for part in pieces(len(views), self._work_bytes // (8 * math.prod(views.shape))):
+            images = cupy.empty(result[part].shape, np.float32)
+            project(views[part], rays, images)
+            images.get(out=result[part])
+        return result

@@ -1,0 +1,84 @@
+"""Backprojection, cut into launches."""
+
+import math
+from dataclasses import replace
+
+import cupy
+import numpy as np
+
+from gbc_cli.backends.base import Array
+from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table
+from gbc_cli.backends.cuda.sources import RUN
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+
+VIEWS_A_LAUNCH = 32
+# A display GPU ends a launch after about 2 s. Even at 10¹⁰ updates a second, this takes 0.2 s.
+UPDATES_A_LAUNCH = 2**31
+
+
+def backproject(
+    kernels: Kernels,
+    images: Array,
+    detector: IdealDetector,
+    views: IdealViews,
+    volume: Array,
+    grid: Grid,
+) -> None:
+    if min(detector.shape) < 2:
+        images, detector = _widened(images, detector)
+    name = "backproject_upright" if views.upright else "backproject_oblique"
+    optics = [1 / detector.pitch[0], 1 / detector.pitch[1], *detector.principal]
+    if views.upright:
+        steepest = min(detector.steepest, 1e6)
+        # Bilinear interpolation and binning carry an image this far past the edge of its window.
+        optics += [steepest, 1.5 * (detector.pitch[0] + steepest * detector.pitch[1])]
+    image_step = math.prod(detector.shape) if len(images) > 1 else 0
+
+    _, ny, nx = grid.shape
+    runs = int(np.clip(UPDATES_A_LAUNCH // (RUN * ny * nx * VIEWS_A_LAUNCH), 1, DEEPEST_GRID))
+    for group in pieces(len(views), VIEWS_A_LAUNCH):
+        some = views[group]
+        lowest, highest = _slices_reached(detector, some, grid)
+        for first in range(lowest, highest, RUN * runs):
+            stop = min(first + RUN * runs, highest)
+            kernels.launch(
+                name,
+                (math.ceil((stop - first) / RUN), ny, nx),
+                volume,
+                images[group] if image_step else images,
+                table(_poses(some, grid.slab(first, stop))),
+                *ints(ny, nx, first, stop, len(some), image_step, *detector.shape),
+                *floats(*optics),
+            )
+
+
+def _poses(views: IdealViews, grid: Grid) -> np.ndarray:
+    """(views, 4, 4), laid out as the kernels' `Pose`."""
+    frame = views.frame / views.radius[:, None, None]
+    poses = np.zeros((len(views), 4, 4))
+    poses[:, :3, :3] = frame * grid.spacing[::-1]
+    poses[:, :3, 3] = np.matvec(frame, grid.origin[::-1] - views.source)
+    poses[:, 3, 0] = views.area / views.radius**2
+    return poses
+
+
+def _slices_reached(detector: IdealDetector, views: IdealViews, grid: Grid) -> tuple[int, int]:
+    """A start and a stop, beyond which no view sees a voxel."""
+    if not views.upright:
+        return 0, grid.shape[0]
+    middle, half = grid.centre[::-1], (grid.upper - grid.centre)[::-1]
+    forward = views.frame[:, 2]
+    depth = np.abs(np.vecdot(forward, middle - views.source)) + np.abs(forward) @ half
+    reach = depth * (np.abs(detector.tangents()[0]).max() + detector.pitch[0])
+    ends = np.array([np.min(views.source[:, 2] - reach), np.max(views.source[:, 2] + reach)])
+    first, stop = np.clip(np.ceil((ends - grid.origin[0]) / grid.spacing[0]), 0, grid.shape[0])
+    return int(first), int(stop)
+
+
+def _widened(images: Array, detector: IdealDetector) -> tuple[Array, IdealDetector]:
+    """With a row and a column of zeros more, since the kernels always load 2 × 2 pixels."""
+    rows, columns = detector.shape
+    wider = cupy.zeros((len(images), rows + 1, columns + 1), np.float32)
+    wider[:, :rows, :columns] = images
+    return wider, replace(detector, shape=(rows + 1, columns + 1))

@@ -1,0 +1,145 @@
+// Backprojection into a volume [z][y][x] from images [view][row][column] of at least 2 x 2 pixels.
+//
+// A thread owns RUN voxels along z and sums every view of the launch in registers, so a voxel is
+// read and written once. Neighbouring threads own neighbouring x.
+
+constexpr int RUN = 8;
+constexpr int BLOCK_THREADS = 256;
+
+// Each vector takes a voxel's (x, y, z, 1) to its place as seen from the source, in units of the
+// source's radius. The area is in those units too.
+struct Pose {
+    float4 right, up, depth;
+    float area;
+};
+
+// Two neighbouring pixels along one axis, and their shares of a sample.
+struct Taps {
+    int first;
+    float low, high;
+};
+
+// Linear interpolation that fades to zero beyond the pixels, with no branch and no stray load.
+// Textures would be faster, but their weights have only eight bits.
+__device__ inline Taps taps(float position, int length) {
+    const float first = fminf(fmaxf(floorf(position), 0.0f), length - 2.0f);
+    const float past = position - first;
+    return {(int)first, __saturatef(1.0f - fabsf(past)), __saturatef(1.0f - fabsf(past - 1.0f))};
+}
+
+// The same in fewer instructions, for a position known to lie between two pixels.
+__device__ inline Taps inner_taps(float position) {
+    const int first = (int)position;
+    return {first, 1.0f - (position - first), position - first};
+}
+
+__device__ inline float sample(const float* __restrict__ image, int columns, Taps row, Taps column) {
+    const int pixel = row.first * columns + column.first;
+    const float *below = image + pixel, *above = image + (pixel + columns);
+    return row.low * (column.low * below[0] + column.high * below[1]) +
+           row.high * (column.low * above[0] + column.high * above[1]);
+}
+
+__device__ inline float place(float4 map, float x, float y, float z) {
+    return map.w + map.x * x + map.y * y + map.z * z;
+}
+
+__device__ inline float reciprocal(float depth) {
+    return __fdividef(1.0f, fabsf(depth) < 1e-6f ? 1e-6f : depth);
+}
+
+// area / (cos 2 theta + rho^2), given cos theta = depth / distance and the law of cosines for rho.
+__device__ inline float voxel_weight(float area, float depth, float distance_squared) {
+    const float scaled = 2.0f * depth * depth + distance_squared * (distance_squared - 2.0f * depth);
+    return __fdividef(area * distance_squared, fmaxf(scaled, 1e-20f));
+}
+
+__device__ inline void add_run(float* __restrict__ volume, int ny, int nx, int x, int y, int z,
+                               int stop, const float (&sums)[RUN]) {
+    const long long slice = (long long)ny * nx;
+    float* voxel = volume + z * slice + (long long)y * nx + x;
+#pragma unroll
+    for (int k = 0; k < RUN; ++k)
+        if (z + k < stop && sums[k] != 0.0f) voxel[k * slice] += sums[k];
+}
+
+// Both kernels add to slices [first, stop), and the poses count z from `first`. An `image_step`
+// of 0 lets one image serve every view.
+
+// Up is +z, so a run has one detector column and one weight. Images are zero wherever the tangent
+// of the elevation exceeds `steepest`.
+extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
+backproject_upright(float* __restrict__ volume, const float* __restrict__ images,
+                    const float4* __restrict__ poses, int ny, int nx, int first, int stop,
+                    int views, int image_step, int rows, int columns, float rows_a_tangent,
+                    float columns_a_tangent, float principal_row, float principal_column,
+                    float steepest, float blur) {
+    const int x = blockIdx.x * blockDim.x + threadIdx.x;
+    const int y = blockIdx.y * blockDim.y + threadIdx.y;
+    const int z = blockIdx.z * RUN;
+    if (x >= nx || y >= ny) return;
+
+    float sums[RUN] = {};
+#pragma unroll 1
+    for (int view = 0; view < views; ++view, images += image_step) {
+        const Pose pose = ((const Pose*)poses)[view];
+        const float right = pose.right.w + pose.right.x * x + pose.right.y * y;
+        const float depth = pose.depth.w + pose.depth.x * x + pose.depth.y * y;
+        const float bottom = pose.up.w + pose.up.z * z, top = bottom + pose.up.z * (RUN - 1);
+        const float distance_squared = right * right + depth * depth;
+        const float past_window = fmaxf(bottom, -top) - blur * fabsf(depth);
+        if (past_window * fabsf(past_window) > steepest * steepest * distance_squared) continue;
+
+        const float inverse = reciprocal(depth);
+        const float column = right * inverse * columns_a_tangent + principal_column;
+        const float row = bottom * inverse * rows_a_tangent + principal_row;
+        const float step = pose.up.z * inverse * rows_a_tangent, last_row = row + step * (RUN - 1);
+        const float lowest = fminf(row, last_row), highest = fmaxf(row, last_row);
+        if (column <= -1.0f || column >= columns || highest <= -1.0f || lowest >= rows) continue;
+
+        const float weight = voxel_weight(pose.area, depth, distance_squared);
+        Taps across = taps(column, columns);
+        across.low *= weight;
+        across.high *= weight;
+        if (lowest >= 0.0f && highest < rows - 1.5f) {  // with room for rounding
+#pragma unroll
+            for (int k = 0; k < RUN; ++k)
+                sums[k] += sample(images, columns, inner_taps(row + k * step), across);
+        } else {
+#pragma unroll
+            for (int k = 0; k < RUN; ++k)
+                sums[k] += sample(images, columns, taps(row + k * step, rows), across);
+        }
+    }
+    add_run(volume, ny, nx, x, y, first + z, stop, sums);
+}
+
+// Any pose, so each voxel has its own column and weight.
+extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
+backproject_oblique(float* __restrict__ volume, const float* __restrict__ images,
+                    const float4* __restrict__ poses, int ny, int nx, int first, int stop,
+                    int views, int image_step, int rows, int columns, float rows_a_tangent,
+                    float columns_a_tangent, float principal_row, float principal_column) {
+    const int x = blockIdx.x * blockDim.x + threadIdx.x;
+    const int y = blockIdx.y * blockDim.y + threadIdx.y;
+    const int z = blockIdx.z * RUN;
+    if (x >= nx || y >= ny) return;
+
+    float sums[RUN] = {};
+#pragma unroll 1
+    for (int view = 0; view < views; ++view, images += image_step) {
+        const Pose pose = ((const Pose*)poses)[view];
+        const float3 start = {place(pose.right, x, y, z), place(pose.up, x, y, z),
+                              place(pose.depth, x, y, z)};
+#pragma unroll
+        for (int k = 0; k < RUN; ++k) {
+            const float right = start.x + k * pose.right.z, up = start.y + k * pose.up.z;
+            const float depth = start.z + k * pose.depth.z, inverse = reciprocal(depth);
+            const Taps row = taps(up * inverse * rows_a_tangent + principal_row, rows);
+            const Taps column = taps(right * inverse * columns_a_tangent + principal_column, columns);
+            sums[k] += sample(images, columns, row, column) *
+                       voxel_weight(pose.area, depth, right * right + up * up + depth * depth);
+        }
+    }
+    add_run(volume, ny, nx, x, y, first + z, stop, sums);
+}

@@ -1,0 +1,64 @@
+"""Calls of the kernels.
+
+CuPy checks no argument. It would pass an `int` as 64 bits, a `float` as a double and a strided
+array as if it were dense, so scalars go through `ints` and `floats` and arrays are checked here.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cupy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gbc_cli.backends.base import Array
+from gbc_cli.backends.cuda.sources import OPTIONS, kernel_names, sources
+
+BLOCK = (16, 16, 1)
+DEEPEST_GRID = 65535  # the most threads along z that CUDA allows
+
+
+class Kernels:
+    """Every kernel, loaded onto the current device."""
+
+    def __init__(self) -> None:
+        self._functions = {}
+        for source in sources().values():
+            module = cupy.RawModule(code=source, options=OPTIONS)
+            for name in kernel_names(source):
+                self._functions[name] = module.get_function(name)
+
+    def launch(self, name: str, threads: tuple[int, ...], *arguments: Any) -> None:
+        """Queue at least this many threads, given in the order z, y, x, on the current stream."""
+        if any(isinstance(a, cupy.ndarray) and not a.flags.c_contiguous for a in arguments):
+            raise ValueError(f"{name} was given a strided array")
+        grid = tuple(-(-int(n) // size) for n, size in zip(threads[::-1], BLOCK, strict=True))
+        if all(grid):
+            self._functions[name](grid, BLOCK, arguments)
+
+
+def ints(*values: int) -> list[np.int32]:
+    return [np.int32(int(value)) for value in values]
+
+
+def floats(*values: float) -> list[np.float32]:
+    return [np.float32(value) for value in values]
+
+
+def table(values: ArrayLike, dtype: type = np.float32) -> Array:
+    """A few numbers on the device. CuPy stages the copy, so queued work is not waited for."""
+    return cupy.asarray(np.ascontiguousarray(values, dtype))
+
+
+def upload(array: np.ndarray) -> Array:
+    """Unlike `table`, this waits, and needs no second copy of a large array in pinned memory."""
+    result = cupy.empty(array.shape, array.dtype)
+    result.set(np.asarray(array, order="C"))
+    cupy.cuda.get_current_stream().synchronize()
+    return result
+
+
+def pieces(length: int, size: int) -> Iterator[slice]:
+    """Cover a length with slices of the given size, or of 1 if that is less."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))

@@ -1,0 +1,123 @@
+"""From frames in pinned memory to weighted ideal images, uploading while the device computes."""
+
+import math
+from collections import deque
+
+import cupy
+import numpy as np
+
+from gbc_cli.backends.base import Array, Preparation
+from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table, upload
+from gbc_cli.geometry.rectification import Rectification
+from gbc_cli.preprocess.correction import LARGEST_LINE_INTEGRAL
+
+# Two inboxes and two scratch images of float32, and half as much again for flats and weights.
+_WORK_BYTES_A_PIXEL = 24
+
+
+class Inbox:
+    """Device memory that the copy stream fills and the compute stream reads."""
+
+    def __init__(self, size: int) -> None:
+        self.memory = cupy.empty(size, np.uint8)
+        # The pool may hand out memory that queued kernels still use.
+        self.release()
+
+    def release(self) -> None:
+        """Let it be refilled once the work queued so far is done."""
+        self.released = cupy.cuda.get_current_stream().record()
+
+
+class Preparer:
+    def __init__(self, kernels: Kernels, preparation: Preparation, work_bytes: int) -> None:
+        self.preparation = preparation
+        self._launch = kernels.launch
+        self._most_pixels = work_bytes // _WORK_BYTES_A_PIXEL
+        # Any other kind of stream would wait for the default one, on which the kernels run.
+        self._copies = cupy.cuda.Stream(non_blocking=True)
+        self._inboxes: deque[Inbox] = deque()
+        self._weights = upload(preparation.weights)
+        self._polynomial = table(preparation.correction.hardening or (1.0,))
+        if field := preparation.correction.flat_field:
+            self._dark_and_flats = [upload(image) for image in (field.dark, *field.flats)]
+
+    def __call__(self, frames: np.ndarray, views: np.ndarray, images: Array) -> Array:
+        repairs = cupy.zeros((), np.uint64)
+        how = self.preparation.rectification[views]
+        height, columns = int(np.diff(how.stored_rows).max(initial=1)), frames.shape[2]
+        for part in pieces(len(frames), min(self._most_pixels // (height * columns), DEEPEST_GRID)):
+            shape = (part.stop - part.start, height, columns)
+            inbox = self._received(frames[part], how.stored_rows[part], shape)
+            stored_rows = table(how.stored_rows[part], np.int32)
+            marked = self._marked(inbox.memory, frames.dtype, shape, stored_rows, views[part])
+            inbox.release()
+            self._rectify(self._binned(marked, stored_rows, repairs), how[part], images[part])
+            del marked  # before the next is allocated
+        return repairs
+
+    def _received(self, frames: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) -> Inbox:
+        """Waits for this copy, and so for the inbox's last reader, but for no later kernel."""
+        size = math.prod(shape) * frames.itemsize
+        if not self._inboxes or self._inboxes[0].memory.size < size:
+            self._inboxes.clear()
+            self._inboxes.extend([Inbox(size), Inbox(size)])
+        self._inboxes.rotate()
+        inbox = self._inboxes[0]
+
+        slots = inbox.memory[:size].view(frames.dtype).reshape(shape)
+        self._copies.wait_event(inbox.released)
+        for n, (first, stop) in enumerate(rows.tolist()):
+            slots[n, : stop - first].set(frames[n, first:stop], stream=self._copies)
+        self._copies.synchronize()
+        return inbox
+
+    def _marked(
+        self,
+        frames: Array,
+        dtype: np.dtype,
+        shape: tuple[int, ...],
+        stored_rows: Array,
+        views: np.ndarray,
+    ) -> Array:
+        marked = cupy.empty(shape, np.float32)
+        arrays, layout = (marked, frames, stored_rows), ints(dtype == np.float32, *shape[1:])
+        if field := self.preparation.correction.flat_field:
+            limits = floats(field.saturation, self._min_transmission, field.zinger_threshold)
+            flats = (table(field.blend[views]), *self._dark_and_flats)
+            self._launch("flat_field", shape, *arrays, *flats, *layout, *limits)
+        else:
+            largest = floats(LARGEST_LINE_INTEGRAL)
+            self._launch("mark_line_integrals", shape, *arrays, *layout, *largest)
+        return marked
+
+    def _binned(self, marked: Array, stored_rows: Array, repairs: Array) -> Array:
+        count, height, columns = marked.shape
+        by = self.preparation.rectification.binning
+        binned = cupy.empty((count, -(-height // by[0]), -(-columns // by[1])), np.float32)
+        self._launch(
+            "repair_and_bin",
+            binned.shape,
+            *(binned, repairs, marked, stored_rows, self._polynomial),
+            *ints(len(self._polynomial), height, columns, *binned.shape[1:], *by),
+            *floats(-math.log(self._min_transmission), LARGEST_LINE_INTEGRAL),
+        )
+        return binned
+
+    def _rectify(self, binned: Array, how: Rectification, images: Array) -> None:
+        rows = -(-np.diff(how.stored_rows) // how.binning[0])
+        layouts = table(
+            np.column_stack([rows, how.ideal_rows, how.sideways, how.aligned]), np.int32
+        )
+        mappings = table(np.stack([how.homography, np.linalg.inv(how.homography)], axis=1))
+        self._launch(
+            "rectify",
+            (len(images), np.diff(how.ideal_rows).max(), images.shape[2]),
+            *(images, binned, self._weights, layouts, mappings),
+            *ints(*images.shape[1:], *binned.shape[1:]),
+        )
+
+    @property
+    def _min_transmission(self) -> float:
+        """Not so small that the device would flush it to zero."""
+        field = self.preparation.correction.flat_field
+        return max(field.min_transmission, float(np.finfo(np.float32).tiny)) if field else 1.0

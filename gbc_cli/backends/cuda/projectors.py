@@ -1,0 +1,98 @@
+"""Line integrals, as `backends.reference.projectors` defines them."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from gbc_cli.backends.base import Array
+from gbc_cli.backends.cuda.launch import BLOCK, Kernels, floats, ints, pieces, table
+from gbc_cli.backends.cuda.sources import RUN
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.views import Views
+
+# Of a ray in one plane of voxels or one ellipsoid: few enough for a display GPU.
+SAMPLES_A_LAUNCH = 2**30
+_VIEWS_A_LAUNCH = 32
+
+
+def project_ellipsoids(
+    kernels: Kernels, ellipsoids: np.ndarray, views: Views, rays: int, images: Array
+) -> None:
+    centres, matrices = ellipsoids[:, :3], ellipsoids[:, 3:12].reshape(-1, 3, 3)
+
+    def shadows(some: Views) -> list[Array]:
+        source = np.matvec(matrices, some.source[:, None] - centres)[:, :, None]
+        ray = np.matvec(matrices[:, None], _directions(some)[:, None])
+        vectors = np.concatenate([ray, np.cross(source, ray), source], axis=2)
+        values = np.broadcast_to(ellipsoids[:, 12], vectors.shape[:2])
+        return [table(np.dstack([vectors.reshape(*values.shape, 21), values]))]
+
+    launch = partial(kernels.launch, "project_ellipsoids")
+    _in_bands(launch, views, images, shadows, ints(rays, len(centres)), rays**2 * len(centres))
+
+
+def project_voxels(
+    kernels: Kernels, volume: Array, grid: Grid, views: Views, rays: int, images: Array
+) -> None:
+    launch, fans = partial(kernels.launch, "project_voxels"), partial(_fans, volume, grid)
+    _in_bands(launch, views, images, fans, ints(rays, *grid.shape), rays**2 * max(grid.shape))
+
+
+def project(
+    kernels: Kernels,
+    volume: Array,
+    grid: Grid,
+    detector: IdealDetector,
+    ideal: IdealViews,
+    images: Array,
+) -> None:
+    up, right = detector.tangents()
+    rightward, upward, forward = ideal.frame.transpose(1, 0, 2)
+    centre = ideal.source + forward + up.mean() * upward + right.mean() * rightward
+    u, v = rightward * detector.pitch[1], upward * detector.pitch[0]
+    views = Views(ideal.source, centre, u, v, detector.shape)
+
+    steepest = min(detector.steepest, np.abs(up).max() + detector.pitch[0])
+    climb = min(steepest, np.abs(up).max()) * math.hypot(*grid.spacing[1:]) / grid.spacing[0]
+    if ideal.upright and climb <= 2 and min(grid.shape) > 1:
+        launch, fans = partial(kernels.launch, "project_upright"), partial(_fans, volume, grid)
+        scalars = [*ints(*grid.shape), *floats(steepest)]
+        _in_bands(launch, views, images, fans, scalars, max(grid.shape[1:]), RUN)
+    else:
+        project_voxels(kernels, volume, grid, views, 1, images)
+        images *= table(np.abs(up) <= steepest * np.hypot(1, right), np.bool_)
+
+
+def _in_bands(
+    launch: Callable[..., None],
+    views: Views,
+    images: Array,
+    subject: Callable[[Views], list[Array]],
+    scalars: Sequence[np.generic],
+    samples_a_pixel: int,
+    rows_a_thread: int = 1,
+) -> None:
+    """Launch for a few views at a time or, if one is too much, for a band of its rows."""
+    rows, columns = views.shape
+    most_rows = SAMPLES_A_LAUNCH // (columns * max(samples_a_pixel, 1))
+    block_rows = BLOCK[1] * rows_a_thread
+    for group in pieces(len(views), min(most_rows // rows, _VIEWS_A_LAUNCH)):
+        some = views[group]
+        arrays = images[group], table(_directions(some)), *subject(some)
+        for band in pieces(rows, (most_rows // block_rows + 1) * block_rows):
+            threads = (len(some), math.ceil((band.stop - band.start) / rows_a_thread), columns)
+            launch(threads, *arrays, *ints(band.start, rows, columns), *scalars)
+
+
+def _fans(volume: Array, grid: Grid, views: Views) -> list[Array]:
+    """The kernels' `Fan` for each view, and the volume."""
+    vectors = np.hstack([(views.source - grid.origin[::-1])[:, None], _directions(views)])
+    return [table(vectors / grid.spacing[::-1], np.float64), volume]
+
+
+def _directions(views: Views) -> np.ndarray:
+    """(views, 3, 3), laid out as the kernels' `Field`."""
+    return np.stack([views.centre - views.source, views.u, views.v], axis=1)
