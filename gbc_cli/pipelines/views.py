@@ -201,7 +201,7 @@ def _check_count(config: Config, rows: int, recording: Recording) -> None:
 def _check_sources(config: Config, views: Views, recorded: np.ndarray) -> None:
     distance = min(
         np.linalg.norm(candidate.source - recorded[: len(views)], axis=1).max()
-        for candidate in (views, _reversed(config.geometry, views))
+        for candidate in (views, reversed_views(config.geometry, views))
     )
     if not distance <= 1e-5 * np.abs(recorded).max():
         raise InputError(
@@ -214,7 +214,7 @@ def _check_sources(config: Config, views: Views, recorded: np.ndarray) -> None:
 def _as_stored(config: Config, views: Views, stated: StatedGeometry) -> Views:
     geometry, projections = config.geometry, config.projections
     check_views(views, _origin(config))
-    views = misalignment(geometry.detector, views.pitch).applied_to(_reversed(geometry, views))
+    views = misalignment(geometry.detector, views.pitch).applied_to(reversed_views(geometry, views))
     check_views(views, "geometry.detector")
     if geometry.vectors or geometry.rtk:
         stated = _NOTHING  # these describe the image as it is stored, whatever flips it records
@@ -226,7 +226,7 @@ def _as_stored(config: Config, views: Views, stated: StatedGeometry) -> Views:
     )
 
 
-def _reversed(geometry: Geometry, views: Views) -> Views:
+def reversed_views(geometry: Geometry, views: Views) -> Views:
     """Each view is carried whole to the opposite angle or height, so no image is mirrored."""
     vectors = views.as_rows().reshape(-1, 4, 3)
     if geometry.reverse_rotation:
