@@ -1,26 +1,56 @@
 """The cores and memory that this process may use: the least that anything above it allows."""
 
+import ctypes
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
 
 _PROC = Path("/proc/self")
 _MEBIBYTE = 1024**2
+# mpiexec may itself run under SLURM, which is therefore last. SLURM_NTASKS would not do: it is also
+# set in a batch script, where nothing has been launched.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
 
 
-def allowed_cores() -> int:
-    """By the affinity mask, any cgroup's quota and the SLURM job."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+def launcher() -> tuple[int, int | None]:
+    """This process's rank, and how many mpiexec or srun started, if it says."""
+    for rank, size in _LAUNCHERS:
+        if os.environ.get(rank, "").isdecimal() and os.environ.get(size, "").isdecimal():
+            return int(os.environ[rank]), int(os.environ[size])
+    for rank in ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID"):
+        if os.environ.get(rank, "").isdecimal():
+            return int(os.environ[rank]), None
+    return 0, 1
+
+
+def affinity() -> set[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def allowed_cores(neighbours: Sequence[set[int]] = ()) -> int:
+    """By the affinity mask, any cgroup's quota and the SLURM job.
+
+    `neighbours` holds the affinity of each other process with which those are shared.
+    """
+    own, sharing = affinity(), 1 + len(neighbours)
+    limits = [len(own) // (1 + sum(bool(own & other) for other in neighbours))]
     for group in _cgroups("cpu"):
         match _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"):
             case [quota, period]:
-                limits.append(math.ceil(quota / period))
-    if cores := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"):
+                limits.append(math.ceil(quota / period) // sharing)
+    if cores := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") // sharing:
         limits.append(cores)
     return max(1, min(limits))
 
@@ -44,6 +74,12 @@ def allowed_memory() -> int:
 
 def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
+
+
+def release_freed_memory() -> None:
+    """glibc keeps freed blocks for reuse, and they count as resident."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def peak_memory() -> int:

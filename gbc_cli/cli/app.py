@@ -146,12 +146,8 @@ def reconstruct(
 ) -> None:
     """Write the tomogram."""
     settings = gbc_cli.load_config(config, overrides or ())
-    from gbc_cli.pipelines import reconstruct as pipeline
-
-    if dry_run:
-        print_rows(pipeline.dry_run(settings).summary())
-    else:
-        print_rows(pipeline.reconstruct(settings, overwrite=overwrite, resume=resume).summary())
+    result = gbc_cli.reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
+    print_rows(result.summary())
 
 
 @command

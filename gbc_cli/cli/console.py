@@ -3,12 +3,15 @@
 import io
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
 from gbc_cli.errors import GbcError
+from gbc_cli.resources import launcher
 
 log = logging.getLogger("gbc_cli")
 
@@ -16,6 +19,8 @@ log = logging.getLogger("gbc_cli")
 class _Prefixed(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        if rank := launcher()[0]:
+            prefix += f"rank {rank}: "
         return prefix + super().format(record).replace("\n", "\n" + " " * len(prefix))
 
 
@@ -25,11 +30,12 @@ def reporting() -> Iterator[None]:
     handler = logging.StreamHandler()
     handler.setFormatter(_Prefixed())
     log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.WARNING if launcher()[0] else logging.INFO)  # one rank tells the story
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack ° and µ
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        yield
+        with _interrupted_by_termination():
+            yield
         sys.stdout.flush()
     except GbcError as error:
         _fail(str(error), error.exit_status)
@@ -40,11 +46,28 @@ def reporting() -> Iterator[None]:
         raise SystemExit(1) from None
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except KeyboardInterrupt:
-        _fail("interrupted")
+    except KeyboardInterrupt as error:
+        _fail(str(error) or "interrupted")
     finally:
         log.removeHandler(handler)
         log.setLevel(logging.NOTSET)
+
+
+@contextmanager
+def _interrupted_by_termination() -> Iterator[None]:
+    """SIGTERM, with which a batch system ends a job, then tidies up as Ctrl-C does."""
+
+    def interrupt(*_: object) -> NoReturn:
+        raise KeyboardInterrupt("terminated")
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def print_rows(rows: Sequence[tuple[str, str]]) -> None:

@@ -32,15 +32,15 @@ _SECONDS_UNTIL_ABANDONED = 7 * 24 * 3600  # where the file system has no locks
 
 def check_output(path: Path, overwrite: bool, needs: int = 0) -> None:
     """Refuse now what `atomic_output` would refuse later, or a disk without `needs` bytes free."""
-    path = _real(path)
+    path = real_path(path)
     try:
         _clear_leftovers(path)
         _check_replaceable(path, overwrite)
-        folder = next(parent for parent in path.parents if parent.exists())
+        folder = _nearest_parent(path)
         if not folder.is_dir():
             raise InputError(f"cannot write {path}: {folder} is not a folder")
         tempfile.TemporaryFile(dir=folder, prefix=".gbc").close()
-        free = shutil.disk_usage(folder).free
+        free = free_disk(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
     if needs > free:
@@ -56,13 +56,13 @@ def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
     The yielded path has the target's name, and its parent is private and may take scratch files.
     """
     check_output(path, overwrite)
-    path = _real(path)
+    path = real_path(path)
     workspace = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.partial")
     try:
         (workspace / "new").mkdir(parents=True)
         with (workspace / "lock").open("w") as lock:
             with suppress(OSError):
-                _lock(lock, wait=True)
+                lock_file(lock, wait=True)
                 print(os.getpid(), file=lock, flush=True)
             yield workspace / "new" / path.name
             if not (workspace / "lock").exists():
@@ -76,9 +76,18 @@ def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
         _discard(workspace, path)
 
 
-def _real(path: Path) -> Path:
+def real_path(path: Path) -> Path:
     """An output that is a link is written where the link points."""
     return Path(os.path.realpath(path))
+
+
+def free_disk(path: Path) -> int:
+    """The bytes that can be written at a path, which need not exist."""
+    return shutil.disk_usage(_nearest_parent(real_path(path))).free
+
+
+def _nearest_parent(path: Path) -> Path:
+    return next(parent for parent in path.parents if parent.exists())
 
 
 def _prefix(path: Path) -> str:
@@ -198,7 +207,7 @@ def _clear_leftovers(path: Path) -> None:
 def _is_abandoned(workspace: Path) -> bool:
     try:
         with (workspace / "lock").open("r+") as lock:
-            _lock(lock, wait=False)
+            lock_file(lock, wait=False)
             if lock.read():  # else its owner is about to lock it, or could not
                 return True
     except OSError as error:
@@ -209,7 +218,7 @@ def _is_abandoned(workspace: Path) -> bool:
     return False
 
 
-def _lock(file: IO[str], wait: bool) -> None:
+def lock_file(file: IO[str], wait: bool) -> None:
     if sys.platform == "win32":
         import msvcrt
 

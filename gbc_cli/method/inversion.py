@@ -51,7 +51,7 @@ class Inversion:
         """
         backend, problem = self.backend, self.problem
         volume = box and backend.volume(box.shape)
-        levels = _CoarseLevels(problem, backend) if coarse and problem.levels.coarse else None
+        levels = CoarseLevels(problem, backend) if coarse and problem.levels.coarse else None
         for numbers, images in batches:
             if box:
                 backend.backproject(images, problem.detector, problem.views[numbers], volume, box)
@@ -104,7 +104,7 @@ class Inversion:
         return volume
 
 
-class _CoarseLevels:
+class CoarseLevels:
     """Accumulates B and S_A from images binned to suit the coarse voxels."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:

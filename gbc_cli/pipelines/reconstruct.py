@@ -2,52 +2,185 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from gbc_cli.backends.select import select_backend
+import numpy as np
+
+from gbc_cli import resources
+from gbc_cli.backends.base import Backend
 from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
+from gbc_cli.errors import OutOfDeviceMemory
+from gbc_cli.io.journal import Entry, Journal
 from gbc_cli.io.tomograms import check_tomogram_output, tomogram_path, write_tomogram
-from gbc_cli.method.inversion import Inversion
+from gbc_cli.method.problem import Problem
+from gbc_cli.pipelines import identity
+from gbc_cli.pipelines.allotment import Allotment, allot
 from gbc_cli.pipelines.calibrate import calibrate
+from gbc_cli.pipelines.forecast import Forecast, forecast
+from gbc_cli.pipelines.memory import SLICES_A_COPY
+from gbc_cli.pipelines.mpi import launched_team
 from gbc_cli.pipelines.problem import configured_problem, describe, warn_of_limits
-from gbc_cli.pipelines.scan import open_scan
+from gbc_cli.pipelines.scan import Scan, open_scan, planned_scan
 from gbc_cli.pipelines.stream import Stream
+from gbc_cli.pipelines.team import Team, run_threads
+from gbc_cli.pipelines.worker import Worker
+from gbc_cli.preprocess.correction import Correction
+from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)
+
+Rows = list[tuple[str, str]]
 
 
 @dataclass(frozen=True)
 class Reconstructed:
     path: Path
-    rows: list[tuple[str, str]]
+    rows: Rows  # none on an MPI rank other than the first
 
-    def summary(self) -> list[tuple[str, str]]:
+    def summary(self) -> Rows:
         return self.rows
 
 
-def reconstruct(config: Config, *, overwrite: bool = False, resume: bool = False) -> Reconstructed:
-    started = time.monotonic()
-    with open_scan(config) as scan:
-        problem = configured_problem(config, scan)
+def reconstruct(
+    config: Config, *, overwrite: bool = False, resume: bool = False, dry_run: bool = False
+) -> Reconstructed:
+    """Write the tomogram to `output.path`, or with `dry_run` only say what that would take.
+
+    `resume` keeps the finished work of an interrupted run. Under an MPI launcher every rank must
+    make this call.
+    """
+    with launched_team() as team, ExitStack() as stack:
+        path = team.each(lambda: tomogram_path(config.output))
+        if dry_run:
+            rows = _dry_run(config, team, stack)
+        else:
+            rows = _run(config, team, stack, overwrite, resume)
+        return Reconstructed(path, rows if team.rank == 0 else [])
+
+
+def _dry_run(config: Config, team: Team, stack: ExitStack) -> Rows:
+    scan = stack.enter_context(team.each(lambda: planned_scan(config) or open_scan(config)))
+    problem = team.each(lambda: configured_problem(config, scan))
+    team.once(lambda: identity.refuse_input_as_output(config, scan))
+    expected = forecast(config.output, allot(config, problem, scan.frames, team), [], team)
+    team.once(lambda: warn_of_limits(problem))
+    stored = format_bytes(np.prod(scan.frames.shape, dtype=float) * scan.frames.dtype.itemsize)
+    rows = [("projections", stored if scan.files else f"{stored}, not yet written")]
+    return describe(problem, scan) + rows + team.once(expected.summary)
+
+
+def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: bool) -> Rows:
+    started, path = time.monotonic(), tomogram_path(config.output)
+    scan = stack.enter_context(team.each(lambda: open_scan(config)))
+    problem = team.each(lambda: configured_problem(config, scan))
+    team.once(lambda: identity.refuse_input_as_output(config, scan))
+    journal = Journal(path, team.once(lambda: identity.identify(config, scan, problem)))
+    if resume and team.once(lambda: identity.is_finished(config, journal.identity)):
+        team.once(journal.remove_own)
+        return [("tomogram", f"{path}, which was already complete")]
+
+    def claim_output() -> list[Entry]:
         check_tomogram_output(config.output, problem.grid, overwrite)
-        calibration = calibrate(scan, config)
-        if not calibration.usable.all():
-            problem = configured_problem(config, scan, calibration.usable)
-        warn_of_limits(problem)
-        backend = select_backend(config.compute)
-        stream = Stream(scan.frames, calibration.correction, problem, backend, 32)
-        with backend.active():
-            volume = Inversion(problem, backend)(stream.whole("backprojecting"))
-            if repaired := int(stream.repaired):
-                log.info("repaired %d unusable pixels", repaired)
-            grid, support = problem.grid, problem.locus.support
-            with write_tomogram(
-                config.output, grid, support, dump_config(config), overwrite
-            ) as out:
-                for start in range(0, len(volume), 16):
-                    out.append(backend.download(volume[start : start + 16]))
-    path = tomogram_path(config.output)
-    rows = [("tomogram", str(path)), ("time", f"{time.monotonic() - started:.1f} s")]
-    return Reconstructed(path, describe(problem, scan) + rows)
+        stack.enter_context(journal.locked())
+        return identity.work_to_keep(journal, resume=resume, overwrite=overwrite)
+
+    entries = team.once(claim_output)
+    allotment = allot(config, problem, scan.frames, team)
+    expected = forecast(config.output, allotment, entries, team)
+    team.once(lambda: expected.check_disk(freed=0 if resume else journal.size))
+    journal.reserved = expected.disk
+
+    calibration = team.once(lambda: calibrate(scan, config))
+    if not calibration.usable.all():
+        problem = team.each(lambda: configured_problem(config, scan, calibration.usable))
+    team.once(lambda: warn_of_limits(problem))
+    team.once(lambda: _announce(expected, entries, problem))
+    if not resume:
+        team.once(journal.clear)
+
+    job = _Job(config, scan, problem, calibration.correction, journal, overwrite)
+    job.run(allotment.for_problem(problem), entries, team)
+    peak = max(team.gather(resources.peak_memory()))
+    return [
+        *describe(problem, scan),
+        *expected.division(),
+        ("peak memory", format_bytes(peak)),
+        ("tomogram", str(path)),
+        ("time", f"{time.monotonic() - started:.1f} s"),
+    ]
+
+
+def _announce(expected: Forecast, entries: Sequence[Entry], problem: Problem) -> None:
+    if entries:
+        done = len({z for entry in entries if entry.kind == "slices" for z in entry.slices})
+        begun = sum(entry.kind != "slices" for entry in entries)
+        log.info(
+            "resuming with %d of %d slices finished, and %d saved sums over views",
+            *(done, problem.grid.shape[0], begun),
+        )
+    expected.warn_if_overcommitted()
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A volume in one piece goes straight to the output; slabs wait for the rest in the journal."""
+
+    config: Config
+    scan: Scan
+    problem: Problem
+    correction: Correction
+    journal: Journal
+    overwrite: bool
+
+    def run(self, allotment: Allotment, entries: list[Entry], team: Team) -> None:
+        while not self._attempt(allotment, entries, team):
+            allotment = replace(allotment, budget=allotment.budget.halved())
+            entries = self.journal.own_entries()
+        team.gather(None)  # until every slab is saved
+        team.once(self._assemble)
+        team.once(self.journal.clear)
+
+    def _attempt(self, allotment: Allotment, entries: list[Entry], team: Team) -> bool:
+        """False if a GPU had less room than it said, and thinner slabs may yet succeed."""
+        budget = allotment.budget
+
+        def work(backend: Backend, team: Team) -> None:
+            stream = Stream(self.scan.frames, self.correction, self.problem, backend, budget.batch)
+            with backend.active():
+                Worker(stream, budget, self.journal, entries, team).run(self._deliver)
+
+        workers = [partial(work, backend) for backend in allotment.backends]
+        try:
+            workers[0](team) if len(workers) == 1 else run_threads(workers)
+        except OutOfDeviceMemory as error:
+            if team.size > 1 or budget.halved().shortfall(split=bool(self.problem.levels.coarse)):
+                raise
+            log.warning("%s; trying again with half of the GPU's memory", error)
+            return False
+        return True
+
+    def _deliver(self, slices: range, values: Iterable[np.ndarray]) -> None:
+        depth, height, width = self.problem.grid.shape
+        if len(slices) == depth:
+            self._write(values)
+        else:
+            self.journal.save("slices", values, len(slices) * height * width, slices=slices)
+
+    def _assemble(self) -> None:
+        if any(entry.kind == "slices" for entry in self.journal.own_entries()):
+            self.journal.clear("backprojection")
+            self._write(self.journal.slices(self.problem.grid.shape, SLICES_A_COPY))
+
+    def _write(self, values: Iterable[np.ndarray]) -> None:
+        config, problem, job = self.config, self.problem, self.journal.identity
+        identity.refuse_changed_input(self.scan, job)
+        text = dump_config(config) + identity.stamp(config, job)
+        grid, support = problem.grid, problem.locus.support
+        with write_tomogram(config.output, grid, support, text, self.overwrite) as tomogram:
+            for slices in values:
+                tomogram.append(slices)

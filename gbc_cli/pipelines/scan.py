@@ -14,7 +14,7 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Frames, Selection
 from gbc_cli.io.projections.formats import open_recording
 from gbc_cli.io.projections.recording import Recording
-from gbc_cli.pipelines.views import geometry_file, recorded_views
+from gbc_cli.pipelines.views import configured_views, geometry_file, recorded_views
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +68,46 @@ def open_scan(config: Config) -> Scan:
     if described := geometry_file(config.geometry):
         measurements = replace(measurements, files=(*measurements.files, described))
     return Scan(**vars(measurements), views=views)
+
+
+def planned_scan(config: Config) -> Scan | None:
+    """The scan that the config describes, if it has yet to be simulated or measured."""
+    settings, shape = config.projections, config.geometry.detector.shape
+    path = settings.path
+    if shape is None or (path and (path.exists() or any(path.parent.glob(path.name)))):
+        return None
+    from gbc_cli.phantoms.detector import stored_values
+
+    views = configured_views(config, shape)
+    values = stored_values(config)
+    whole = _Unwritten((len(views), *views.shape), np.dtype("u2" if values == "counts" else "f4"))
+    numbers = _selected(settings, Recording(whole, ()))
+    kept = _kept(settings.crop, views.shape)
+    return Scan(
+        frames=Selection(whole, numbers, *kept),
+        values=values,
+        flats=None,
+        flats_after=None,
+        darks=None,
+        open_beam=None,
+        dark_level=0.0,
+        numbers=numbers,
+        count=len(views),
+        files=(),
+        views=views[numbers].cropped(*kept),
+    )
+
+
+@dataclass(frozen=True)
+class _Unwritten:
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        raise InputError("the projections have not been written; run gbc simulate first")
+
+    def close(self) -> None:
+        pass
 
 
 def _open(settings: Projections) -> tuple[Recording, Measurements]:

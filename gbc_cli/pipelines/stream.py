@@ -1,6 +1,6 @@
 """Frames from disk to the ideal detector, a batch at a time, read while the last is computed."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,6 +12,8 @@ from gbc_cli.method.inversion import Batch
 from gbc_cli.method.problem import Problem
 from gbc_cli.preprocess.correction import Correction
 from gbc_cli.progress import progress
+
+Batches = Generator[Batch, None, None]
 
 
 def frame_dtype(frames: Frames) -> np.dtype:
@@ -29,22 +31,23 @@ class Stream:
         self.problem, self.backend, self.batch = problem, backend, batch
         self.repaired: Array = 0  # pixels, in the latest pass
 
-    def whole(self, label: str, views: np.ndarray | None = None) -> Iterator[Batch]:
+    def whole(self, label: str, views: np.ndarray | None = None) -> Batches:
         """Whole images of the given views, by default of every usable one."""
         problem = self.problem
         preparation = Preparation(self.correction, problem.rectification, problem.weights)
         return self._batches(label, problem.usable if views is None else views, preparation)
 
-    def reaching(self, label: str, box: Grid) -> Iterator[Batch]:
-        """Only the views, and the rows of them, that reach a box."""
+    def reaching(self, label: str, box: Grid, views: np.ndarray | None = None) -> Batches:
+        """Only the views, and the rows of them, that reach a box; or those rows of given views."""
         problem = self.problem
-        views, rows = problem.views_reaching(box)
+        reaching, rows = problem.views_reaching(box)
+        views = reaching if views is None else views
         rectification = problem.rectification.restricted(rows, problem.detector.shape[1])
         return self._batches(
             label, views, Preparation(self.correction, rectification, problem.weights)
         )
 
-    def _batches(self, label: str, views: np.ndarray, preparation: Preparation) -> Iterator[Batch]:
+    def _batches(self, label: str, views: np.ndarray, preparation: Preparation) -> Batches:
         backend, size = self.backend, max(1, min(self.batch, len(views)))
         shape, dtype = (size, *self.frames.shape[1:]), frame_dtype(self.frames)
         buffers = [backend.frame_buffer(shape, dtype) for _ in range(2)]

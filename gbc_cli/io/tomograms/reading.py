@@ -24,6 +24,7 @@ class Tomogram:
     def __init__(self, path: Path, shape: Shape, fill: Fill, header: Header | None) -> None:
         self.path, self.shape, self._fill = path, shape, fill
         self._scaling = header.scaling if header else None
+        self.config_text = header.config_text if header else ""
         if header and header.grid.shape != shape:
             log.warning(
                 "%s was written with the shape %s but now has %s, so its position is unknown",

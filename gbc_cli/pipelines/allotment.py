@@ -1,0 +1,78 @@
+"""This process's part of the machine: its back ends, and the memory that each may use."""
+
+import logging
+import socket
+from dataclasses import dataclass, replace
+from typing import Self
+
+from gbc_cli import resources
+from gbc_cli.backends.base import Backend
+from gbc_cli.backends.select import select_backend, select_backends
+from gbc_cli.config.schema import Config
+from gbc_cli.errors import InputError
+from gbc_cli.io.frames import Frames
+from gbc_cli.io.tomograms import writer_memory
+from gbc_cli.method.problem import Problem
+from gbc_cli.pipelines.memory import COMPILER_MEMORY, Budget, Footprint
+from gbc_cli.pipelines.stream import frame_dtype
+from gbc_cli.pipelines.team import Team
+
+log = logging.getLogger(__name__)
+
+_USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
+
+
+@dataclass(frozen=True)
+class Allotment:
+    backends: list[Backend]  # one for each worker
+    budget: Budget  # which suits the smallest of them
+
+    def for_problem(self, problem: Problem) -> Self:
+        """For the same boxes, once it is known which views are usable."""
+        footprint = replace(self.budget.footprint, problem=problem)
+        return replace(self, budget=replace(self.budget, footprint=footprint))
+
+
+def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allotment:
+    """Raises InputError if the job does not fit, or cannot be shared as the team would need."""
+    host = socket.gethostname()
+    everyone = team.gather((host, resources.affinity()))
+    local = [rank for rank, (its_host, _) in enumerate(everyone) if its_host == host]
+    neighbours = [everyone[rank][1] for rank in local if rank != team.rank]
+    threads = config.compute.threads or resources.allowed_cores(neighbours)
+    compute = config.compute.model_copy(update={"threads": threads})
+    indivisible = _why_one_piece(config)
+
+    def take_share() -> Allotment:
+        if indivisible and team.size > 1:
+            raise InputError(f"{indivisible}, so ranks cannot share it; start a single process")
+        if indivisible or team.size > 1:
+            backends = [select_backend(compute, local.index(team.rank))]
+        else:
+            backends = select_backends(compute)
+        footprint = Footprint(
+            problem,
+            frame_shape=frames.shape[1:],
+            pixel_bytes=frame_dtype(frames).itemsize,
+            threads=threads,
+            writer=writer_memory(config.output, problem.grid),
+        )
+        free = [backend.free_memory() for backend in backends]
+        budget = Budget(
+            footprint,
+            limit=compute.memory or int(_USABLE * resources.allowed_memory() / len(local)),
+            held=resources.resident_memory() + COMPILER_MEMORY,
+            workers=len(backends),
+            device=min((each for each in free if each is not None), default=None),
+        )
+        if refusal := budget.shortfall(split=not indivisible):
+            raise InputError(f"{indivisible}, and {refusal}") if indivisible else refusal
+        return Allotment(backends, budget)
+
+    return team.each(take_share)
+
+
+def _why_one_piece(config: Config) -> str | None:
+    if not config.reconstruction.low_pad.enabled:
+        return "without reconstruction.low_pad the volume cannot be split into slabs"
+    return None

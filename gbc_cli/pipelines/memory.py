@@ -1,0 +1,180 @@
+"""How much memory each stage of a reconstruction takes, and so how thick its slabs may be."""
+
+import math
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector
+from gbc_cli.method.problem import Problem
+from gbc_cli.units import format_bytes
+
+MEBIBYTE = 1024**2
+# Compiling every CPU kernel, which a first run does, and what the allocator wastes.
+COMPILER_MEMORY = 160 * MEBIBYTE
+SLICES_A_COPY = 16  # between a back end's volume and a file
+THINNEST_SLAB = 8
+
+_BATCH = 64  # views; more is hardly faster
+_SMALLEST_GOOD_BATCH = 8
+_BYTES_A_VIEW = 600  # of the geometry that is derived for each slab
+_CALIBRATION_FRAMES = 16  # held while flats are averaged
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Of one worker. A stage's need is a pair: bytes on the host, and bytes on the back end."""
+
+    problem: Problem
+    frame_shape: tuple[int, int]
+    pixel_bytes: int  # of a frame as it is read
+    threads: int
+    writer: int  # what writing the output takes
+
+    def stages(self, slices: int, batch: int, *, first: bool) -> np.ndarray:
+        """For a slab. The `first` is backprojected while the coarse levels are summed."""
+        problem, box = self.problem, self._largest_box(slices)
+        volume = _volume(box) if slices else 0
+        coarse = sum(map(_volume, problem.levels.coarse))
+        copy = 2 * 4 * SLICES_A_COPY * math.prod(box.shape[1:])
+        planes = self.threads * 10 * 4 * box.shape[0] * max(box.shape[1:])
+        # S_A and S_E, or without low-pad the copy in which the level of the air is found.
+        weights = max(_volume(problem.weight_grid(box)), 0 if coarse else volume)
+        lost = 3 * volume // math.prod(problem.levels.coarsening)
+        reading, images = self.stream(batch)
+
+        held = np.array([0, 2 * coarse] if first else [2 * coarse, 0])
+        stages = [held + np.array([reading + copy, volume + images])]
+        if first:
+            stages.append(np.array([4 * coarse, volume + 2 * coarse]))
+        if slices:
+            finishing = [2 * coarse + 2 * weights, volume + max(weights, lost) + planes]
+            stages += [np.array(finishing), np.array([2 * coarse + copy + self.writer, volume])]
+        return np.array(stages)
+
+    def stream(self, batch: int) -> tuple[int, int]:
+        problem, pixels = self.problem, math.prod(self.frame_shape)
+        frames, image = 2 * batch * self.pixel_bytes * pixels, _image(problem.detector)
+        shrunk = _image(problem.detector.binned(problem.shrink)) * (problem.shrink > 1)
+        # The flat field, a frame being decoded, and for each thread two images and the weights.
+        fixed = 4 * pixels * (3 + 2)
+        scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
+        host = frames + fixed + _BYTES_A_VIEW * len(problem.views)
+        return host, batch * (image + shrunk) + scratch + image
+
+    @property
+    def calibration(self) -> int:
+        return _CALIBRATION_FRAMES * 4 * math.prod(self.frame_shape)
+
+    def _largest_box(self, slices: int) -> Grid:
+        """A box starts on a coarse voxel, so its depth depends on where the slab does."""
+        levels, depth = self.problem.levels, self.problem.grid.shape[0]
+        starts = range(min(levels.coarsening[0], depth - slices + 1))
+        boxes = (levels.box_for(start, start + slices) for start in starts)
+        return max(boxes, key=lambda box: box.shape[0])
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The memory of a process, of which each of its `workers` takes an equal part."""
+
+    footprint: Footprint
+    limit: int
+    held: int  # by the program itself
+    workers: int = 1
+    device: int | None = None  # free on a GPU; None if the back end uses the host's memory
+
+    @cached_property
+    def batch(self) -> int:
+        """As many views as leave room for one piece or, failing that, for thick slabs."""
+        most = max(_BATCH, min(self.footprint.threads, 2 * _BATCH))
+        sizes = [most >> halvings for halvings in range(most.bit_length())]
+        depth = self.footprint.problem.grid.shape[0]
+        for size in sizes:
+            if size >= _SMALLEST_GOOD_BATCH and self._fits(depth, size, first=True):
+                return size
+        enough = 0.8 * self._thickest(1, first=False)
+        return next(size for size in sizes if self._thickest(size, first=False) >= enough)
+
+    def thickest(self, *, first: bool = False) -> int:
+        """The most slices that a slab may have, which for the `first` may be none."""
+        return self._thickest(self.batch, first=first)
+
+    def shares_first_pass(self, slabs: Sequence[range]) -> bool:
+        """Whether there is room to backproject the first slab beside the coarse sums."""
+        return bool(slabs) and len(slabs[0]) <= self.thickest(first=True)
+
+    def peaks(self, slabs: Sequence[range]) -> list[tuple[int, int]]:
+        """For each step of a worker: the bytes of the whole process, and those on its GPU."""
+        first = len(slabs[0]) if self.shares_first_pass(slabs) else 0
+        steps = [(first, True), *((slices, False) for slices in set(map(len, slabs)))]
+        return [self._needs(slices, self.batch, first=first) for slices, first in steps]
+
+    def halved(self) -> Self:
+        """With half the device memory."""
+        return replace(self, device=(self.device or 0) // 2)
+
+    def shortfall(self, *, split: bool) -> InputError | None:
+        """What to say if even the thinnest slab, or without `split` the whole, does not fit."""
+        grid = self.footprint.problem.grid
+        thinnest = min(THINNEST_SLAB, grid.shape[0])
+        cases = [(0, True), (thinnest, False)] if split else [(grid.shape[0], True)]
+        host, device = np.max([self._needs(n, 1, first=first) for n, first in cases], axis=0)
+        return self.refusal(int(host), int(device))
+
+    def refusal(self, host: int, device: int) -> InputError | None:
+        subject = "reconstruct {} × {} × {} voxels".format(*self.footprint.problem.grid.shape)
+        if host > self.limit:
+            return InputError(
+                f"{format_bytes(self.limit)} of memory is too little to {subject}; "
+                f"compute.memory: {sufficient(host)} would do, or ask for a smaller volume"
+            )
+        if self.device is not None and device > self.device:
+            return InputError(
+                f"the {format_bytes(self.device)} free on the GPU is too little to {subject}, "
+                f"which takes {format_bytes(device)}; set compute.device: cpu, or ask for a "
+                "smaller volume"
+            )
+        return None
+
+    def totals(self, stages: np.ndarray) -> tuple[int, int]:
+        """The peak of the process and of each GPU, given what each stage of a worker needs."""
+        on_gpu = self.device is not None
+        host = stages[:, 0] if on_gpu else stages.sum(axis=1)
+        most = max(self.workers * int(host.max()), self.footprint.calibration)
+        return self.held + most, int(stages[:, 1].max()) * on_gpu
+
+    def _needs(self, slices: int, batch: int, *, first: bool) -> tuple[int, int]:
+        return self.totals(self.footprint.stages(slices, batch, first=first))
+
+    def _fits(self, slices: int, batch: int, *, first: bool) -> bool:
+        host, device = self._needs(slices, batch, first=first)
+        return host <= self.limit and device <= (self.device or 0)
+
+    def _thickest(self, batch: int, *, first: bool) -> int:
+        depth = self.footprint.problem.grid.shape[0]
+        if self._fits(depth, batch, first=first):
+            return depth
+        return bisect(range(1, depth), False, key=lambda n: not self._fits(n, batch, first=first))
+
+
+def sufficient(needed: int) -> str:
+    """A setting for compute.memory, with room for what differs from run to run."""
+    mebibytes = 16 * math.ceil(needed / MEBIBYTE / 16 + 0.5)
+    return f"{mebibytes} MiB" if mebibytes < 10_000 else f"{math.ceil(mebibytes / 1024)} GiB"
+
+
+def _volume(grid: Grid) -> int:
+    nz, ny, nx = grid.shape
+    return 4 * (nz + 16) * ny * nx  # a back end may align each column
+
+
+def _image(detector: IdealDetector) -> int:
+    rows, columns = detector.shape
+    return 4 * (rows + 96) * (columns + 4)  # and surround an image with zeros
