@@ -14,6 +14,7 @@ from gbc_cli.io.frames import Frames
 from gbc_cli.io.tomograms import writer_memory
 from gbc_cli.method.problem import Problem
 from gbc_cli.pipelines.memory import COMPILER_MEMORY, Budget, Footprint
+from gbc_cli.pipelines.refine import refinement_memory
 from gbc_cli.pipelines.stream import frame_dtype
 from gbc_cli.pipelines.team import Team
 
@@ -64,8 +65,10 @@ def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allot
             held=resources.resident_memory() + COMPILER_MEMORY,
             workers=len(backends),
             device=min((each for each in free if each is not None), default=None),
+            split=not indivisible,
+            refinement=refinement_memory if problem.settings.refine.passes else None,
         )
-        if refusal := budget.shortfall(split=not indivisible):
+        if refusal := budget.shortfall():
             raise InputError(f"{indivisible}, and {refusal}") if indivisible else refusal
         return Allotment(backends, budget)
 
@@ -73,6 +76,8 @@ def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allot
 
 
 def _why_one_piece(config: Config) -> str | None:
+    if config.reconstruction.refine.passes:
+        return "with reconstruction.refine.passes the volume cannot be split into slabs"
     if not config.reconstruction.low_pad.enabled:
         return "without reconstruction.low_pad the volume cannot be split into slabs"
     return None

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -89,6 +89,9 @@ class Budget:
     held: int  # by the program itself
     workers: int = 1
     device: int | None = None  # free on a GPU; None if the back end uses the host's memory
+    split: bool = True  # the volume may be cut into slabs
+    # Given the batch, the stages of a job that is more than one direct reconstruction.
+    refinement: Callable[[Footprint, int], np.ndarray] | None = None
 
     @cached_property
     def batch(self) -> int:
@@ -97,7 +100,8 @@ class Budget:
         sizes = [most >> halvings for halvings in range(most.bit_length())]
         depth = self.footprint.problem.grid.shape[0]
         for size in sizes:
-            if size >= _SMALLEST_GOOD_BATCH and self._fits(depth, size, first=True):
+            good = size >= _SMALLEST_GOOD_BATCH or not self.split
+            if good and self._fits(depth, size, first=True):
                 return size
         enough = 0.8 * self._thickest(1, first=False)
         return next(size for size in sizes if self._thickest(size, first=False) >= enough)
@@ -120,16 +124,13 @@ class Budget:
         """With half the device memory."""
         return replace(self, device=(self.device or 0) // 2)
 
-    def shortfall(self, *, split: bool) -> InputError | None:
-        """What to say if even the thinnest slab, or without `split` the whole, does not fit."""
+    def shortfall(self) -> InputError | None:
+        """What to say if even the thinnest piece does not fit."""
         grid = self.footprint.problem.grid
         thinnest = min(THINNEST_SLAB, grid.shape[0])
-        cases = [(0, True), (thinnest, False)] if split else [(grid.shape[0], True)]
+        cases = [(0, True), (thinnest, False)] if self.split else [(grid.shape[0], True)]
         host, device = np.max([self._needs(n, 1, first=first) for n, first in cases], axis=0)
-        return self.refusal(int(host), int(device))
-
-    def refusal(self, host: int, device: int) -> InputError | None:
-        subject = "reconstruct {} × {} × {} voxels".format(*self.footprint.problem.grid.shape)
+        subject = "reconstruct {} × {} × {} voxels".format(*grid.shape)
         if host > self.limit:
             return InputError(
                 f"{format_bytes(self.limit)} of memory is too little to {subject}; "
@@ -151,6 +152,8 @@ class Budget:
         return self.held + most, int(stages[:, 1].max()) * on_gpu
 
     def _needs(self, slices: int, batch: int, *, first: bool) -> tuple[int, int]:
+        if self.refinement:
+            return self.totals(self.refinement(self.footprint, batch))
         return self.totals(self.footprint.stages(slices, batch, first=first))
 
     def _fits(self, slices: int, batch: int, *, first: bool) -> bool:

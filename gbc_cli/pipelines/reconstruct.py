@@ -2,34 +2,27 @@
 
 import logging
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from gbc_cli import resources
-from gbc_cli.backends.base import Backend
-from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
-from gbc_cli.errors import OutOfDeviceMemory
 from gbc_cli.io.journal import Entry, Journal
-from gbc_cli.io.tomograms import check_tomogram_output, tomogram_path, write_tomogram
+from gbc_cli.io.tomograms import check_tomogram_output, tomogram_path
 from gbc_cli.method.problem import Problem
 from gbc_cli.pipelines import identity
-from gbc_cli.pipelines.allotment import Allotment, allot
+from gbc_cli.pipelines.allotment import allot
 from gbc_cli.pipelines.calibrate import calibrate
 from gbc_cli.pipelines.forecast import Forecast, forecast
-from gbc_cli.pipelines.memory import SLICES_A_COPY
+from gbc_cli.pipelines.job import Job
 from gbc_cli.pipelines.mpi import launched_team
 from gbc_cli.pipelines.problem import configured_problem, describe, warn_of_limits
-from gbc_cli.pipelines.scan import Scan, open_scan, planned_scan
-from gbc_cli.pipelines.stream import Stream
-from gbc_cli.pipelines.team import Team, run_threads
-from gbc_cli.pipelines.worker import Worker
-from gbc_cli.preprocess.correction import Correction
+from gbc_cli.pipelines.scan import open_scan, planned_scan
+from gbc_cli.pipelines.team import Team
 from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -103,12 +96,13 @@ def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: 
     if not resume:
         team.once(journal.clear)
 
-    job = _Job(config, scan, problem, calibration.correction, journal, overwrite)
-    job.run(allotment.for_problem(problem), entries, team)
+    job = Job(config, scan, problem, calibration.correction, journal, overwrite)
+    outcome = job.run(allotment.for_problem(problem), entries, team)
     peak = max(team.gather(resources.peak_memory()))
     return [
         *describe(problem, scan),
         *expected.division(),
+        *outcome,
         ("peak memory", format_bytes(peak)),
         ("tomogram", str(path)),
         ("time", f"{time.monotonic() - started:.1f} s"),
@@ -124,63 +118,3 @@ def _announce(expected: Forecast, entries: Sequence[Entry], problem: Problem) ->
             *(done, problem.grid.shape[0], begun),
         )
     expected.warn_if_overcommitted()
-
-
-@dataclass(frozen=True)
-class _Job:
-    """A volume in one piece goes straight to the output; slabs wait for the rest in the journal."""
-
-    config: Config
-    scan: Scan
-    problem: Problem
-    correction: Correction
-    journal: Journal
-    overwrite: bool
-
-    def run(self, allotment: Allotment, entries: list[Entry], team: Team) -> None:
-        while not self._attempt(allotment, entries, team):
-            allotment = replace(allotment, budget=allotment.budget.halved())
-            entries = self.journal.own_entries()
-        team.gather(None)  # until every slab is saved
-        team.once(self._assemble)
-        team.once(self.journal.clear)
-
-    def _attempt(self, allotment: Allotment, entries: list[Entry], team: Team) -> bool:
-        """False if a GPU had less room than it said, and thinner slabs may yet succeed."""
-        budget = allotment.budget
-
-        def work(backend: Backend, team: Team) -> None:
-            stream = Stream(self.scan.frames, self.correction, self.problem, backend, budget.batch)
-            with backend.active():
-                Worker(stream, budget, self.journal, entries, team).run(self._deliver)
-
-        workers = [partial(work, backend) for backend in allotment.backends]
-        try:
-            workers[0](team) if len(workers) == 1 else run_threads(workers)
-        except OutOfDeviceMemory as error:
-            if team.size > 1 or budget.halved().shortfall(split=bool(self.problem.levels.coarse)):
-                raise
-            log.warning("%s; trying again with half of the GPU's memory", error)
-            return False
-        return True
-
-    def _deliver(self, slices: range, values: Iterable[np.ndarray]) -> None:
-        depth, height, width = self.problem.grid.shape
-        if len(slices) == depth:
-            self._write(values)
-        else:
-            self.journal.save("slices", values, len(slices) * height * width, slices=slices)
-
-    def _assemble(self) -> None:
-        if any(entry.kind == "slices" for entry in self.journal.own_entries()):
-            self.journal.clear("backprojection")
-            self._write(self.journal.slices(self.problem.grid.shape, SLICES_A_COPY))
-
-    def _write(self, values: Iterable[np.ndarray]) -> None:
-        config, problem, job = self.config, self.problem, self.journal.identity
-        identity.refuse_changed_input(self.scan, job)
-        text = dump_config(config) + identity.stamp(config, job)
-        grid, support = problem.grid, problem.locus.support
-        with write_tomogram(config.output, grid, support, text, self.overwrite) as tomogram:
-            for slices in values:
-                tomogram.append(slices)

@@ -1,6 +1,7 @@
 """A scan, opened from what the config and its files say. No pixels are read."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -14,6 +15,7 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Frames, Selection
 from gbc_cli.io.projections.formats import open_recording
 from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.series import find_files
 from gbc_cli.pipelines.views import configured_views, geometry_file, recorded_views
 
 log = logging.getLogger(__name__)
@@ -73,9 +75,9 @@ def open_scan(config: Config) -> Scan:
 def planned_scan(config: Config) -> Scan | None:
     """The scan that the config describes, if it has yet to be simulated or measured."""
     settings, shape = config.projections, config.geometry.detector.shape
-    path = settings.path
-    if shape is None or (path and (path.exists() or any(path.parent.glob(path.name)))):
-        return None
+    with suppress(InputError):
+        if shape is None or (settings.path and find_files(settings.path)):
+            return None
     from gbc_cli.phantoms.detector import stored_values
 
     views = configured_views(config, shape)

@@ -39,6 +39,13 @@ def host_slices(backend: Backend, volume: Array) -> Iterator[np.ndarray]:
         yield backend.download(volume[start : start + SLICES_A_COPY])
 
 
+def report_repairs(stream: Stream, team: Team) -> None:
+    """After a pass in which the team has read each frame once."""
+    repaired = sum(team.gather(int(stream.repaired)))
+    if repaired and team.rank == 0:
+        log.info("repaired %d unusable pixels", repaired)
+
+
 class _Sum:
     """Volumes on a back end, and which views have been added to them."""
 
@@ -152,7 +159,7 @@ class Worker:
         deliver(slices, host_slices(self.backend, slab.volume[part]))
         slab.forget()
         if not self.in_one_piece:
-            log.info("%s is done: slices %d to %d", label, slices.start, slices.stop - 1)
+            log.info("slices %d to %d are done", slices.start, slices.stop - 1)
 
     def _surroundings(self, slab: _Slab | None) -> Surroundings | None:
         problem, team = self.problem, self.team
@@ -185,9 +192,7 @@ class Worker:
     def _first_pass(self, views: np.ndarray, sums: Sequence[_Slab | _Coarse]) -> None:
         """The one in which frames are read whole."""
         self._pass(self.stream.whole("backprojecting", views), sums)
-        repaired = sum(self.team.gather(int(self.stream.repaired)))
-        if repaired and self.team.rank == 0:
-            log.info("repaired %d unusable pixels", repaired)
+        report_repairs(self.stream, self.team)
 
     def _pass(self, batches: Batches, sums: Sequence[_Slab | _Coarse]) -> None:
         size, saved = 4 * sum(each.count for each in sums), time.monotonic()
