@@ -31,7 +31,8 @@ def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
     """The machine code and the compiler's log, with the options that CuPy is given and adds."""
     from cuda.bindings import nvrtc
 
-    options = [*OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = [*OPTIONS, "-ftz=true", "--device-as-default-execution-space"]
+    options += [f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernels.cu", 0, [], [])
     (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
     log = bytearray(nvrtc.nvrtcGetProgramLogSize(program)[1])

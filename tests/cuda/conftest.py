@@ -48,7 +48,7 @@ def machine(gpu, monkeypatch):
     """The stand-in's insides, for what cannot be arranged or seen on a real GPU."""
     if has_gpu():
         pytest.skip("needs the stand-in")
-    monkeypatch.setattr(standin.machine, "GPUS", [standin.machine.Gpu()])
+    standin.restart(monkeypatch)
     return standin.machine
 
 

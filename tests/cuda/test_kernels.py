@@ -195,19 +195,29 @@ def test_projection_of_voxels_even_from_inside(cuda, seed, rays, distance):
     rows=st.sampled_from([1, 13, 140]),
     width=st.sampled_from([6.0, 30.0]),
     window=st.sampled_from([0.6, np.inf]),
+    radius=st.sampled_from([2.0, 12.0, np.inf]),
     samples_a_launch=st.sampled_from([1, 2**30]),
 )
-def test_reprojection(cuda, seed, upright, shape, rows, width, window, samples_a_launch):
+def test_reprojection(cuda, seed, upright, shape, rows, width, window, radius, samples_a_launch):
     rng = np.random.default_rng(seed)
     grid = Grid.centred(shape, (0.5, width / shape[1], width / shape[2]), rng.uniform(-1, 1, 3))
     # No ray climbs faster than it advances, so both sample the same planes.
     slope = 0.5 / np.hypot(*grid.spacing[1:])
     pitch = (1.9 * slope / rows, 0.07)
     detector = IdealDetector((rows, 23), pitch, (rows / 2 - 0.3, 10.8), window * slope)
-    case = rng.random(shape, np.float32), grid, detector, ideal_views(rng, 3, upright=upright)
+    voxels = rng.random(shape, np.float32) * (np.hypot(*grid.mesh()[1:]) <= radius)
+    case = voxels, grid, detector, ideal_views(rng, 3, upright=upright), radius
     expected = projected(REFERENCE, *case)
     with patch("gbc_cli.backends.cuda.projectors.SAMPLES_A_LAUNCH", samples_a_launch):
         np.testing.assert_allclose(projected(cuda, *case), expected, atol=1e-4 * expected.max())
+
+
+def test_reprojection_skips_what_is_promised_to_be_empty(cuda):
+    grid, detector = Grid.centred((60, 40, 44), 0.3), IdealDetector((9, 23), (0.02, 0.07), (4, 11))
+    outside = np.ones(grid.shape, np.float32) * (np.hypot(*grid.mesh()[1:]) > 4)
+    case = outside, grid, detector, ideal_views(np.random.default_rng(0), 3, upright=True)
+    assert projected(cuda, *case).min() > 0
+    assert projected(cuda, *case, 3.0)[:, :, 8:15].max() == 0
 
 
 def test_projection_of_a_speck_far_from_the_source_in_many_launches(cuda, monkeypatch):

@@ -117,7 +117,7 @@ def test_a_second_gpu_can_be_driven_from_another_thread(machine, new_backend):
     machine.GPUS.append(machine.Gpu())
     with ThreadPoolExecutor(1) as thread:
         assert thread.submit(selfcheck.check, new_backend(1)).result() < 1e-4
-    assert machine.GPUS[0].peak == 0
+    assert not machine.GPUS[0].has_context  # which would take memory from whoever uses it
 
 
 def test_the_self_check_launches_every_kernel(machine, new_backend):
@@ -157,6 +157,33 @@ def test_running_out_of_memory_says_what_to_set(new_backend, limit_memory):
         backend.volume(volume.shape)
     with pytest.raises(OutOfDeviceMemory), backend.active():
         backend.xp.sqrt(volume)
+
+
+def test_a_small_array_does_not_hold_on_to_a_freed_volume(new_backend, limit_memory):
+    limit_memory(2**24)
+    backend = new_backend()
+    slices = backend.free_memory() // 4096
+    backend.volume((slices - 100, 32, 32))
+    kept = backend.upload(np.ones(2**14, np.float32))
+    assert len(backend.volume((slices, 32, 32))) == slices and backend.download(kept).all()
+
+
+def test_part_of_a_volume_that_fills_the_card_can_be_downloaded(new_backend, limit_memory):
+    limit_memory(2**22)
+    backend = new_backend()
+    values = np.random.default_rng(0).random((16, backend.free_memory() // 4096, 64), np.float32)
+    part = np.s_[1:, 2:-1, 3:]
+    np.testing.assert_array_equal(backend.download(backend.upload(values)[part]), values[part])
+
+
+def test_frames_need_not_be_pinned(cuda, monkeypatch):
+    from cupy.cuda import runtime
+
+    detector, preparation, views = preparation_for(np.random.default_rng(0), (9, 13))
+    frames = np.random.default_rng(1).random((12, *views.shape), np.float32)
+    expected, _ = prepared(cuda, frames, detector, preparation)
+    monkeypatch.setattr("cupy.cuda.PinnedMemory", raiser(runtime.CUDARuntimeError(2)))
+    np.testing.assert_array_equal(prepared(cuda, frames, detector, preparation)[0], expected)
 
 
 def test_other_failures_of_the_device_are_one_message(cuda):

@@ -16,10 +16,10 @@ from cupy.cuda import cufft  # `import cupy.cuda.cufft` would miss the wheel's l
 from cupyx.scipy.fft import dct, idct
 
 from gbc_cli.backends.base import Array, Item, Preparation
-from gbc_cli.backends.cuda import projectors
+from gbc_cli.backends.cuda import memory, projectors
 from gbc_cli.backends.cuda.backproject import backproject
 from gbc_cli.backends.cuda.devices import describe
-from gbc_cli.backends.cuda.launch import Kernels, ints, pieces, upload
+from gbc_cli.backends.cuda.launch import Kernels, ints, pieces
 from gbc_cli.backends.cuda.prepare import Preparer
 from gbc_cli.errors import GbcError, OutOfDeviceMemory
 from gbc_cli.geometry.grid import Grid, Shape
@@ -30,7 +30,8 @@ _LARGEST_WORK_AREA = 2**30
 # CuPy's cosine transform holds a reordered copy (4 bytes a voxel), two complex ones (16) and the
 # work areas of two plans (16 for fast lengths). The frames' inboxes stay allocated meanwhile.
 _TRANSFORM_BYTES_A_VOXEL = 96
-_ALLOCATION_FAILED = 2  # to the driver, the runtime and cuFFT alike
+
+_opened: set[int] = set()  # the devices on which this process has a context
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -42,6 +43,7 @@ def _on_device(
     @wraps(method)
     def run(self: "CudaBackend", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with self.active():
+            memory.trim_pool(self._work_bytes // 2)
             return method(self, *args, **kwargs)
 
     return run
@@ -54,14 +56,19 @@ class CudaBackend:
         self.device_index = device_index
         self.name = describe(device_index)
         self._preparer: Preparer | None = None
+        self._work_bytes = _LARGEST_WORK_AREA
         with self.active():
             self._kernels = Kernels()
-            self._work_bytes = min(self._unused_memory() // 8, _LARGEST_WORK_AREA)
+            self._work_bytes = min(memory.unused_bytes() // 8, _LARGEST_WORK_AREA)
+        _opened.add(device_index)
 
     @contextmanager
     def active(self) -> Iterator[None]:
         try:
-            with cupy.cuda.Device(self.device_index), cupy.cuda.Stream.null:
+            device = cupy.cuda.Device(self.device_index)
+            if cupy.cuda.Device().id not in _opened:
+                device.use()  # for good: going back would put a context on another rank's GPU
+            with device, cupy.cuda.Stream.null:
                 yield
         except (
             cupy.cuda.memory.OutOfMemoryError,
@@ -71,7 +78,8 @@ class CudaBackend:
         ) as error:
             self._preparer = None
             code = getattr(error, "status", None) or getattr(error, "result", None)
-            if isinstance(error, MemoryError) or code == _ALLOCATION_FAILED:
+            if isinstance(error, MemoryError) or code == memory.ALLOCATION_FAILED:
+                self._work_bytes //= 2  # for a second attempt
                 raise OutOfDeviceMemory(
                     f"{self.name} is out of memory; close what else is using it, "
                     "or set compute.device to cpu"
@@ -84,23 +92,15 @@ class CudaBackend:
     @_on_device
     def free_memory(self) -> int:
         self._preparer = None
-        return max(self._unused_memory() - self._work_bytes, 0)
-
-    def _unused_memory(self) -> int:
-        cupy.fft.config.clear_plan_cache()
-        pool = cupy.get_default_memory_pool()
-        pool.free_all_blocks()
-        free, _ = cupy.cuda.Device(self.device_index).mem_info
-        limit = pool.get_limit()  # 0, unless CUPY_GPU_MEMORY_LIMIT sets one
-        return int(min(free, limit - pool.total_bytes()) if limit else free)
+        return max(memory.unused_bytes() - self._work_bytes, 0)
 
     @_on_device
     def upload(self, array: np.ndarray) -> Array:
-        return upload(array)
+        return memory.upload(array)
 
     @_on_device
     def download(self, array: Array) -> np.ndarray:
-        return cupy.asnumpy(array)
+        return memory.download(array)
 
     @_on_device
     def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
@@ -118,10 +118,7 @@ class CudaBackend:
 
     @_on_device
     def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
-        # Not from CuPy's pool, which rounds up to a power of two and never gives memory back.
-        count = math.prod(shape)
-        pinned = cupy.cuda.PinnedMemory(count * np.dtype(dtype).itemsize)
-        return np.frombuffer(cupy.cuda.PinnedMemoryPointer(pinned, 0), dtype, count).reshape(shape)
+        return memory.pinned_array(shape, dtype)
 
     @_on_device
     def prepare(
@@ -129,6 +126,7 @@ class CudaBackend:
     ) -> Array:
         if self._preparer is None or self._preparer.preparation is not preparation:
             self._preparer = None  # frees its memory first
+            memory.trim_pool(0)
             self._preparer = Preparer(self._kernels, preparation, self._work_bytes)
         return self._preparer(frames, views, images)
 
@@ -153,7 +151,7 @@ class CudaBackend:
         images: Array,
         radius: float = np.inf,
     ) -> None:
-        projectors.project(self._kernels, volume, grid, detector, views, images)
+        projectors.project(self._kernels, volume, grid, detector, views, images, radius)
 
     @_on_device
     def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:

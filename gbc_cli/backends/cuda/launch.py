@@ -50,14 +50,6 @@ def table(values: ArrayLike, dtype: type = np.float32) -> Array:
     return cupy.asarray(np.ascontiguousarray(values, dtype))
 
 
-def upload(array: np.ndarray) -> Array:
-    """Unlike `table`, this waits, and needs no second copy of a large array in pinned memory."""
-    result = cupy.empty(array.shape, array.dtype)
-    result.set(np.asarray(array, order="C"))
-    cupy.cuda.get_current_stream().synchronize()
-    return result
-
-
 def pieces(length: int, size: int) -> Iterator[slice]:
     """Cover a length with slices of the given size, or of 1 if that is less."""
     size = max(size, 1)

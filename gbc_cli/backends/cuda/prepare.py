@@ -7,7 +7,8 @@ import cupy
 import numpy as np
 
 from gbc_cli.backends.base import Array, Preparation
-from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table, upload
+from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table
+from gbc_cli.backends.cuda.memory import upload
 from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.preprocess.correction import LARGEST_LINE_INTEGRAL
 

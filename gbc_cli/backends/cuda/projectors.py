@@ -23,7 +23,8 @@ def project_ellipsoids(
 ) -> None:
     centres, matrices = ellipsoids[:, :3], ellipsoids[:, 3:12].reshape(-1, 3, 3)
 
-    def shadows(some: Views) -> list[Array]:
+    def shadows(group: slice) -> list[Array]:
+        some = views[group]
         source = np.matvec(matrices, some.source[:, None] - centres)[:, :, None]
         ray = np.matvec(matrices[:, None], _directions(some)[:, None])
         vectors = np.concatenate([ray, np.cross(source, ray), source], axis=2)
@@ -37,7 +38,10 @@ def project_ellipsoids(
 def project_voxels(
     kernels: Kernels, volume: Array, grid: Grid, views: Views, rays: int, images: Array
 ) -> None:
-    launch, fans = partial(kernels.launch, "project_voxels"), partial(_fans, volume, grid)
+    def fans(group: slice) -> list[Array]:
+        return [_fans(grid, views[group]), volume]
+
+    launch = partial(kernels.launch, "project_voxels")
     _in_bands(launch, views, images, fans, ints(rays, *grid.shape), rays**2 * max(grid.shape))
 
 
@@ -48,6 +52,7 @@ def project(
     detector: IdealDetector,
     ideal: IdealViews,
     images: Array,
+    radius: float,
 ) -> None:
     up, right = detector.tangents()
     rightward, upward, forward = ideal.frame.transpose(1, 0, 2)
@@ -58,19 +63,32 @@ def project(
     steepest = min(detector.steepest, np.abs(up).max() + detector.pitch[0])
     climb = min(steepest, np.abs(up).max()) * math.hypot(*grid.spacing[1:]) / grid.spacing[0]
     if ideal.upright and climb <= 2 and min(grid.shape) > 1:
-        launch, fans = partial(kernels.launch, "project_upright"), partial(_fans, volume, grid)
+        spans = _depths_within(radius + 2 * max(grid.spacing[1:]), ideal.radius, right.ravel())
+
+        def fans(group: slice) -> list[Array]:
+            return [_fans(grid, views[group]), table(spans[group]), volume]
+
+        launch = partial(kernels.launch, "project_upright")
         scalars = [*ints(*grid.shape), *floats(steepest)]
         _in_bands(launch, views, images, fans, scalars, max(grid.shape[1:]), RUN)
     else:
         project_voxels(kernels, volume, grid, views, 1, images)
-        images *= table(np.abs(up) <= steepest * np.hypot(1, right), np.bool_)
+        if steepest < np.abs(up).max():
+            images *= table(np.abs(up) <= steepest * np.hypot(1, right), np.bool_)
+
+
+def _depths_within(radius: float, source_radii: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(views, columns, 2): where the rays enter and leave a cylinder about the axis."""
+    R, secant_squared = source_radii[:, None], 1 + right**2
+    half = np.sqrt(np.maximum(min(radius, 1e15) ** 2 * secant_squared - (R * right) ** 2, 0))
+    return np.stack([R - half, R + half], axis=2) / secant_squared[:, None]
 
 
 def _in_bands(
     launch: Callable[..., None],
     views: Views,
     images: Array,
-    subject: Callable[[Views], list[Array]],
+    subject: Callable[[slice], list[Array]],
     scalars: Sequence[np.generic],
     samples_a_pixel: int,
     rows_a_thread: int = 1,
@@ -81,16 +99,16 @@ def _in_bands(
     block_rows = BLOCK[1] * rows_a_thread
     for group in pieces(len(views), min(most_rows // rows, _VIEWS_A_LAUNCH)):
         some = views[group]
-        arrays = images[group], table(_directions(some)), *subject(some)
+        arrays = images[group], table(_directions(some)), *subject(group)
         for band in pieces(rows, (most_rows // block_rows + 1) * block_rows):
             threads = (len(some), math.ceil((band.stop - band.start) / rows_a_thread), columns)
             launch(threads, *arrays, *ints(band.start, rows, columns), *scalars)
 
 
-def _fans(volume: Array, grid: Grid, views: Views) -> list[Array]:
-    """The kernels' `Fan` for each view, and the volume."""
+def _fans(grid: Grid, views: Views) -> Array:
+    """The kernels' `Fan` for each view."""
     vectors = np.hstack([(views.source - grid.origin[::-1])[:, None], _directions(views)])
-    return [table(vectors / grid.spacing[::-1], np.float64), volume]
+    return table(vectors / grid.spacing[::-1], np.float64)
 
 
 def _directions(views: Views) -> np.ndarray:

@@ -40,7 +40,7 @@ CONTENTS = {
         "__version__": "stand-in",
         "RawModule": kernels.RawModule,
         "get_default_memory_pool": lambda: machine.MemoryPool(),
-        **_from(arrays, "ndarray asarray asnumpy empty empty_like zeros zeros_like"),
+        **_from(arrays, "ndarray asarray empty empty_like zeros zeros_like"),
         **{name: arrays.on_device(getattr(np, name)) for name in _FUNCTIONS},
     },
     "cupy.cuda": {
@@ -78,4 +78,11 @@ def install(monkeypatch):
     for name, module in MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
     monkeypatch.setattr(devices, "has_driver", lambda: True)
+    restart(monkeypatch)
+
+
+def restart(monkeypatch):
+    """As a new process would find it."""
     monkeypatch.setattr(machine, "GPUS", [machine.Gpu()])
+    monkeypatch.setattr(machine, "_thread", machine.PerThread())
+    monkeypatch.setattr("gbc_cli.backends.cuda.backend._opened", set())

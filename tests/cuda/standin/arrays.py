@@ -149,10 +149,6 @@ def asarray(a):
     return a if isinstance(a, ndarray) else ndarray(np.array(a))
 
 
-def asnumpy(a):
-    return a.get()
-
-
 def _transform(function):
     def run(x, type=2, n=None, axis=-1, norm=None):
         """Allocates as CuPy does: a cached plan's work area, and three copies on the way."""

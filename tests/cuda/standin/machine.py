@@ -4,6 +4,7 @@ Work is done at once, but each stream and the host keep a clock of the work that
 to come after. Two uses of an allocation that those clocks leave unordered are a race.
 """
 
+import gc
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
@@ -35,59 +36,95 @@ class CuFFTError(RuntimeError):
 
 
 @dataclass(eq=False)
+class Block:
+    """What the pool took from the device in one piece, and can give back only in one piece."""
+
+    size: int
+    used: int = 0
+
+
+@dataclass(eq=False)
 class Gpu:
     capacity: int = 2**36
     limit: int = 0
-    used: int = 0
     peak: int = 0
+    has_context: bool = False
+    blocks: list[Block] = field(default_factory=list)
     launches: Counter = field(default_factory=Counter)
     finished: Counter = field(default_factory=Counter)  # the work that the host has waited for
     plans: dict = field(default_factory=dict)
     default_stream: "Stream | None" = None
 
+    @property
+    def pooled(self):
+        return sum(block.size for block in self.blocks)
+
+    def release(self):
+        self.blocks = [block for block in self.blocks if block.used]
+
+    def block_with_room(self, size):
+        """The best fit or a new one, making room in the ways and the order that CuPy tries."""
+        if roomy := [block for block in self.blocks if block.size - block.used >= size]:
+            return min(roomy, key=lambda block: block.size - block.used)
+        for make_room in (lambda: None, self.release, gc.collect, self.release):
+            make_room()
+            if self.pooled + size <= min(self.capacity, self.limit or self.capacity):
+                self.blocks.append(Block(size))
+                self.peak = max(self.peak, self.pooled)
+                return self.blocks[-1]
+        raise OutOfMemoryError(size, self.pooled, self.limit)
+
 
 GPUS = [Gpu()]
 
 
-class _PerThread(threading.local):
+class PerThread(threading.local):
     def __init__(self):
-        self.devices, self.streams = [0], [None]
+        self.device, self.earlier_devices, self.streams = 0, [], [None]
 
 
-_thread = _PerThread()
+_thread = PerThread()
 
 
 def current_gpu():
-    return GPUS[_thread.devices[-1]]
+    return GPUS[_thread.device]
 
 
 class Device:
     def __init__(self, device=None):
-        self.id = _thread.devices[-1] if device is None else device
+        self.id = _thread.device if device is None else device
 
-    def __enter__(self):
+    def use(self):
         if not 0 <= self.id < len(GPUS):
             raise CUDARuntimeError(101)
-        _thread.devices.append(self.id)
+        _thread.device = self.id
+        current_gpu().has_context = True  # as cudaSetDevice does since CUDA 12
+
+    def __enter__(self):
+        _thread.earlier_devices.append(_thread.device)
+        self.use()
         return self
 
     def __exit__(self, *args):
-        _thread.devices.pop()
+        Device(_thread.earlier_devices.pop()).use()
 
     @property
     def mem_info(self):
         gpu = GPUS[self.id]
-        return gpu.capacity - gpu.used, gpu.capacity
+        return gpu.capacity - gpu.pooled, gpu.capacity
 
 
 class MemoryPool:
-    """Of the current device. It keeps no free blocks."""
+    """Of the current device."""
 
     def free_all_blocks(self, stream=None):
-        pass
+        current_gpu().release()
 
     def total_bytes(self):
-        return current_gpu().used
+        return current_gpu().pooled
+
+    def free_bytes(self):
+        return sum(block.size - block.used for block in current_gpu().blocks)
 
     def get_limit(self):
         return current_gpu().limit
@@ -98,19 +135,16 @@ class MemoryPool:
 
 class Allocation:
     def __init__(self, size):
-        self.gpu, self.size = current_gpu(), 0
-        size = -(-size // 512) * 512
-        if self.gpu.used + size > min(self.gpu.capacity, self.gpu.limit or self.gpu.capacity):
-            raise OutOfMemoryError(size, self.gpu.used, self.gpu.limit)
-        self.size = size
-        self.gpu.used += size
-        self.gpu.peak = max(self.gpu.peak, self.gpu.used)
+        self.gpu, self.size, self.block = current_gpu(), -(-size // 512) * 512, None
+        self.block = self.gpu.block_with_room(self.size)
+        self.block.used += self.size
         self.last_use = None
         # A pool reuses memory at once, trusting the stream to order the old work and the new.
         get_current_stream().use(self)
 
     def __del__(self):
-        self.gpu.used -= self.size
+        if self.block:
+            self.block.used -= self.size
 
 
 class Event:

@@ -33,7 +33,13 @@ __device__ inline Taps inner_taps(float position) {
     return {first, 1.0f - (position - first), position - first};
 }
 
-__device__ inline float sample(const float* __restrict__ image, int columns, Taps row, Taps column) {
+// Whether everything from one position to another lies off the same end of the pixels.
+__device__ inline bool misses(float from, float to, int length) {
+    return fmaxf(from, to) <= -1.0f || fminf(from, to) >= length;
+}
+
+__device__ inline float sample(const float* __restrict__ image, int columns, Taps row,
+                               Taps column) {
     const int pixel = row.first * columns + column.first;
     const float *below = image + pixel, *above = image + (pixel + columns);
     return row.low * (column.low * below[0] + column.high * below[1]) +
@@ -50,7 +56,8 @@ __device__ inline float reciprocal(float depth) {
 
 // area / (cos 2 theta + rho^2), given cos theta = depth / distance and the law of cosines for rho.
 __device__ inline float voxel_weight(float area, float depth, float distance_squared) {
-    const float scaled = 2.0f * depth * depth + distance_squared * (distance_squared - 2.0f * depth);
+    const float scaled =
+        2.0f * depth * depth + distance_squared * (distance_squared - 2.0f * depth);
     return __fdividef(area * distance_squared, fmaxf(scaled, 1e-20f));
 }
 
@@ -94,14 +101,14 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
         const float column = right * inverse * columns_a_tangent + principal_column;
         const float row = bottom * inverse * rows_a_tangent + principal_row;
         const float step = pose.up.z * inverse * rows_a_tangent, last_row = row + step * (RUN - 1);
-        const float lowest = fminf(row, last_row), highest = fmaxf(row, last_row);
-        if (column <= -1.0f || column >= columns || highest <= -1.0f || lowest >= rows) continue;
+        if (misses(column, column, columns) || misses(row, last_row, rows)) continue;
 
         const float weight = voxel_weight(pose.area, depth, distance_squared);
         Taps across = taps(column, columns);
         across.low *= weight;
         across.high *= weight;
-        if (lowest >= 0.0f && highest < rows - 1.5f) {  // with room for rounding
+        // Half a row is left for rounding.
+        if (fminf(row, last_row) >= 0.0f && fmaxf(row, last_row) < rows - 1.5f) {
 #pragma unroll
             for (int k = 0; k < RUN; ++k)
                 sums[k] += sample(images, columns, inner_taps(row + k * step), across);
@@ -113,6 +120,10 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
     }
     add_run(volume, ny, nx, x, y, first + z, stop, sums);
 }
+
+struct Shadow {
+    float row, column, depth, distance_squared;
+};
 
 // Any pose, so each voxel has its own column and weight.
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
@@ -131,14 +142,23 @@ backproject_oblique(float* __restrict__ volume, const float* __restrict__ images
         const Pose pose = ((const Pose*)poses)[view];
         const float3 start = {place(pose.right, x, y, z), place(pose.up, x, y, z),
                               place(pose.depth, x, y, z)};
-#pragma unroll
-        for (int k = 0; k < RUN; ++k) {
+        const auto shadow = [&](int k) {
             const float right = start.x + k * pose.right.z, up = start.y + k * pose.up.z;
             const float depth = start.z + k * pose.depth.z, inverse = reciprocal(depth);
-            const Taps row = taps(up * inverse * rows_a_tangent + principal_row, rows);
-            const Taps column = taps(right * inverse * columns_a_tangent + principal_column, columns);
-            sums[k] += sample(images, columns, row, column) *
-                       voxel_weight(pose.area, depth, right * right + up * up + depth * depth);
+            return Shadow{up * inverse * rows_a_tangent + principal_row,
+                          right * inverse * columns_a_tangent + principal_column, depth,
+                          right * right + up * up + depth * depth};
+        };
+        // A run's shadow lies between those of its ends, unless it passes beside the source.
+        const Shadow bottom = shadow(0), top = shadow(RUN - 1);
+        if (bottom.depth * top.depth > 0.0f &&
+            (misses(bottom.row, top.row, rows) || misses(bottom.column, top.column, columns)))
+            continue;
+#pragma unroll
+        for (int k = 0; k < RUN; ++k) {
+            const Shadow at = shadow(k);
+            sums[k] += sample(images, columns, taps(at.row, rows), taps(at.column, columns)) *
+                       voxel_weight(pose.area, at.depth, at.distance_squared);
         }
     }
     add_run(volume, ny, nx, x, y, first + z, stop, sums);

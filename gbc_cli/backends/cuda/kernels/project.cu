@@ -171,11 +171,13 @@ struct Taps {
 
 // For detectors whose rows rise along +z. Seen from above, the rays of a column share one path,
 // so a thread takes RUN of them through the upright planes together. There is one ray a pixel,
-// and it gives zero if the tangent of its elevation exceeds `steepest`.
+// and it gives zero if the tangent of its elevation exceeds `steepest`. For each view and column,
+// `spans` has the two multiples of the direction between which the volume is not known to be zero.
 extern "C" __global__ void
 project_upright(float* __restrict__ images, const float* __restrict__ directions,
-                const double* __restrict__ fans, const float* __restrict__ volume, int top,
-                int rows, int columns, int nz, int ny, int nx, float steepest) {
+                const double* __restrict__ fans, const float* __restrict__ spans,
+                const float* __restrict__ volume, int top, int rows, int columns, int nz, int ny,
+                int nx, float steepest) {
     const int j = blockIdx.x * blockDim.x + threadIdx.x;
     const int i = (blockIdx.y * blockDim.y + threadIdx.y) * RUN + top;
     const long long view = blockIdx.z;
@@ -190,7 +192,9 @@ project_upright(float* __restrict__ images, const float* __restrict__ directions
     const Track path(across.source, across.step, along);
     const Track lowest(fan.source[2], fan.ray.at(2, column, row), along);
     const Track highest(fan.source[2], fan.ray.at(2, column, row + (RUN - 1)), along);
+    const float* span = spans + 2 * (view * columns + j);
     Planes planes(along);
+    planes.keep_where(Track(0.0, 1.0, along), span[0], span[1]);
     planes.keep_where(path, -1.0f, across.length);
     planes.keep_where(lowest, -1e20f, nz);
     planes.keep_where(highest, -1.0f, 1e20f);
