@@ -36,7 +36,8 @@ def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> N
         views = problem.views[reaching[start : start + _VIEWS_A_CALL]]
         backend.backproject(window, detector, views, accumulated, grid)
 
-    ratio = backend.upload(weight_ratio(problem, backend.download(accumulated), grid))
+    accumulated = backend.download(accumulated)  # a device has room for only one such volume
+    ratio = backend.upload(weight_ratio(problem, accumulated, grid))
     del accumulated
     if grid == box:
         volume *= ratio
