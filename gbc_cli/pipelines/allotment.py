@@ -51,14 +51,14 @@ def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allot
             backends = [select_backend(compute, local.index(team.rank))]
         else:
             backends = select_backends(compute)
+        free = [backend.free_memory() for backend in backends]
         footprint = Footprint(
             problem,
             frame_shape=frames.shape[1:],
             pixel_bytes=frame_dtype(frames).itemsize,
-            threads=threads,
+            threads=threads if None in free else 1,  # a GPU takes one task at a time
             writer=writer_memory(config.output, problem.grid),
         )
-        free = [backend.free_memory() for backend in backends]
         budget = Budget(
             footprint,
             limit=compute.memory or int(_USABLE * resources.allowed_memory() / len(local)),

@@ -74,7 +74,8 @@ class Job:
         except OutOfDeviceMemory as error:
             if team.size > 1 or budget.halved().shortfall():
                 raise
-            log.warning("%s; trying again with half of the GPU's memory", error)
+            # As text: a handler that kept the error would keep this attempt's volumes with it.
+            log.warning("%s; trying again with half of the GPU's memory", str(error))
             return False
         return True
 
