@@ -1,5 +1,6 @@
 """These tests run on GPU 0 if there is one, and otherwise on the stand-in for CuPy."""
 
+import gc
 import os
 import shutil
 import sys
@@ -72,6 +73,7 @@ def limit_memory(gpu):
     pool = cupy.get_default_memory_pool()
 
     def limit(size):
+        gc.collect()
         pool.free_all_blocks()
         pool.set_limit(size=pool.total_bytes() + size)
 
