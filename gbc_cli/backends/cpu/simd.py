@@ -230,15 +230,6 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     )
 
 
-@intrinsic
-def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    def emit(builder: Any, start: Any, offset: Any) -> None:
-        address = _at(builder, start, offset, ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
-
-    return _emits(types.none, (pointer, (index, types.intp)), emit)
-
-
 def _gathered(builder: Any, pointer: Any, indices: Any, element: Any) -> Any:
     # Scalar loads, because the gather instructions are microcoded or patched on many processors.
     result = ir.Constant(ir.VectorType(element, LANES), ir.Undefined)
@@ -284,7 +275,8 @@ def _picked(builder: Any, parts: list[Any], indices: Any) -> Any:
     # The instructions ignore an index's high bits, so each half can be given the same indices.
     half = 1 << (len(parts) - 1).bit_length() - 1
     low, high = _picked(builder, parts[:half], indices), _picked(builder, parts[half:], indices)
-    return builder.select(_less(builder, indices, _lanes([half * LANES] * LANES)), low, high)
+    in_high = builder.and_(indices, _lanes([half * LANES] * LANES))
+    return builder.select(builder.icmp_signed("==", in_high, _lanes([0] * LANES)), low, high)
 
 
 def picker(vectors: int) -> Any:
