@@ -14,6 +14,35 @@ import yaml
 
 RADIUS = 100.0
 
+# Environments in which numba, and NumPy too, use no more than these instructions.
+_AVX512 = "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR X86_V4"
+PROCESSORS = {
+    "native": {},
+    "avx2": {
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2",
+        "NPY_DISABLE_CPU_FEATURES": _AVX512,
+    },
+    "no-avx": {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2"},
+}
+
+_SWITCHES = {
+    "+ antialiasing": "window.soften",
+    "+ weight normalisation": "normalisation.enabled",
+    "+ Fourier correction": "fourier_correction",
+    "+ low-pad": "low_pad.enabled",
+}
+# The paper's regularisations, switched on one by one, with its padding, weights and DC rule.
+ABLATION = {
+    step: {f"reconstruction.{key}": n < count for n, key in enumerate(_SWITCHES.values())}
+    | {
+        "reconstruction.low_pad.padding": 1.2,
+        "reconstruction.view_areas": "equal",
+        "reconstruction.dc": "paper",
+    }
+    for count, step in enumerate(["none", *_SWITCHES])
+}
+
 
 def paper_geometry(size: int, views: int) -> dict[str, Any]:
     """The paper's simulation, scaled from 819 voxels a side to `size`."""

@@ -3,8 +3,11 @@
 import copy
 
 import h5py
+import numpy as np
 
 from gbc_cli.config.loading import config_from_dict
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.pipelines.phantom import open_phantom
 from gbc_cli.pipelines.reconstruct import reconstruct
 from gbc_cli.pipelines.simulate import simulate
 from scripts.harness import paper_geometry
@@ -37,3 +40,13 @@ class Experiment:
         reconstruct(config, overwrite=True)
         with h5py.File(config.output.path) as file:
             return file["entry/data/data"][...]
+
+    def truth(self, changes=None):
+        """The phantom on the configured volume."""
+        config = self.config(changes)
+        volume = config.volume
+        grid = Grid.centred(volume.shape, volume.voxel_size, volume.centre or (0, 0, 0))
+        return open_phantom(config).voxelised(grid)
+
+    def err_1(self, changes=None):
+        return float(np.abs(self.reconstruct(changes) - self.truth(changes)).mean())
