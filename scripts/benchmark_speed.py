@@ -1,0 +1,159 @@
+"""The CPU's speed beside RTK's, with the same threads in one run. See docs/performance.md.
+
+python scripts/benchmark_speed.py --rtk-python PYTHON_WITH_ITK_RTK [whole kernel counts ...]
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+from harness import PROCESSORS, RADIUS, errors, gbc, paper_geometry, write_config
+
+from gbc_cli.geometry.trajectories import low_discrepancy
+from gbc_cli.resources import allowed_cores
+
+HERE = Path(__file__).parent
+RTK_VIEWS = 100
+TARGETS = ("native", "avx2")
+RECONSTRUCT = "reconstruct --overwrite"
+
+
+class Benchmarks:
+    def __init__(self, options: argparse.Namespace, folder: Path) -> None:
+        self.options, self.folder = options, folder
+        self.size, self.views = options.size, options.views
+        self.compute = ("compute.device=cpu", f"compute.threads={options.threads}")
+
+    def whole(self) -> None:
+        """A whole warm command against RTK's backprojection alone."""
+        config = self._simulated("ideal", paper_geometry(self.size, self.views))
+        with h5py.File(config.with_name("scan.h5")) as file:
+            frames = file["entry/data/data"][:RTK_VIEWS]
+        angles, heights = low_discrepancy(len(frames), RADIUS, 3.84 * RADIUS)
+        rtk = self.views * self._rtk_seconds_a_view(
+            frames, angles, heights, 4.86 * RADIUS / len(frames[0]), 1.461 * RADIUS / self.size
+        )
+        print(f"RTK's backprojection, scaled from {len(frames)} views: {rtk:.1f} s")
+        for target in TARGETS:
+            seconds = self._warm_seconds(config, target)
+            err_1 = errors(config)["err_1"]
+            print(f"{target}: {seconds:.2f} s, {rtk / seconds:.1f} times faster; err_1 {err_1:.5f}")
+
+    def kernel(self) -> None:
+        """Views that see every voxel, in a process for each kind of processor."""
+        from kernel_rate import PIXEL, PIXELS, VOXELS, WIDTH, circle
+
+        frames = np.random.default_rng(0).random((RTK_VIEWS, PIXELS, PIXELS), np.float32)
+        seconds = self._rtk_seconds_a_view(
+            frames, *circle(RTK_VIEWS), PIXEL, WIDTH / VOXELS, VOXELS
+        )
+        rtk = VOXELS**3 / seconds
+        print(f"RTK: {rtk / 1e9:.3f} G updates/s")
+        for target in (*TARGETS, "no-avx"):
+            command = [sys.executable, HERE / "kernel_rate.py", str(self.options.threads)]
+            rate, limit = _printed_json(command, PROCESSORS[target])
+            print(
+                f"{target}: {rate / 1e9:.2f} G updates/s, {rate / rtk:.1f} times RTK's rate, "
+                f"{rate / limit:.0%} of the multiply-add limit of {limit / 1e9:.1f} G/s"
+            )
+
+    def counts(self) -> None:
+        """Raw counts on a crooked detector against ideal line integrals."""
+        raw = paper_geometry(self.size, self.views)
+        raw["projections"]["values"] = "counts"
+        raw["geometry"]["detector"] |= {"roll": 1, "pitch": 0.5, "yaw": -0.5}
+        raw["geometry"]["detector"]["offset"] = {"horizontal": "2.3 px", "vertical": "-1.4 px"}
+        raw["simulation"] = {"faults": {"gain": 0.05, "dead_pixels": 20, "hot_pixels": 5}}
+        ideal = self._simulated("ideal", paper_geometry(self.size, self.views))
+        plain, crooked = map(self._warm_seconds, (ideal, self._simulated("counts", raw)))
+        print(f"ideal {plain:.2f} s, counts {crooked:.2f} s: {crooked / plain:.2f} times")
+
+    def tiny(self) -> None:
+        """Start-up, with and without compiled kernels in the cache."""
+        config = self.folder / "tiny.yaml"
+        init = [sys.executable, "-m", "gbc_cli", "init", "--overwrite", "--example=tiny", config]
+        subprocess.run(init, check=True, capture_output=True)
+        gbc("simulate --overwrite", config)
+        with tempfile.TemporaryDirectory() as cache:
+            cold = gbc(RECONSTRUCT, config, *self.compute, environment={"GBC_CACHE_DIR": cache})
+        print(f"cold {cold.seconds:.1f} s, warm {self._warm_seconds(config):.2f} s")
+
+    def accuracy(self) -> None:
+        """Against the reference back end with S_A on every voxel, at 48 voxels a side."""
+        config = self._simulated("accuracy", paper_geometry(48, 7 * 561))
+        plain = ("compute.device=reference", "reconstruction.normalisation.stride=1")
+        for views in (561, 7 * 561):
+            fast, reference = (
+                gbc(RECONSTRUCT, config, f"projections.views.stop={views}", *settings)
+                and errors(config)["err_1"]
+                for settings in (self.compute, plain)
+            )
+            print(f"{views} views: err_1 {fast:.6f} against {reference:.6f}", end=", ")
+            print(f"{fast / reference - 1:+.2%}")
+
+    def _simulated(self, name: str, mapping: dict) -> Path:
+        config = write_config(self.folder / f"{name}-{self.size}-{self.views}", mapping)
+        if not config.with_name("scan.h5").exists():
+            gbc("simulate", config)
+        return config
+
+    def _warm_seconds(self, config: Path, target: str = "native") -> float:
+        """The median of several runs, after one that fills the caches."""
+        runs = [
+            gbc(RECONSTRUCT, config, *self.compute, environment=PROCESSORS[target]).seconds
+            for _ in range(1 + self.options.repeats)
+        ]
+        return float(np.median(runs[1:]))
+
+    def _rtk_seconds_a_view(
+        self,
+        frames: np.ndarray,
+        angles: np.ndarray,
+        heights: np.ndarray,
+        pixel: float,
+        voxel: float,
+        size: int | None = None,
+    ) -> float:
+        """Of the faster of RTK's backprojectors."""
+        path = self.folder / "rtk.npz"
+        scanner = {"source_to_axis": RADIUS, "source_to_detector": 2.43 * RADIUS, "pixel": pixel}
+        volume = {"voxel": voxel, "size": size or self.size}
+        np.savez(path, frames=frames, angles=angles, heights=heights, **scanner, **volume)
+        command = [self.options.rtk_python, HERE / "rtk_baseline.py", "backproject", path]
+        return min(_printed_json([*command, f"--threads={self.options.threads}"], {}).values())
+
+
+def _printed_json(command: list, environment: dict[str, str]):
+    run = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(run.stdout)
+
+
+def main() -> None:
+    names = [name for name in vars(Benchmarks) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("benchmarks", nargs="*", help=f"of {', '.join(names)}; by default all")
+    parser.add_argument("--rtk-python", default=sys.executable)
+    parser.add_argument("--threads", type=int, default=allowed_cores())
+    parser.add_argument("--size", type=int, default=256)
+    parser.add_argument("--views", type=int, default=3000)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--folder", type=Path, help="keeps the scans (7 GB) for another run")
+    options = parser.parse_args()
+    if unknown := set(options.benchmarks) - set(names):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = options.folder or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in options.benchmarks or names:
+            print(f"\n{name}, {options.threads} threads", flush=True)
+            getattr(Benchmarks(options, folder), name)()
+
+
+if __name__ == "__main__":
+    main()
