@@ -17,12 +17,13 @@ from gbc_cli.units import format_bytes
 
 MEBIBYTE = 1024**2
 # Compiling every CPU kernel, which a first run does, and what the allocator wastes.
-COMPILER_MEMORY = 160 * MEBIBYTE
+COMPILER_MEMORY = 128 * MEBIBYTE
 SLICES_A_COPY = 16  # between a back end's volume and a file
 THINNEST_SLAB = 8
 
 _BATCH = 64  # views; more is hardly faster
-_SMALLEST_GOOD_BATCH = 8
+# What each batch costs, in views: a sweep through the volume, and each thread's wait at its end.
+_SWEEP, _WAIT = 1.5, 0.15
 _BYTES_A_VIEW = 600  # of the geometry that is derived for each slab
 _CALIBRATION_FRAMES = 16  # held while flats are averaged
 
@@ -44,8 +45,8 @@ class Footprint:
         coarse = sum(map(_volume, problem.levels.coarse))
         copy = 2 * 4 * SLICES_A_COPY * math.prod(box.shape[1:])
         planes = self.threads * 10 * 4 * box.shape[0] * max(box.shape[1:])
-        # S_A and S_E, or without low-pad the copy in which the level of the air is found.
-        weights = max(_volume(problem.weight_grid(box)), 0 if coarse else volume)
+        weights = _volume(problem.weight_grid(box))
+        air = 0 if coarse else volume * 5 // 4  # the copy and the mask in which its level is found
         lost = 3 * volume // math.prod(problem.levels.coarsening)
         reading, images = self.stream(batch)
 
@@ -54,12 +55,13 @@ class Footprint:
         if first:
             stages.append(np.array([4 * coarse, volume + 2 * coarse]))
         if slices:
-            finishing = [2 * coarse + 2 * weights, volume + max(weights, lost) + planes]
+            finishing = [2 * coarse + max(weights, air), volume + max(2 * weights, lost) + planes]
             stages += [np.array(finishing), np.array([2 * coarse + copy + self.writer, volume])]
         return np.array(stages)
 
     def stream(self, batch: int) -> tuple[int, int]:
         problem, pixels = self.problem, math.prod(self.frame_shape)
+        batch = min(batch, len(problem.views))
         frames, image = 2 * batch * self.pixel_bytes * pixels, _image(problem.detector)
         shrunk = _image(problem.detector.binned(problem.shrink)) * (problem.shrink > 1)
         # The flat field, a frame being decoded, and for each thread two images and the weights.
@@ -95,16 +97,9 @@ class Budget:
 
     @cached_property
     def batch(self) -> int:
-        """As many views as leave room for one piece or, failing that, for thick slabs."""
+        """The number of views at a time that is quickest. More of them leave thinner slabs."""
         most = max(_BATCH, min(self.footprint.threads, 2 * _BATCH))
-        sizes = [most >> halvings for halvings in range(most.bit_length())]
-        depth = self.footprint.problem.grid.shape[0]
-        for size in sizes:
-            good = size >= _SMALLEST_GOOD_BATCH or not self.split
-            if good and self._fits(depth, size, first=True):
-                return size
-        enough = 0.8 * self._thickest(1, first=False)
-        return next(size for size in sizes if self._thickest(size, first=False) >= enough)
+        return min((most >> halvings for halvings in range(most.bit_length())), key=self._time)
 
     def thickest(self, *, first: bool = False) -> int:
         """The most slices that a slab may have, which for the `first` may be none."""
@@ -150,6 +145,18 @@ class Budget:
         host = stages[:, 0] if on_gpu else stages.sum(axis=1)
         most = max(self.workers * int(host.max()), self.footprint.calibration)
         return self.held + most, int(stages[:, 1].max()) * on_gpu
+
+    def _time(self, batch: int) -> float:
+        """Roughly, as a multiple of the time with no limit."""
+        problem = self.footprint.problem
+        overhead = 1 + (_SWEEP + _WAIT * self.footprint.threads) / batch
+        if self._fits(problem.grid.shape[0], batch, first=True):
+            return overhead
+        slices = self._thickest(batch, first=False)
+        if not (self.split and slices and self._fits(0, batch, first=True)):
+            return math.inf
+        # Each slab has two halos, and reading its views again costs about as much.
+        return overhead * (1 + 4 * problem.levels.halo / slices)
 
     def _needs(self, slices: int, batch: int, *, first: bool) -> tuple[int, int]:
         if self.refinement:

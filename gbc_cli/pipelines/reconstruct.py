@@ -72,6 +72,7 @@ def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: 
     scan = stack.enter_context(team.each(lambda: open_scan(config)))
     problem = team.each(lambda: configured_problem(config, scan))
     team.once(lambda: identity.refuse_input_as_output(config, scan))
+    allotment = allot(config, problem, scan.frames, team)
     journal = Journal(path, team.once(lambda: identity.identify(config, scan, problem)))
     if resume and team.once(lambda: identity.is_finished(config, journal.identity)):
         team.once(journal.remove_own)
@@ -83,7 +84,6 @@ def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: 
         return identity.work_to_keep(journal, resume=resume, overwrite=overwrite)
 
     entries = team.once(claim_output)
-    allotment = allot(config, problem, scan.frames, team)
     expected = forecast(config.output, allotment, entries, team)
     team.once(lambda: expected.check_disk(freed=0 if resume else journal.size))
     journal.reserved = expected.disk

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.journal import Entry
 from gbc_cli.method.problem import Problem
 from gbc_cli.pipelines.memory import Budget
@@ -31,7 +32,7 @@ def share_slices(problem: Problem, finished: Iterable[range], workers: int) -> l
     for slices in finished:
         left[slices.start : slices.stop] = False
     numbers = np.flatnonzero(left)
-    work = (views_through(problem) + _FINISHING)[numbers]
+    work = (views_through(problem, problem.grid) + _FINISHING)[numbers]
     owners = ((work.cumsum() - work / 2) * workers // max(work.sum(), 1)).astype(int)
     return [_runs(numbers[owners == worker]) for worker in range(workers)]
 
@@ -42,9 +43,9 @@ def share_views(problem: Problem, views: np.ndarray, workers: int) -> list[np.nd
     return [np.sort(share) for share in np.array_split(rising, workers)]
 
 
-def views_through(problem: Problem) -> np.ndarray:
+def views_through(problem: Problem, grid: Grid) -> np.ndarray:
     """For each slice, the number of views whose window holds its point on the axis."""
-    z, locus = problem.grid.axis(0), problem.locus
+    z, locus = grid.axis(0), problem.locus
     if not locus.upright:
         return np.full(len(z), len(problem.usable))
     heights = np.sort(problem.views.source[problem.usable, 2])
