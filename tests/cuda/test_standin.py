@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import gbc_cli.backends.cuda
+from gbc_cli.backends.cuda import devices
 from tests.cuda import standin
 
 pytestmark = pytest.mark.usefixtures("cuda_libraries")
@@ -80,6 +81,15 @@ def test_every_name_that_the_back_end_spells_out_exists():
     assert "cupy.cuda.Stream.null" in used
     for name in used:
         real(name)
+
+
+def test_the_installed_cupy_says_what_is_missing(monkeypatch):
+    if devices.has_driver():
+        pytest.skip("needs a machine with no driver")
+    monkeypatch.setattr(devices, "has_driver", lambda: True)
+    with pytest.raises(devices.NoGpu, match="driver is too old"):  # as CUDA calls an absent one
+        devices.count_gpus()
+    assert devices.versions()["NVRTC"].startswith("12.")
 
 
 def test_errors_carry_the_codes_that_the_back_end_reads():

@@ -1,6 +1,7 @@
 """Which GPUs there are, or what is missing. CuPy is imported only if there is a driver."""
 
 import ctypes
+import platform
 import sys
 import textwrap
 from types import ModuleType
@@ -47,10 +48,9 @@ def describe(index: int) -> str:
     return f"GPU {index} ({name}, sm_{properties['major']}{properties['minor']}, {memory:.3g} GiB)"
 
 
-def identity(index: int) -> tuple[bytes, bytes]:
+def identity(index: int) -> tuple[str, ...]:
     """Tells apart the cards of nodes that share a home folder."""
-    properties = _cupy().cuda.runtime.getDeviceProperties(index)
-    return properties["name"], properties["uuid"][:16]  # CuPy may read past its end
+    return platform.node(), _cupy().cuda.Device(index).pci_bus_id, describe(index)
 
 
 def versions() -> dict[str, str]:

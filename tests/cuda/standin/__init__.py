@@ -24,7 +24,6 @@ class PinnedMemoryPointer(bytearray):
 def _properties(device):
     return {
         "name": b"stand-in",
-        "uuid": bytes([device] * 16),
         "totalGlobalMem": machine.GPUS[device].capacity,
         "major": 0,
         "minor": 0,

@@ -109,6 +109,10 @@ class Device:
         Device(_thread.earlier_devices.pop()).use()
 
     @property
+    def pci_bus_id(self):
+        return f"0000:{self.id:02x}:00.0"
+
+    @property
     def mem_info(self):
         gpu = GPUS[self.id]
         return gpu.capacity - gpu.pooled, gpu.capacity

@@ -20,7 +20,7 @@ struct Taps {
 };
 
 // Linear interpolation that fades to zero beyond the pixels, with no branch and no stray load.
-// Textures would be faster, but their weights have only eight bits.
+// A texture's weights would have only eight bits.
 __device__ inline Taps taps(float position, int length) {
     const float first = fminf(fmaxf(floorf(position), 0.0f), length - 2.0f);
     const float past = position - first;

@@ -48,7 +48,8 @@ flat_field(float* __restrict__ marked, const void* __restrict__ frames,
             blends[2 * frame] * first_flat[pixel] + blends[2 * frame + 1] * second_flat[pixel];
         const float transmission = (counts - dark[pixel]) / flat;
         if (!is_finite(transmission)) return UNUSABLE;
-        return transmission <= 0.0f ? UNUSABLE_OPAQUE : counts < saturation ? transmission : UNUSABLE;
+        if (transmission <= 0.0f) return UNUSABLE_OPAQUE;
+        return counts < saturation ? transmission : UNUSABLE;
     };
 
     float transmission = marked_transmission(row, column);

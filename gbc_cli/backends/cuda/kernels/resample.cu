@@ -51,7 +51,8 @@ rectify(float* __restrict__ ideal, const float* __restrict__ binned,
     } else {
         // Row r of the image crosses this ideal column at slope * r + offset.
         const float scale = 1.0f / (g[0][0] - j * g[2][0]);
-        const float slope = (j * g[2][1] - g[0][1]) * scale, offset = (j * g[2][2] - g[0][2]) * scale;
+        const float slope = (j * g[2][1] - g[0][1]) * scale;
+        const float offset = (j * g[2][2] - g[0][2]) * scale;
         const auto crossing = [&](int r) {
             const auto pixel = [&](int c) { return image[r * row_step + c * column_step]; };
             return cubic(pixel, columns, slope * r + offset);
