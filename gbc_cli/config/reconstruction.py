@@ -53,7 +53,7 @@ class Refine(Section):
     passes: int = Field(0, ge=0)
     """At most this many iterations after the direct reconstruction."""
     total_variation: float = Field(0.0, ge=0, le=100)
-    """Denoise in each pass. 1, or true, is a strength that suits the noise and streaks found."""
+    """Denoise in each pass. 0 is off, and 1 a strength that suits the noise and streaks found."""
     non_negative: bool = True
     """Allow no negative attenuation."""
     support: bool = True

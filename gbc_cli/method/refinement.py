@@ -4,19 +4,21 @@
 
 m is the scan, A projects, S undoes the blur of A's interpolation, and P applies what is known of
 the object. The inversion is local and exact for long objects, so whatever lies above or below the
-iterated volume stays in m − A S x without corrupting it. For the same reason the residual is
-measured after the inversion: as the change that a unit step would make.
+iterated volume stays in m − A S x without corrupting it.
+
+Voxels cannot explain noise or detail finer than themselves. Once the residual is down to those,
+further passes only add grain, so that is where they stop.
 """
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.base import Array, Backend, Item
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.method import total_variation
 from gbc_cli.method.inversion import Batch, Inversion
@@ -31,10 +33,11 @@ Tile = tuple[slice, ...]
 TILE = (128, 48, 48)
 # Streaks come from afar, so the volume is lengthened by this much of a ray's rise across it.
 _MARGIN = 0.2
-_LEAST_FALL = 0.02
+# A step must lower the squared residual by this share of its fall so far, whatever its floor.
+_LEAST_FALL = 0.01
 _LONGEST_STEP = 1.5
 _WEIGHT_PER_NOISE = 0.5
-_SHARP = 1 / 12
+_SLICES_FOR_NOISE = 16
 
 
 def iterated_grid(problem: Problem) -> Grid:
@@ -64,6 +67,7 @@ def tile_memory(problem: Problem) -> int:
 class _Iterate:
     volume: Array
     correction: Array  # GBC(m − A S volume)
+    residual: float  # |m − A S volume| / |m|, over the rays that cross nothing but the volume
 
 
 class Refinement:
@@ -72,47 +76,53 @@ class Refinement:
         self.problem, self.backend = iterated_problem(problem), backend
         self.grid = self.problem.grid
         self._invert = Inversion(self.problem, backend)
+        self._enclosed_rows = _enclosed_rows(self.problem)
         self._radius = math.inf
         if self.settings.support:
             self._radius = problem.locus.support.radius + self.grid.spacing[1] / 2
 
     def __call__(self, scan: Callable[[str], Iterable[Batch]]) -> tuple[Array, list[float]]:
-        """The output, and the residual that each pass found, relative to the direct result.
+        """The output, and the residual that each pass found before it took its step.
 
         `scan` goes through the views once more whenever it is called, with a label for progress.
         """
         volume = self._invert(scan("backprojecting"))
-        scale = self._distance(volume, None)
-        weight = self._denoising_weight(volume)
-        step = self._first_step()
-        volume = self._constrained(volume.__getitem__, weight * step)
+        weight, step = self._denoising_weight(volume), self._first_step()
+        volume = self._constrained(volume.__getitem__, step * weight)
 
+        passes, last = self.settings.passes, None
         residuals: list[float] = []
-        last = None
-        for number in range(1, self.settings.passes + 1):
-            label = f"refining, pass {number} of {self.settings.passes}"
-            this = _Iterate(volume, self._invert(self._unexplained(volume, scan(label))))
-            best = last.volume if last else volume
+        for number in range(1, passes + 1):
+            this = self._compared(volume, scan(f"refining, pass {number} of {passes}"))
+            residuals.append(this.residual)
+            log.info("pass %d: residual %.4g %%", number, 100 * this.residual)
             if last:
                 taken, step = step, self._best_step(last, this, step)
+                # A step of over twice the best length says nothing of what a shorter one can do.
+                if 2 * step >= taken and _stalled(residuals):
+                    volume = last.volume if last.residual < this.residual else this.volume
+                    break
                 if step < taken:
                     self._retreat(last, this, step / taken)
-                elif number == self.settings.passes:
+                elif number == passes:
                     step = taken  # no pass follows that could take back too long a step
             last = this
-
             volume = self._advanced(this, step, weight)
-            residuals.append(self._distance(volume, this.volume) / step / (scale or 1))
-            log.info("pass %d: residual %.3g %%, step %.2f", number, 100 * residuals[-1], step)
-            if number > 1 and not residuals[-1] < (1 - _LEAST_FALL) * residuals[-2]:
-                log.info("refinement stops, as the residual no longer falls")
-                volume = this.volume if residuals[-1] < residuals[-2] else best
-                break
-            del best
         return volume[self.grid.slices_of(self.output)], residuals
 
-    def _unexplained(self, volume: Array, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """m − A S x, weighted as the batches are, and in their place."""
+    def _compared(self, volume: Array, batches: Iterable[Batch]) -> _Iterate:
+        squares = np.zeros(2)
+        correction = self._invert(self._unexplained(volume, batches, squares))
+        measured, unexplained = squares
+        return _Iterate(volume, correction, math.sqrt(unexplained / (measured or 1)))
+
+    def _unexplained(
+        self, volume: Array, batches: Iterable[Batch], squares: np.ndarray
+    ) -> Iterator[Batch]:
+        """m − A S x, weighted as the batches are, and in their place.
+
+        The squares of m and of the result, over the enclosed rows, are added to `squares`.
+        """
         backend, problem = self.backend, self.problem
         sharpened = self._sharpened(volume)
         projected = backend.images(1, problem.detector)
@@ -120,31 +130,36 @@ class Refinement:
         weights[...] = backend.upload(problem.weights)
         radius = self._radius + 2 * self.grid.spacing[1]
 
-        def subtract(pair: tuple[Array, Array]) -> None:
-            measured, predicted = pair
+        def subtract(task: tuple[int, Array, Array]) -> tuple[Array, ...]:
+            view, measured, predicted = task
+            enclosed = measured[slice(*self._enclosed_rows[view].tolist())]
+            before = (enclosed * enclosed).sum()
             predicted *= weights
             measured -= predicted
+            return before, (enclosed * enclosed).sum()
 
         for numbers, images in batches:
             if len(projected) < len(images):
                 projected = backend.images(len(images), problem.detector)
             views, predicted = problem.views[numbers], projected[: len(images)]
             backend.project(sharpened, self.grid, problem.detector, views, predicted, radius)
-            backend.each(subtract, [(images[n], predicted[n]) for n in range(len(images))])
+            tasks = [(view, images[n], predicted[n]) for n, view in enumerate(numbers.tolist())]
+            squares += self._totals(subtract, tasks)
             yield numbers, images
 
     def _sharpened(self, volume: Array) -> Array:
-        """S: three taps along each axis cancel the variance of linear interpolation, 1/6.
+        """S: three taps along each axis cancel the variance of two blurs that the scan lacks.
 
-        Where the detector is binned the scan is blurred too, and so much less is needed.
+        One is the projector's linear interpolation. The other is the Fourier correction, which
+        makes each voxel a mean over its box; left in, the passes would undo it and ring.
         """
-        binning = self.problem.binned_width / self.grid.spacing[0]
-        tap = max(_SHARP - binning**2 / 24, 0)
+        box = float(self.problem.sinc_widths(self.grid)[0]) / self.grid.spacing[0]
+        tap = (1 / 6 + box**2 / 12) / 2
         result = self.backend.volume_to_project(self.grid.shape)
 
         def sharpen(tile: Tile) -> None:
             wider, core = _widened(tile, 1)
-            values = volume[wider] * 1
+            values = volume[wider] * 1  # a copy that keeps the memory order
             for axis in range(3):
                 lower, upper = ((slice(None),) * axis + (s,) for s in (np.s_[:-1], np.s_[1:]))
                 flow = (values[upper] - values[lower]) * tap
@@ -182,18 +197,18 @@ class Refinement:
 
     def _denoising_weight(self, direct: Array) -> float:
         """From some slices of the direct result, whose roughness is its noise and its streaks."""
-        if not self.settings.total_variation:
+        support = self.problem.locus.support
+        level = np.abs(self.grid.axis(0) - support.centre[0]) < support.height / 2
+        if not (self.settings.total_variation and level.any()):
             return 0.0
-        support, slices = self.problem.locus.support, self.grid.shape[0]
-        chosen = np.unique(np.linspace(0, slices - 1, 18)[1:-1].astype(int)).tolist()
-        levels = [
+        slices = np.flatnonzero(level).tolist()
+        noise = [
             total_variation.noise_level(
-                self.backend.download(direct[z : z + 1]),
-                support.distance(self.grid.slab(z, z + 1)) <= support.radius,
+                self.backend.download(direct[z : z + 1]), support.mask(self.grid.slab(z, z + 1))
             )
-            for z in chosen
+            for z in slices[:: math.ceil(len(slices) / _SLICES_FOR_NOISE)]
         ]
-        return self.settings.total_variation * _WEIGHT_PER_NOISE * float(np.median(levels))
+        return self.settings.total_variation * _WEIGHT_PER_NOISE * float(np.median(noise))
 
     def _first_step(self) -> float:
         """The fewer the views, the more the inversion exaggerates what each of them sees."""
@@ -206,9 +221,9 @@ class Refinement:
         def products(tile: Tile) -> tuple[Array, ...]:
             move = this.volume[tile] - last.volume[tile]
             response = (last.correction[tile] - this.correction[tile]) * (move != 0)
-            return move * response, response * response
+            return (move * response).sum(), (response * response).sum()
 
-        along, squared = self._sums(products)
+        along, squared = self._totals(products, self._tiles())
         return min(along / squared, _LONGEST_STEP) if along > 0 else taken / 2
 
     def _retreat(self, last: _Iterate, this: _Iterate, kept: float) -> None:
@@ -220,22 +235,17 @@ class Refinement:
 
         self.backend.each(blend, self._tiles())
 
-    def _distance(self, volume: Array, other: Array | None) -> float:
-        def squares(tile: Tile) -> tuple[Array, ...]:
-            return ((volume[tile] if other is None else volume[tile] - other[tile]) ** 2,)
+    def _totals(
+        self, terms: Callable[[Item], tuple[Array, ...]], items: Sequence[Item]
+    ) -> list[float]:
+        """Of each term over the items, in an order that does not depend on the threads."""
+        parts: list[tuple[Array, ...]] = [()] * len(items)
 
-        return math.sqrt(self._sums(squares)[0])
+        def find(n: int) -> None:
+            parts[n] = terms(items[n])
 
-    def _sums(self, terms: Callable[[Tile], tuple[Array, ...]]) -> list[float]:
-        """In an order that does not depend on the threads."""
-        tiles = self._tiles()
-        parts: list[list[float]] = [[] for _ in tiles]
-
-        def add(n: int) -> None:
-            parts[n] = [float(term.sum(dtype=np.float64)) for term in terms(tiles[n])]
-
-        self.backend.each(add, range(len(tiles)))
-        return [math.fsum(column) for column in zip(*parts, strict=True)]
+        self.backend.each(find, range(len(items)))
+        return [math.fsum(map(float, column)) for column in zip(*parts, strict=True)]
 
     def _tiles(self) -> list[Tile]:
         ranges = (
@@ -243,6 +253,21 @@ class Refinement:
             for length, size in zip(self.grid.shape, TILE, strict=True)
         )
         return list(product(*ranges))
+
+
+def _enclosed_rows(problem: Problem) -> np.ndarray:
+    """(views, 2): the range of rows whose rays cross the support without leaving the volume."""
+    views, up = problem.views, problem.detector.tangents()[0].ravel()
+    if not views.upright:
+        return np.tile([0, len(up)], (len(views), 1))
+    depths = views.radius + problem.locus.support.radius * np.array([[-1], [1]])
+    bottom, top = ((z - views.source[:, 2]) / depths for z in problem.grid.axis(0)[[0, -1]])
+    return np.searchsorted(up, np.stack([bottom.max(axis=0), top.min(axis=0)], axis=1))
+
+
+def _stalled(residuals: list[float]) -> bool:
+    *earlier, latest = np.square(residuals)
+    return bool(min(earlier) - latest <= _LEAST_FALL * (earlier[0] - min(earlier)))
 
 
 def _widened(tile: Tile, halo: int) -> tuple[Tile, Tile]:

@@ -8,7 +8,7 @@ import numpy as np
 from gbc_cli.backends.base import Array
 
 ITERATIONS = 10
-# Voxels that a part of a volume needs around it to be denoised as if in the whole.
+# Voxels that a part of a volume needs around it to be denoised nearly as if in the whole.
 HALO = 4
 
 _LOWER = (np.s_[:-1], np.s_[:, :-1], np.s_[:, :, :-1])
@@ -26,7 +26,7 @@ def denoised(xp: ModuleType, volume: Array, weight: float, iterations: int = ITE
     ahead = [xp.zeros_like(volume) for _ in range(3)]
     pace = 1.0
     for _ in range(iterations):
-        estimate = _plus_divergence(xp, volume, ahead)
+        estimate = _plus_divergence(volume, ahead)
         estimate /= 12  # the largest eigenvalue of the Laplacian
         for component, lower, upper in zip(ahead, _LOWER, _UPPER, strict=True):
             component[lower] += estimate[upper] - estimate[lower]
@@ -38,10 +38,10 @@ def denoised(xp: ModuleType, volume: Array, weight: float, iterations: int = ITE
             old *= (1 - last_pace) / pace
             old += new
         field, ahead = ahead, field
-    return _plus_divergence(xp, volume, field) * weight
+    return _plus_divergence(volume, field) * weight
 
 
-def _plus_divergence(xp: ModuleType, volume: Array, field: list[Array]) -> Array:
+def _plus_divergence(volume: Array, field: list[Array]) -> Array:
     result = volume + field[0] + field[1] + field[2]
     for component, lower, upper in zip(field, _LOWER, _UPPER, strict=True):
         result[upper] -= component[lower]

@@ -1,5 +1,6 @@
 """A reconstruction with `reconstruction.refine.passes`, and the memory that it takes."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ def refine(stream: Stream) -> tuple[Array, list[tuple[str, str]]]:
         passes += ", after which the residual no longer fell"
     return volume, [
         ("refinement", passes),
-        ("residuals", ", ".join(f"{100 * residual:.3g} %" for residual in residuals)),
+        ("residuals", ", ".join(f"{100 * residual:.4g} %" for residual in residuals)),
     ]
 
 
@@ -35,10 +36,13 @@ def refinement_memory(footprint: Footprint, batch: int) -> np.ndarray:
     """
     problem = iterated_problem(footprint.problem)
     (nz, ny, nx), (rows, columns) = problem.grid.shape, problem.detector.shape
-    volume = 4 * (nz + 96) * (ny + 2) * (nx + 2)
-    box = 4 * np.prod(np.add(problem.levels.padded.shape, (16, 0, 0)))
-    projected = (batch + 1) * 4 * (rows + 96) * (columns + 4)
+    # An inversion runs beside this iterate, the last and its correction. Its first stage, which
+    # streams the views, also projects a sharpened copy. A back end may surround each with zeros.
+    depth, *plane = problem.levels.padded.shape
+    volumes = 2 * (nz + 16) * ny * nx + (depth + 16) * math.prod(plane)
+    sharpened = (nz + 96) * (ny + 2) * (nx + 2)
+    projections = (batch + 1) * (rows + 96) * (columns + 4)
     stages = replace(footprint, problem=problem).stages(nz, batch, first=True)
-    # Beside an inversion: the last iterate and its correction, this one and its sharpened copy.
-    stages[:, 1] += 3 * volume + box + projected + footprint.threads * tile_memory(problem)
+    stages[:, 1] += 4 * volumes
+    stages[0, 1] += 4 * (sharpened + projections) + footprint.threads * tile_memory(problem)
     return stages
