@@ -9,6 +9,7 @@ from gbc_cli.version import __version__
 if TYPE_CHECKING:
     from gbc_cli.config.loading import load_config
     from gbc_cli.config.schema import Config
+    from gbc_cli.pipelines.align import align
     from gbc_cli.pipelines.evaluate import evaluate
     from gbc_cli.pipelines.plan import plan
     from gbc_cli.pipelines.reconstruct import reconstruct
@@ -19,6 +20,7 @@ __all__ = [
     "GbcError",
     "InputError",
     "__version__",
+    "align",
     "evaluate",
     "load_config",
     "plan",

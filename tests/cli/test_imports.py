@@ -13,7 +13,7 @@ LAYERS = [
     "pipelines",
     "io backends",
     "figures",
-    "method",
+    "method alignment",
     "backends.base",  # the protocol that the method is written against
     "preprocess phantoms",
     "io.frames",  # the protocol that the corrections are written against

@@ -1,0 +1,1 @@
+"""The detector's misalignment, from the lines that a scan measures twice."""

@@ -1,0 +1,65 @@
+"""What to change. A configured value stands unless the images clearly contradict it."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+_SIGNIFICANT = 4.0  # standard errors
+_NEGLIGIBLE = 0.05  # pixels; resampling the frames would cost more than so little gains
+_DETERMINED = 0.5  # pixels
+_LOOSEST = 1.0  # units: a vaguer tilt confirms nothing, however little it moves the image
+
+Status = Literal["corrected", "confirmed", "undetermined"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    status: Status
+    configured: float
+    estimate: float
+    uncertainty: float  # one standard error
+
+    @property
+    def value(self) -> float:
+        return self.estimate if self.status == "corrected" else self.configured
+
+    def withdrawn(self) -> Self:
+        return replace(self, status="undetermined")
+
+
+def judge(
+    configured: np.ndarray, estimate: np.ndarray, covariance: np.ndarray, leverage: np.ndarray
+) -> list[Finding]:
+    """`leverage` is how many pixels a unit of each parameter moves the image, r.m.s.
+
+    Parameters go back to their configured values one by one, and the others are refitted to suit:
+    first those that are not determined, from the last, then those whose change is not significant.
+    """
+    change = estimate - configured
+    findings: dict[int, Finding] = {}
+
+    def settle(index: int, status: Status) -> None:
+        nonlocal change, covariance
+        value, error = float(configured[index]), float(covariance[index, index] ** 0.5)
+        findings[index] = Finding(status, value, value + float(change[index]), error)
+        if status != "corrected":
+            follows = covariance[index] / error**2
+            change = change - follows * change[index]
+            covariance = covariance - np.outer(follows, covariance[index])
+
+    def evidence(index: int) -> float:
+        needed = max(_SIGNIFICANT * covariance[index, index] ** 0.5, _NEGLIGIBLE / leverage[index])
+        return float(abs(change[index]) / needed)
+
+    def is_vague(index: int) -> bool:
+        return bool(covariance[index, index] ** 0.5 > min(_DETERMINED / leverage[index], _LOOSEST))
+
+    indices = range(len(change))
+    for index in reversed(indices):
+        if is_vague(index) and evidence(index) < 1:
+            settle(index, "undetermined")
+    while left := [index for index in indices if index not in findings]:
+        weakest = min(left, key=evidence)
+        settle(weakest, "corrected" if evidence(weakest) >= 1 else "confirmed")
+    return [findings[index] for index in indices]

@@ -1,0 +1,84 @@
+"""Slices before and after aligning, on one grey scale."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+from scipy.ndimage import gaussian_gradient_magnitude, uniform_filter
+
+from gbc_cli.figures.slices import MidPlanes
+from gbc_cli.geometry.grid import Grid
+
+_PANEL = 432  # pixels
+_MARGIN = 24
+_HEADING = 64
+_DETAIL = 48  # voxels
+_PAPER, _INK, _FRAME = (24, 24, 24), (230, 230, 230), (255, 190, 60)
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    planes: MidPlanes
+    grid: Grid
+    caption: str
+
+    @classmethod
+    def of(cls, volume: np.ndarray, grid: Grid, caption: str) -> Self:
+        planes = MidPlanes(grid.shape)
+        for index, image in enumerate(volume):
+            planes.add(index, image)
+        return cls(planes, grid, caption)
+
+
+def draw_alignment(path: Path, previews: list[Preview]) -> None:
+    """A row for each: the level slice, and enlarged parts of it and of an upright one."""
+    last = previews[-1].planes
+    level, upright = (_busiest(image) for image in last.images[:2])
+    grey = last.grey_range()
+    row_height = _HEADING + _PANEL + _MARGIN
+    page = Image.new("RGB", (3 * _PANEL + 4 * _MARGIN, len(previews) * row_height), _PAPER)
+    draw, large, small = ImageDraw.Draw(page), *map(ImageFont.load_default, (18, 14))
+
+    for row, preview in enumerate(previews):
+        top, planes, grid = row * row_height + _HEADING, preview.planes, preview.grid
+        draw.text((_MARGIN, top - 40), preview.caption, _INK, large, "lm")
+        panels = [
+            (0, planes.images[0], ""),
+            (0, planes.images[0][level], "the framed part, "),
+            (1, planes.images[1][upright], "upright, "),
+        ]
+        for column, (normal, image, name) in enumerate(panels):
+            left, zoom = _MARGIN + column * (_PANEL + _MARGIN), _PANEL / max(image.shape)
+            page.paste(_picture(image, grey, zoom), (left, top))
+            width = image.shape[1] * grid.spacing[2]
+            words = f"{name}{planes.caption(normal, grid)}, {width:.3g} mm wide"
+            draw.text((left, top - 13), words, _INK, small, "lm")
+            if column == 0:
+                rows, columns = level
+                corners = [
+                    [columns.start, len(image) - rows.stop],
+                    [columns.stop, len(image) - rows.start],
+                ]
+                draw.rectangle(
+                    (zoom * np.array(corners) + [left, top]).ravel().tolist(), outline=_FRAME
+                )
+    page.save(path)
+
+
+def _busiest(image: np.ndarray) -> tuple[slice, slice]:
+    """The part with the most edges, where sharpness shows best."""
+    side = min(_DETAIL, max(16, max(image.shape) // 2))
+    rows, columns = np.minimum(side, image.shape).tolist()
+    edges = uniform_filter(gaussian_gradient_magnitude(image, 1), (rows, columns))
+    by_corner = edges[rows // 2 :, columns // 2 :]
+    whole = by_corner[: len(image) - rows + 1, : image.shape[1] - columns + 1]
+    row, column = map(int, np.unravel_index(whole.argmax(), whole.shape))
+    return slice(row, row + rows), slice(column, column + columns)
+
+
+def _picture(image: np.ndarray, grey: tuple[float, float], zoom: float) -> Image.Image:
+    levels = np.interp(image[::-1], grey, (0, 255)).round().astype(np.uint8)
+    height, width = (max(1, round(side * zoom)) for side in image.shape)
+    return Image.fromarray(levels).resize((width, height), Image.Resampling.BOX)
