@@ -88,9 +88,7 @@ class Journal:
             try:
                 yield
             finally:
-                if any(self.folder.glob("*.part")):
-                    log.info("finished work is kept in %s; --resume continues", self.folder)
-                else:
+                if not self.holds_work:
                     if os.name == "nt":  # where an open file cannot be removed
                         lock.close()
                     with suppress(OSError):
@@ -105,6 +103,10 @@ class Journal:
     def own_entries(self) -> list[Entry]:
         """A stray rank of an earlier job may have outlived its lock, and saved others."""
         return [entry for entry in self.entries() if entry.identity == self.identity]
+
+    @property
+    def holds_work(self) -> bool:
+        return any(self.folder.glob("*.part"))
 
     @property
     def size(self) -> int:

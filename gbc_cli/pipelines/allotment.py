@@ -1,12 +1,13 @@
 """This process's part of the machine: its back ends, and the memory that each may use."""
 
-import logging
 import socket
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from gbc_cli import resources
 from gbc_cli.backends.base import Backend
+from gbc_cli.backends.cuda import devices
 from gbc_cli.backends.select import select_backend, select_backends
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
@@ -17,8 +18,6 @@ from gbc_cli.pipelines.memory import COMPILER_MEMORY, Budget, Footprint
 from gbc_cli.pipelines.refine import refinement_memory
 from gbc_cli.pipelines.stream import frame_dtype
 from gbc_cli.pipelines.team import Team
-
-log = logging.getLogger(__name__)
 
 _USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
 
@@ -44,35 +43,47 @@ def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allot
     compute = config.compute.model_copy(update={"threads": threads})
     indivisible = _why_one_piece(config)
 
-    def take_share() -> Allotment:
+    def open_backends() -> list[Backend]:
         if indivisible and team.size > 1:
             raise InputError(f"{indivisible}, so ranks cannot share it; start a single process")
         if indivisible or team.size > 1:
-            backends = [select_backend(compute, local.index(team.rank))]
-        else:
-            backends = select_backends(compute)
-        free = [backend.free_memory() for backend in backends]
-        footprint = Footprint(
-            problem,
-            frame_shape=frames.shape[1:],
-            pixel_bytes=frame_dtype(frames).itemsize,
-            threads=threads if None in free else 1,  # a GPU takes one task at a time
-            writer=writer_memory(config.output, problem.grid),
-        )
-        budget = Budget(
-            footprint,
-            limit=compute.memory or int(_USABLE * resources.allowed_memory() / len(local)),
-            held=resources.resident_memory() + COMPILER_MEMORY,
-            workers=len(backends),
-            device=min((each for each in free if each is not None), default=None),
-            split=not indivisible,
-            refinement=refinement_memory if problem.settings.refine.passes else None,
-        )
+            return [select_backend(compute, local.index(team.rank))]
+        return select_backends(compute)
+
+    backends = team.each(open_backends)
+    device = _device_memory(backends, team)
+    footprint = Footprint(
+        problem,
+        frame_shape=frames.shape[1:],
+        pixel_bytes=frame_dtype(frames).itemsize,
+        threads=threads if device is None else 1,  # a GPU takes one task at a time
+        writer=team.each(lambda: writer_memory(config.output, problem.grid)),
+    )
+    budget = Budget(
+        footprint,
+        device=device,
+        limit=compute.memory or int(_USABLE * resources.allowed_memory() / len(local)),
+        held=resources.resident_memory() + COMPILER_MEMORY,
+        workers=len(backends),
+        split=not indivisible,
+        refinement=refinement_memory if problem.settings.refine.passes else None,
+    )
+
+    def check_fit() -> None:
         if refusal := budget.shortfall():
             raise InputError(f"{indivisible}, and {refusal}") if indivisible else refusal
-        return Allotment(backends, budget)
 
-    return team.each(take_share)
+    team.each(check_fit)
+    return Allotment(backends, budget)
+
+
+def _device_memory(backends: Sequence[Backend], team: Team) -> int | None:
+    """What is free on the smallest GPU, or this rank's part of a GPU that others use too."""
+    index = getattr(backends[0], "device_index", None)
+    card = None if index is None else devices.identity(index)
+    sharers = team.gather(card).count(card)  # by now each has taken what it needs to open it
+    free = [room for backend in backends if (room := backend.free_memory()) is not None]
+    return min(free) // sharers if free else None
 
 
 def _why_one_piece(config: Config) -> str | None:

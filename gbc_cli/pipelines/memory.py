@@ -55,7 +55,7 @@ class Footprint:
         if first:
             stages.append(np.array([4 * coarse, volume + 2 * coarse]))
         if slices:
-            finishing = [2 * coarse + max(weights, air), volume + max(2 * weights, lost) + planes]
+            finishing = [2 * coarse + max(2 * weights, air), volume + max(weights, lost) + planes]
             stages += [np.array(finishing), np.array([2 * coarse + copy + self.writer, volume])]
         return np.array(stages)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gbc_cli import resources
 from gbc_cli.config.schema import Config
+from gbc_cli.errors import InputError
 from gbc_cli.io.journal import Entry, Journal
 from gbc_cli.io.tomograms import check_tomogram_output, tomogram_path
 from gbc_cli.method.problem import Problem
@@ -97,7 +98,12 @@ def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: 
         team.once(journal.clear)
 
     job = Job(config, scan, problem, calibration.correction, journal, overwrite)
-    outcome = job.run(allotment.for_problem(problem), entries, team)
+    try:
+        outcome = job.run(allotment.for_problem(problem), entries, team)
+    except BaseException as error:
+        if not isinstance(error, InputError) and journal.holds_work:
+            log.warning("finished work is kept in %s; continue with --resume", journal.folder)
+        raise
     peak = max(team.gather(resources.peak_memory()))
     return [
         *describe(problem, scan),

@@ -75,8 +75,10 @@ def open_scan(config: Config) -> Scan:
 def planned_scan(config: Config) -> Scan | None:
     """The scan that the config describes, if it has yet to be simulated or measured."""
     settings, shape = config.projections, config.geometry.detector.shape
+    if shape is None:
+        return None
     with suppress(InputError):
-        if shape is None or (settings.path and find_files(settings.path)):
+        if settings.path and find_files(settings.path):
             return None
     from gbc_cli.phantoms.detector import stored_values
 

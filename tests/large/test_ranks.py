@@ -5,10 +5,15 @@ import os
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from gbc_cli import InputError, resources
+from gbc_cli.pipelines import allotment
+from gbc_cli.pipelines.problem import configured_problem
+from gbc_cli.pipelines.scan import open_scan
+from gbc_cli.pipelines.team import run_threads
 
 LOCAL = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
 
@@ -76,6 +81,30 @@ def test_a_launcher_without_mpi4py_is_an_error(job, monkeypatch, variables):
     with pytest.raises(InputError, match=r"gbc-cli\[mpi\]"):
         job.run()
     assert not job.output.exists()
+
+
+def test_a_launcher_of_another_mpi_library_is_an_error(job, mpiexec):
+    foreign = {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2"}
+    refused = job.start(environment=os.environ | LOCAL | foreign)
+    assert refused.returncode == 2 and "MPI sees each alone" in refused.stderr
+
+
+def test_each_rank_takes_a_gpu_and_those_on_one_gpu_share_its_memory(job, monkeypatch):
+    def one_of_two(compute, index):
+        return SimpleNamespace(device_index=index % 2, free_memory=lambda: 8 * 2**30)
+
+    monkeypatch.setattr(allotment, "select_backend", one_of_two)
+    monkeypatch.setattr(allotment.devices, "identity", lambda index: (f"card {index}",))
+    config, found = job.config(), {}
+    with open_scan(config) as scan:
+        problem = configured_problem(config, scan)
+
+        def rank(team):
+            share = allotment.allot(config, problem, scan.frames, team)
+            found[team.rank] = share.backends[0].device_index, share.budget.device / 2**30
+
+        run_threads([rank] * 3)
+    assert found == {0: (0, 4), 1: (1, 8), 2: (0, 4)}
 
 
 def test_a_batch_script_without_srun_is_one_process(job, monkeypatch):
