@@ -80,66 +80,135 @@ def _add_upright(
     optics: np.ndarray,
 ) -> None:
     y0, y1, x0, x1, z0, z1 = block
+    line = images.strides[1] // 4
+    strides = volume.strides[0] // 4, volume.strides[1] // 4
+    across = (x1 - x0 + TILE - 1) // TILE
+    tiles = (y1 - y0 + TILE - 1) // TILE * across
+
+    runs, shadows = simd.scratch(), np.empty((GROUP, 4), np.int64)
+    for group in range(0, len(poses), GROUP):
+        shadows[:] = 0
+        for view in range(group + GROUP, min(group + 2 * GROUP, len(images), len(poses))):
+            shadows[view % GROUP] = _shadow(block, spacing, poses[view], optics, images.shape)
+        for number in range(tiles):
+            y, x = y0 + number // across * TILE, x0 + number % across * TILE
+            tile = simd.advanced(simd.pointer_to(volume), y * strides[0] + x * strides[1] + z0)
+            for turn in range(min(GROUP, len(poses) - group)):
+                # Lines are too short for the processor to foresee, so each turn fetches a share
+                # of the next tile, and of what the block will need from the next group's images.
+                view = group + turn
+                for member in range(turn, RUNS, GROUP):
+                    column = (member >> 2) * strides[0] + ((member & 3) + TILE) * strides[1]
+                    _fetch(tile, column, column + z1 - z0)
+                later, low, high = _image(images, view + GROUP), shadows[turn, 2], shadows[turn, 3]
+                for column in range(shadows[turn, 0] + number, shadows[turn, 1], tiles):
+                    _fetch(later, column * line + low, column * line + high)
+
+                rest = (y, y1, x, x1, z0, z1)
+                if _plan_tile(runs, rest, strides, spacing, poses, view, optics, images):
+                    add_runs(runs, tile, _image(images, view), line, images.shape[2])
+
+
+@inline
+def _plan_tile(
+    runs: Any,
+    block: tuple[int, ...],
+    strides: tuple[int, int],
+    spacing: tuple[float, ...],
+    poses: np.ndarray,
+    view: int,
+    optics: np.ndarray,
+    images: np.ndarray,
+) -> bool:
+    """Where the columns of the block's first tile fall on the detector. False if none does."""
+    y0, y1, x0, x1, z0, z1 = block
     dx, dy, dz = spacing
     _, columns, rows = images.shape
-    row_pitch, column_pitch, principal_row, principal_column, steepest = optics
-    line = images.strides[1] // 4
-    y_stride, x_stride = volume.strides[0] // 4, volume.strides[1] // 4
+    row_pitch, column_pitch = optics[0], optics[1]
+    principal_row, principal_column, steepest = optics[2], optics[3], optics[4]
     # Bilinear interpolation and binning carry an image this far past the edge of its window.
     blur = np.float32(1.5) * (row_pitch + steepest * column_pitch)
     lowest, highest = (-1 - principal_row) * row_pitch, (rows - principal_row) * row_pitch
+    forward_x, forward_y = poses[view, 9], poses[view, 10]
+    level = -poses[view, 2] / dz - z0  # the source's height, in slices
+    radius, area = poses[view, 12], poses[view, 13]
 
-    runs = simd.scratch()
-    for group in range(0, len(poses), GROUP):
-        for y in range(y0, y1, TILE):
-            for x in range(x0, x1, TILE):
-                tile = simd.advanced(simd.pointer_to(volume), y * y_stride + x * x_stride + z0)
-                for view in range(group, min(group + GROUP, len(poses))):
-                    forward_x, forward_y = poses[view, 9], poses[view, 10]
-                    level = -poses[view, 2] / dz - z0  # the source's height, in slices
-                    radius, area = poses[view, 12], poses[view, 13]
+    busy = False
+    for first in range(0, RUNS, LANES):
+        member = simd.lane_numbers() + first
+        i, j = simd.as_floats(member >> 2), simd.as_floats(member & 3)
+        px = j * dx + (poses[view, 0] + x0 * dx)
+        py = i * dy + (poses[view, 1] + y0 * dy)
+        depth = px * forward_x + py * forward_y
+        depth = simd.where(simd.absolute(depth) < _TINY, _TINY, depth)
+        squared = px * px + py * py
+        inverse = 1 / depth
+        column = (px * forward_y - py * forward_x) * inverse * (1 / column_pitch)
+        column = column + (principal_column + 1)
 
-                    # Where each column of the tile falls on the detector, a vector at a time.
-                    busy = False
-                    for first in range(0, RUNS, LANES):
-                        member = simd.lane_numbers() + first
-                        i, j = simd.as_floats(member >> 2), simd.as_floats(member & 3)
-                        px = j * dx + (poses[view, 0] + x * dx)
-                        py = i * dy + (poses[view, 1] + y * dy)
-                        depth = px * forward_x + py * forward_y
-                        depth = simd.where(simd.absolute(depth) < _TINY, _TINY, depth)
-                        squared = px * px + py * py
-                        inverse = 1 / depth
-                        column = (px * forward_y - py * forward_x) * inverse * (1 / column_pitch)
-                        column = column + (principal_column + 1)
+        reach = simd.sqrt(squared) * steepest + simd.absolute(depth) * blur
+        a, b = depth * lowest, depth * highest
+        below = simd.maximum(simd.minimum(a, b), 0 - reach) * (1 / dz) + level
+        above = simd.minimum(simd.maximum(a, b), reach) * (1 / dz) + level
+        start = simd.truncated(simd.minimum(simd.maximum(below + 1, 0), z1 - z0))
+        stop = simd.truncated(simd.minimum(simd.maximum(above + 1, 0), z1 - z0))
+        seen = (column < columns + 1) & (0 - column < 0) & (start < stop)
+        seen = seen & (i < y1 - y0) & (j < x1 - x0)
+        busy |= simd.any_lane(seen)
 
-                        reach = simd.sqrt(squared) * steepest + simd.absolute(depth) * blur
-                        a, b = depth * lowest, depth * highest
-                        below = simd.maximum(simd.minimum(a, b), 0 - reach) * (1 / dz) + level
-                        above = simd.minimum(simd.maximum(a, b), reach) * (1 / dz) + level
-                        start = simd.truncated(simd.minimum(simd.maximum(below + 1, 0), z1 - z0))
-                        stop = simd.truncated(simd.minimum(simd.maximum(above + 1, 0), z1 - z0))
-                        seen = (column < columns + 1) & (0 - column < 0) & (start < stop)
-                        seen = seen & (i < y1 - y) & (j < x1 - x)
-                        busy |= simd.any_lane(seen)
+        left = simd.truncated(simd.where(seen, column, 0))
+        plan_runs(
+            runs,
+            first,
+            seen,
+            (member >> 2) * strides[0] + (member & 3) * strides[1],
+            start,
+            stop,
+            (left - 1) * (images.strides[1] // 4),
+            simd.where(seen, column, 0) - simd.as_floats(left),
+            _voxel_weight(area, radius, depth, squared),
+            level,
+            principal_row,
+            inverse * (dz / row_pitch),
+        )
+    return busy
 
-                        left = simd.truncated(simd.where(seen, column, 0))
-                        plan_runs(
-                            runs,
-                            first,
-                            seen,
-                            (member >> 2) * y_stride + (member & 3) * x_stride,
-                            start,
-                            stop,
-                            (left - 1) * line,
-                            simd.where(seen, column, 0) - simd.as_floats(left),
-                            _voxel_weight(area, radius, depth, squared),
-                            level,
-                            principal_row,
-                            inverse * (dz / row_pitch),
-                        )
-                    if busy:
-                        add_runs(runs, tile, _image(images, view), line, rows)
+
+@inline
+def _shadow(
+    block: tuple[int, ...],
+    spacing: tuple[float, ...],
+    pose: np.ndarray,
+    optics: np.ndarray,
+    shape: tuple[int, int, int],
+) -> tuple[int, int, int, int]:
+    """Roughly the columns and rows that a block falls on, or none if it nears the source."""
+    y0, y1, x0, x1, z0, z1 = block
+    dx, dy, dz = spacing
+    row_pitch, column_pitch, principal_row, principal_column, steepest = optics
+    left, right, low, high = np.inf, -np.inf, np.inf, -np.inf
+    for corner in range(4):
+        px, py = pose[0] + (x0, x1)[corner & 1] * dx, pose[1] + (y0, y1)[corner >> 1] * dy
+        depth = px * pose[9] + py * pose[10]
+        if depth < 0.1:
+            return 0, 0, 0, 0
+        tangent = (px * pose[10] - py * pose[9]) / depth
+        left, right = min(left, tangent), max(right, tangent)
+        reach = steepest * np.sqrt(1 + tangent * tangent)
+        low = min(low, max((pose[2] + z0 * dz) / depth, -reach))
+        high = max(high, min((pose[2] + z1 * dz) / depth, reach))
+    return (
+        int(max(left / column_pitch + principal_column, 0)),
+        int(min(right / column_pitch + principal_column + 2, shape[1])),
+        int(max(low / row_pitch + principal_row, 0)),
+        int(min(high / row_pitch + principal_row + 2, shape[2])),
+    )
+
+
+@inline
+def _fetch(pointer: Any, start: int, stop: int) -> None:
+    for index in range(start & -16, stop, 16):
+        simd.prefetch(pointer, index)
 
 
 @kernel

@@ -230,6 +230,17 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     )
 
 
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Into the second-level cache. Any address will do."""
+
+    def emit(builder: Any, start: Any, offset: Any) -> None:
+        address = _at(builder, start, offset, ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return _emits(types.none, (pointer, (index, types.intp)), emit)
+
+
 def _gathered(builder: Any, pointer: Any, indices: Any, element: Any) -> Any:
     # Scalar loads, because the gather instructions are microcoded or patched on many processors.
     result = ir.Constant(ir.VectorType(element, LANES), ir.Undefined)
