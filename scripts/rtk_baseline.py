@@ -48,7 +48,7 @@ def backproject(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def conjugate_gradient(arguments: argparse.Namespace) -> dict[str, Any]:
-    """err_1 and time after each number of iterations, on projections.mha and geometry.xml."""
+    """err_1 and time after each iteration, on projections.mha and geometry.xml."""
     reader = rtk.ThreeDCircularProjectionGeometryXMLFileReader.New()
     reader.SetFilename(str(arguments.path / "geometry.xml"))
     reader.GenerateOutputInformation()
@@ -59,21 +59,27 @@ def conjugate_gradient(arguments: argparse.Namespace) -> dict[str, Any]:
     truth = itk.array_from_image(itk.imread(str(arguments.path / arguments.truth)))
     truth = truth.transpose(1, 0, 2)[::-1]
 
-    rows = []
-    for iterations in arguments.iterations:
-        solver = rtk.ConjugateGradientConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
-        solver.SetInput(0, centred_image(np.zeros_like(truth), [arguments.voxel] * 3))
-        solver.SetInput(1, projections)
-        solver.SetInput(2, ones)
-        solver.SetGeometry(reader.GetOutputObject())
-        solver.SetNumberOfIterations(iterations)
-        solver.SetDisableDisplacedDetectorFilter(True)
-        solver.SetBackProjectionFilter(arguments.backprojector)
-        started = time.perf_counter()
-        solver.Update()
+    solver = rtk.ConjugateGradientConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+    solver.SetInput(0, centred_image(np.zeros_like(truth), [arguments.voxel] * 3))
+    solver.SetInput(1, projections)
+    solver.SetInput(2, ones)
+    solver.SetGeometry(reader.GetOutputObject())
+    solver.SetNumberOfIterations(arguments.iterations)
+    solver.SetDisableDisplacedDetectorFilter(True)
+    solver.SetBackProjectionFilter(arguments.backprojector)
+    rows: list[dict[str, float]] = []
+
+    def record() -> None:
         seconds = time.perf_counter() - started
-        error = np.abs(itk.array_view_from_image(solver.GetOutput()) - truth).mean()
-        rows.append({"iterations": iterations, "seconds": seconds, "err_1": float(error)})
+        volume = itk.array_view_from_image(solver.GetOutput(), update=False)
+        error = float(np.abs(volume - truth).mean())
+        clipped = float(np.abs(volume.clip(0) - truth).mean())
+        rows.append({"seconds": seconds, "err_1": error, "err_1_clipped": clipped})
+
+    solver.AddObserver(itk.IterationEvent(), record)
+    started = time.perf_counter()
+    solver.Update()
+    assert len(rows) == arguments.iterations
     return {"conjugate_gradient": rows}
 
 
@@ -85,7 +91,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--truth", default="truth.tif")
     parser.add_argument("--voxel", type=float, default=2.25)
-    parser.add_argument("--iterations", type=int, nargs="+", default=[3, 6, 12, 24])
+    parser.add_argument("--iterations", type=int, default=20)
     parser.add_argument("--backprojector", type=int, default=0, help="0 voxel-driven, 1 Joseph")
     arguments = parser.parse_args()
     itk.MultiThreaderBase.SetGlobalMaximumNumberOfThreads(arguments.threads)

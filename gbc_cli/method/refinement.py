@@ -33,6 +33,8 @@ Tile = tuple[slice, ...]
 TILE = (128, 48, 48)
 # Streaks come from afar, so the volume is lengthened by this much of a ray's rise across it.
 _MARGIN = 0.2
+# Beyond that it fades over this many slices, since a sharp cut would make streaks of its own.
+_FADE = 8
 # A step must lower the squared residual by this share of its fall so far, whatever its floor.
 _LEAST_FALL = 0.01
 _LONGEST_STEP = 1.5
@@ -47,6 +49,7 @@ def iterated_grid(problem: Problem) -> Grid:
     lower, upper = support.centre - half, support.centre + half
     if not support.is_ball:
         margin = _MARGIN * 2 * support.radius * problem.detector.steepest
+        margin += _FADE * output.spacing[0]
         lower[0], upper[0] = output.lower[0] - margin, output.upper[0] + margin
     lacking = np.divide([output.lower - lower, upper - output.upper], output.spacing)
     return output.padded(*np.maximum(np.ceil(lacking), 0).astype(int))
@@ -77,6 +80,7 @@ class Refinement:
         self.grid = self.problem.grid
         self._invert = Inversion(self.problem, backend)
         self._enclosed_rows = _enclosed_rows(self.problem)
+        self._fade = backend.upload(_fade(self.problem))
         self._radius = math.inf
         if self.settings.support:
             self._radius = problem.locus.support.radius + self.grid.spacing[1] / 2
@@ -113,6 +117,8 @@ class Refinement:
     def _compared(self, volume: Array, batches: Iterable[Batch]) -> _Iterate:
         squares = np.zeros(2)
         correction = self._invert(self._unexplained(volume, batches, squares))
+        for end in (np.s_[:_FADE], np.s_[-_FADE:]):  # what was faded out is already there
+            correction[end] -= (1 - self._fade[end]) * volume[end]
         measured, unexplained = squares
         return _Iterate(volume, correction, math.sqrt(unexplained / (measured or 1)))
 
@@ -159,7 +165,7 @@ class Refinement:
 
         def sharpen(tile: Tile) -> None:
             wider, core = _widened(tile, 1)
-            values = volume[wider] * 1  # a copy that keeps the memory order
+            values = volume[wider] * self._fade[wider[0]]
             for axis in range(3):
                 lower, upper = ((slice(None),) * axis + (s,) for s in (np.s_[:-1], np.s_[1:]))
                 flow = (values[upper] - values[lower]) * tap
@@ -255,13 +261,24 @@ class Refinement:
         return list(product(*ranges))
 
 
+def _fade(problem: Problem) -> np.ndarray:
+    """The share of each slice that is projected, shaped to broadcast against the volume."""
+    shares = np.ones((problem.grid.shape[0], 1, 1), np.float32)
+    if not problem.locus.support.is_ball:
+        rising = np.sin(np.pi / 2 * (np.arange(_FADE) + 1) / (_FADE + 1)) ** 2
+        shares[:_FADE, 0, 0], shares[-_FADE:, 0, 0] = rising, rising[::-1]
+    return shares
+
+
 def _enclosed_rows(problem: Problem) -> np.ndarray:
     """(views, 2): the range of rows whose rays cross the support without leaving the volume."""
     views, up = problem.views, problem.detector.tangents()[0].ravel()
     if not views.upright:
         return np.tile([0, len(up)], (len(views), 1))
     depths = views.radius + problem.locus.support.radius * np.array([[-1], [1]])
-    bottom, top = ((z - views.source[:, 2]) / depths for z in problem.grid.axis(0)[[0, -1]])
+    bottom, top = (
+        (z - views.source[:, 2]) / depths for z in problem.grid.axis(0)[[_FADE, -1 - _FADE]]
+    )
     return np.searchsorted(up, np.stack([bottom.max(axis=0), top.min(axis=0)], axis=1))
 
 
