@@ -49,7 +49,8 @@ def plan_runs(
 ) -> None:
     """Plan a vector of runs, of which `add_runs` will do those that are `wanted`:
 
-        target[k] += weight · ((1 − fraction) line + fraction · next line)(at_pivot + (k − pivot) step)
+        target[k] += weight · blend(at_pivot + (k − pivot) step)
+        blend = (1 − fraction) line + fraction · next line
 
     for first ≤ k < stop and the rest of their vectors. `target` and `line` are offsets, the
     fraction is below 1, and the range must stay on the line, give or take a few samples.
