@@ -203,7 +203,7 @@ def main() -> None:
         "data", type=Path, help="holds scan.yaml, truth.tif, projections.mha and geometry.xml"
     )
     task.add_argument("--rtk-python", default=sys.executable, help="one that has itk-rtk")
-    task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 3, 6])
+    task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 3])
     task.add_argument("--iterations", type=int, default=20)
     task.add_argument("--threads", type=int, default=2)
     task.add_argument("--figure", type=Path, default=SCRIPTS.parent / "docs/images/refinement.png")
