@@ -1,6 +1,6 @@
 """What `gbc align` recovers of a hidden misalignment, and what it costs.
 
-    python -m scripts.benchmark_align VOLUME.tif [--size 256] [--views 3000] [--photons 10000]
+    python scripts/benchmark_align.py VOLUME.tif [--size 256] [--views 3000] [--photons 10000]
 
 The volume is scanned in the paper's geometry, with photon noise and a crooked detector.
 """
@@ -11,8 +11,7 @@ import tempfile
 from pathlib import Path
 
 import tifffile
-
-from scripts.harness import RADIUS, errors, gbc, paper_geometry, write_config
+from harness import RADIUS, errors, gbc, paper_geometry, write_config
 
 # The horizontal offset in pixels, and the roll in degrees.
 HIDDEN = [(8.0, 2.0), (-8.0, 2.0), (2.6, -0.7), (0.0, 0.0)]

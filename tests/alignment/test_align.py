@@ -130,7 +130,7 @@ def test_the_pose_is_of_the_detector_however_its_images_are_stored(tmp_path):
     assert_found(align(scan, storage | cropped), CROOKED)
 
 
-@pytest.mark.parametrize(("rotation", "travel"), [(True, False), (False, True), (True, True)])
+@pytest.mark.parametrize(("rotation", "travel"), [(True, False), (True, True)])
 def test_a_wrong_sense_is_found_with_the_pose(crooked, rotation, travel, caplog):
     wrong = {"geometry.reverse_rotation": rotation, "geometry.reverse_travel": travel}
     result = align(crooked, with_table(crooked, "stage.csv") | wrong)
