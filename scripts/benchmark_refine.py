@@ -128,6 +128,7 @@ def rtk(arguments: argparse.Namespace, folder: Path) -> None:
 
     gbc("reconstruct --overwrite", path, *common, *refining(1))  # compiles the kernels
     direct = measure(0)
+    direct_clipped = np.abs(tomogram(load_config(path, common)).clip(0) - truth).mean()
     plain, denoised = ([direct, *(measure(n, tv) for n in arguments.passes)] for tv in (0, 1))
 
     command = [arguments.rtk_python, SCRIPTS / "rtk_baseline.py", "conjugate-gradient"]
@@ -140,6 +141,7 @@ def rtk(arguments: argparse.Namespace, folder: Path) -> None:
     for number, (taken, error) in enumerate(theirs, 1):
         print(f"RTK, {number} iterations: {taken:.1f} s, err_1 {error:.3g}")
     print(time_to_equal_error(direct, theirs))
+    print("With both clipped,", time_to_equal_error((direct[0], direct_clipped), clipped))
 
     curves = {
         "gbc: direct, then refined": plain,
@@ -156,9 +158,11 @@ def time_to_equal_error(direct: Point, theirs: Sequence[Point]) -> str:
     for number, (taken, reached) in enumerate(theirs, 1):
         if reached <= error:
             return f"RTK reaches {goal} in {number} iterations: {taken / seconds:.0f} times as long"
+    best = int(np.argmin([reached for _, reached in theirs]))
+    taken, least = theirs[best]
     return (
-        f"RTK does not reach {goal} in {len(theirs)} iterations, {theirs[-1][0] / seconds:.0f} "
-        f"times as long; its least is {min(reached for _, reached in theirs):.3g}"
+        f"RTK does not reach {goal} in {len(theirs)} iterations; its least is {least:.3g}, "
+        f"after {best + 1}, which take {taken / seconds:.0f} times as long"
     )
 
 
@@ -178,7 +182,7 @@ def draw(
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(which="both", alpha=0.2)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper left")
+    axes.legend(frameon=False, loc="lower right")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
 
@@ -204,7 +208,7 @@ def main() -> None:
     )
     task.add_argument("--rtk-python", default=sys.executable, help="one that has itk-rtk")
     task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 3])
-    task.add_argument("--iterations", type=int, default=20)
+    task.add_argument("--iterations", type=int, default=16)
     task.add_argument("--threads", type=int, default=2)
     task.add_argument("--figure", type=Path, default=SCRIPTS.parent / "docs/images/refinement.png")
     task.set_defaults(run=rtk)
