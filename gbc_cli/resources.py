@@ -1,6 +1,7 @@
 """The cores and memory that this process may use: the least that anything above it allows."""
 
 import ctypes
+import gc
 import math
 import os
 import sys
@@ -77,7 +78,12 @@ def resident_memory() -> int:
 
 
 def release_freed_memory() -> None:
-    """glibc keeps freed blocks for reuse, and they count as resident."""
+    """Give back what is no longer used, but would still count as resident.
+
+    Compiling a kernel leaves reference cycles that hold its callers' arrays, and glibc keeps freed
+    blocks for reuse.
+    """
+    gc.collect()
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
 

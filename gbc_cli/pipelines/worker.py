@@ -142,7 +142,7 @@ class Worker:
             slab = None
 
     def _begin(self, slices: range) -> _Slab:
-        resources.release_freed_memory()
+        self._release_memory()
         slab = _Slab(self.problem, self.backend, slices)
         slab.restore(self._entries("backprojection"))
         return slab
@@ -153,7 +153,7 @@ class Worker:
         if not slab.holds.all():
             self._pass(self.stream.reaching(label, slab.box, np.flatnonzero(~slab.holds)), [slab])
         self.inversion.finish(slab.volume, slab.box, outer)
-        resources.release_freed_memory()
+        self._release_memory()
         slices = slab.slices
         part = slab.box.slices_of(self.problem.grid.slab(slices.start, slices.stop))
         deliver(slices, host_slices(self.backend, slab.volume[part]))
@@ -186,7 +186,7 @@ class Worker:
             count = sum(pair.size for pair in sums)
             whole = self.journal.save("coarse", sums, count, views=problem.usable)
             self.journal.clear("coarse", but=whole)
-        resources.release_freed_memory()
+        self._release_memory()
         return self.inversion.surroundings(sums)
 
     def _first_pass(self, views: np.ndarray, sums: Sequence[_Slab | _Coarse]) -> None:
@@ -204,7 +204,13 @@ class Worker:
                 if time.monotonic() - saved >= self._interval(size):
                     self._save(sums, size)
                     saved = time.monotonic()
-        resources.release_freed_memory()
+        self._release_memory()
+
+    def _release_memory(self) -> None:
+        """This takes a tenth of a second, which a job with room to spare need not spend."""
+        needed = max(host for host, _ in self.budget.peaks(self.slabs))
+        if not self.in_one_piece or 2 * needed > self.budget.limit:
+            resources.release_freed_memory()
 
     def _interval(self, size: int) -> float:
         shortest, longest = SECONDS_BETWEEN_SAVES

@@ -1,3 +1,5 @@
+import gc
+import sys
 import tracemalloc
 from itertools import chain
 
@@ -75,14 +77,18 @@ def test_memory_does_not_grow_from_slab_to_slab(job, monkeypatch):
 
     def measured(self, kind, *arguments, **keywords):
         if kind == "slices":
+            cycle = [sys._getframe()]  # as compiling a kernel leaves, with its callers' arrays
+            cycle.append(cycle)
             held.append(tracemalloc.get_traced_memory()[0])
         return save(self, kind, *arguments, **keywords)
 
     monkeypatch.setattr(Journal, "save", measured)
     tracemalloc.start()
+    gc.disable()
     try:
         job.run({"compute.threads": 1})
     finally:
+        gc.enable()
         tracemalloc.stop()
     assert len(held) == 10
     assert held[-1] - held[1] < 4 * 12 * 36 * 40 * 2  # two slabs, without their halos
