@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from gbc_cli import resources
 from gbc_cli.backends.base import Array
 from gbc_cli.method.refinement import Refinement, iterated_problem, tile_memory
 from gbc_cli.pipelines.memory import Footprint
-from gbc_cli.pipelines.stream import Stream
+from gbc_cli.pipelines.stream import Batches, Stream
 
 
 def refine(stream: Stream) -> tuple[Array, list[tuple[str, str]]]:
@@ -17,7 +18,12 @@ def refine(stream: Stream) -> tuple[Array, list[tuple[str, str]]]:
     This takes the place of the direct reconstruction, which is its first step. It works in one
     piece, on one back end, and must be called within `stream.backend.active()`.
     """
-    volume, residuals = Refinement(stream.problem, stream.backend)(stream.whole)
+
+    def scan(label: str) -> Batches:
+        resources.release_freed_memory()
+        return stream.whole(label)
+
+    volume, residuals = Refinement(stream.problem, stream.backend)(scan)
     asked = stream.problem.settings.refine.passes
     passes = f"{len(residuals)} of {asked} passes"
     if len(residuals) < asked:
