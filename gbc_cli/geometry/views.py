@@ -32,8 +32,8 @@ class Views:
         return len(self.source)
 
     def __getitem__(self, which: slice | np.ndarray) -> Self:
-        vectors = (vector[which] for vector in (self.source, self.centre, self.u, self.v))
-        return type(self)(*vectors, shape=self.shape)  # type: ignore[misc]
+        names = ("source", "centre", "u", "v")
+        return replace(self, **{name: getattr(self, name)[which] for name in names})
 
     @property
     def pitch(self) -> tuple[float, float]:

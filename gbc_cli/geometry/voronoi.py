@@ -81,7 +81,7 @@ def _distinct(
     from scipy.spatial import KDTree
 
     if period is not None:
-        points = points - [period, 0] * (points[:, :1] > period / 2 - tolerance)
+        points = points - np.outer(points[:, 0] > period / 2 - tolerance, [period, 0])
     points, exact = np.unique(points, axis=0, return_inverse=True)
     first = np.arange(len(points))
     earlier, later = KDTree(points).query_pairs(tolerance, output_type="ndarray").T

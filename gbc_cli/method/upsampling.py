@@ -30,7 +30,7 @@ def combine_upsampled(
     def combine_planes(start: int) -> None:
         @lru_cache(4)
         def stretched(y: int) -> Array:
-            plane = sum(coarse[:, y][at] * weight for at, weight in z_taps)
+            plane: Array = sum(coarse[:, y][at] * weight for at, weight in z_taps)
             # In the fine volume's memory order, whatever that is.
             result = backend.xp.empty_like(fine[:, 0])
             result[...] = sum(plane[:, at] * weight for at, weight in x_taps)

@@ -21,7 +21,7 @@ class Preparer:
         correction, how = self.preparation.correction, self.preparation.rectification
         rows, repaired = slice(*how.stored_rows[view].tolist()), 0
         if needs_correction(frame, correction, rows):
-            corrected = self._scratch(*frame.shape, spare=0)
+            corrected = self._scratch(len(frame), frame.shape[1], contiguous=True)
             repaired = correct(frame, correction, view, rows, corrected)
             frame = corrected
         image = frame[rows]
@@ -65,10 +65,11 @@ class Preparer:
         transpose(image, None, out)
         return out
 
-    def _scratch(self, lines: int, length: int, spare: int = 16) -> np.ndarray:
+    def _scratch(self, lines: int, length: int, contiguous: bool = False) -> np.ndarray:
         """Each step reads one buffer and writes the other."""
         self._memory.reverse()
-        stride = (length // 16 + 1 | 1) * 16 if spare else length
+        # An odd number of cache lines, so that a transposition's lines do not evict each other.
+        stride = length if contiguous else (length // 16 + 1 | 1) * 16
         if self._memory[0].size < lines * stride:
             self._memory[0] = guarded_lines(1, 1, lines * stride)[0, 0]
         return self._memory[0][: lines * stride].reshape(lines, stride)[:, :length]
