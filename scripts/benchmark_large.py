@@ -142,11 +142,11 @@ def rank_loads(config_path: Path, settings: list[str], count: int) -> list[tuple
     import numpy as np
 
     from gbc_cli import load_config
-    from gbc_cli.pipelines.allotment import allot
+    from gbc_cli.pipelines.jobs.allotment import allot
+    from gbc_cli.pipelines.jobs.slabs import assigned_slabs, views_through
+    from gbc_cli.pipelines.jobs.team import Team
     from gbc_cli.pipelines.problem import configured_problem
     from gbc_cli.pipelines.scan import open_scan, planned_scan
-    from gbc_cli.pipelines.slabs import assigned_slabs, views_through
-    from gbc_cli.pipelines.team import Team
 
     config = load_config(config_path, settings)
     with planned_scan(config) or open_scan(config) as scan:

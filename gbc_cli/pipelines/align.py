@@ -25,7 +25,7 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.io.atomic import check_output
 from gbc_cli.pipelines.align_figure import figure_path, write_figure
 from gbc_cli.pipelines.calibrate import calibrate
-from gbc_cli.pipelines.memory import COMPILER_MEMORY, sufficient
+from gbc_cli.pipelines.jobs.memory import COMPILER_MEMORY, sufficient
 from gbc_cli.pipelines.problem import configured_problem
 from gbc_cli.pipelines.scan import Scan, open_scan
 from gbc_cli.pipelines.stream import Stream

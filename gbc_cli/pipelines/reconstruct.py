@@ -15,15 +15,15 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.journal import Entry, Journal
 from gbc_cli.io.tomograms import check_tomogram_output, tomogram_path
 from gbc_cli.method.problem import Problem
-from gbc_cli.pipelines import identity
-from gbc_cli.pipelines.allotment import allot
 from gbc_cli.pipelines.calibrate import calibrate
-from gbc_cli.pipelines.forecast import Forecast, forecast
-from gbc_cli.pipelines.job import Job
-from gbc_cli.pipelines.mpi import launched_team
+from gbc_cli.pipelines.jobs import identity
+from gbc_cli.pipelines.jobs.allotment import allot
+from gbc_cli.pipelines.jobs.forecast import Forecast, forecast
+from gbc_cli.pipelines.jobs.job import Job
+from gbc_cli.pipelines.jobs.mpi import launched_team
+from gbc_cli.pipelines.jobs.team import Team
 from gbc_cli.pipelines.problem import configured_problem, describe, warn_of_limits
 from gbc_cli.pipelines.scan import open_scan, planned_scan
-from gbc_cli.pipelines.team import Team
 from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -63,6 +63,8 @@ def _dry_run(config: Config, team: Team, stack: ExitStack) -> Rows:
     team.once(lambda: identity.refuse_input_as_output(config, scan))
     expected = forecast(config.output, allot(config, problem, scan.frames, team), [], team)
     team.once(lambda: warn_of_limits(problem))
+    if config.projections.path and not scan.files and team.rank == 0:
+        log.warning("there are no projections at %s yet", config.projections.path)
     stored = format_bytes(np.prod(scan.frames.shape, dtype=float) * scan.frames.dtype.itemsize)
     rows = [("projections", stored if scan.files else f"{stored}, not yet written")]
     return describe(problem, scan) + rows + team.once(expected.summary)

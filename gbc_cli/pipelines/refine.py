@@ -1,6 +1,5 @@
 """A reconstruction with `reconstruction.refine.passes`, and the memory that it takes."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from gbc_cli import resources
 from gbc_cli.backends.base import Array
 from gbc_cli.method.refinement import Refinement, iterated_problem, tile_memory
-from gbc_cli.pipelines.memory import Footprint
+from gbc_cli.pipelines.jobs.memory import Footprint, image_bytes, volume_bytes
 from gbc_cli.pipelines.stream import Batches, Stream
 
 
@@ -41,14 +40,12 @@ def refinement_memory(footprint: Footprint, batch: int) -> np.ndarray:
     `footprint.stages`, so `Budget.totals` gives their peak.
     """
     problem = iterated_problem(footprint.problem)
-    (nz, ny, nx), (rows, columns) = problem.grid.shape, problem.detector.shape
+    grid = problem.grid
+    stages = replace(footprint, problem=problem).stages(grid.shape[0], batch, first=True)
     # An inversion runs beside this iterate, the last and its correction. Its first stage, which
-    # streams the views, also projects a sharpened copy. A back end may surround each with zeros.
-    depth, *plane = problem.levels.padded.shape
-    volumes = 2 * (nz + 16) * ny * nx + (depth + 16) * math.prod(plane)
-    sharpened = (nz + 96) * (ny + 2) * (nx + 2)
-    projections = (batch + 1) * (rows + 96) * (columns + 4)
-    stages = replace(footprint, problem=problem).stages(nz, batch, first=True)
-    stages[:, 1] += 4 * volumes
-    stages[0, 1] += 4 * (sharpened + projections) + footprint.threads * tile_memory(problem)
+    # streams the views, also projects a sharpened copy, which is surrounded by zeros.
+    stages[:, 1] += 2 * volume_bytes(grid) + volume_bytes(problem.levels.padded)
+    stages[0, 1] += volume_bytes(grid.padded((40, 1, 1), (40, 1, 1)))
+    stages[0, 1] += (batch + 1) * image_bytes(problem.detector)
+    stages[0, 1] += footprint.threads * tile_memory(problem)
     return stages

@@ -20,8 +20,8 @@ from gbc_cli.io import atomic
 from gbc_cli.io.journal import Journal
 from gbc_cli.io.tomograms import TomogramWriter
 from gbc_cli.method.inversion import Inversion
-from gbc_cli.pipelines import worker
-from gbc_cli.pipelines.memory import Budget
+from gbc_cli.pipelines.jobs import worker
+from gbc_cli.pipelines.jobs.memory import Budget
 
 POINTS = {
     "batch": (CpuBackend, "prepare"),

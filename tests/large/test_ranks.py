@@ -10,10 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 from gbc_cli import InputError, resources
-from gbc_cli.pipelines import allotment
+from gbc_cli.pipelines.jobs import allotment
+from gbc_cli.pipelines.jobs.team import run_threads
 from gbc_cli.pipelines.problem import configured_problem
 from gbc_cli.pipelines.scan import open_scan
-from gbc_cli.pipelines.team import run_threads
 
 LOCAL = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
 

@@ -12,14 +12,14 @@ from gbc_cli import InputError
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.io.journal import Entry, Journal
 from gbc_cli.io.tomograms import open_tomogram
-from gbc_cli.pipelines import allotment
 from gbc_cli.pipelines.calibrate import calibrate
+from gbc_cli.pipelines.jobs import allotment
+from gbc_cli.pipelines.jobs.slabs import cut, share_slices
+from gbc_cli.pipelines.jobs.team import Team
+from gbc_cli.pipelines.jobs.worker import Worker
 from gbc_cli.pipelines.problem import configured_problem
 from gbc_cli.pipelines.scan import open_scan
-from gbc_cli.pipelines.slabs import cut, share_slices
 from gbc_cli.pipelines.stream import Stream
-from gbc_cli.pipelines.team import Team
-from gbc_cli.pipelines.worker import Worker
 from tests.large.jobs import DEPTH, VIEWS, assert_matches
 from tests.large.mishaps import full_disk, strike, thin_slabs, watch_reads
 

@@ -12,7 +12,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.method import refinement
 from gbc_cli.pipelines.calibrate import calibrate
-from gbc_cli.pipelines.memory import Footprint
+from gbc_cli.pipelines.jobs.memory import Footprint
 from gbc_cli.pipelines.problem import configured_problem
 from gbc_cli.pipelines.reconstruct import reconstruct
 from gbc_cli.pipelines.refine import refine, refinement_memory

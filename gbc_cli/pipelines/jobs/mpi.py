@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from gbc_cli.errors import GbcError, InputError
-from gbc_cli.pipelines.team import Team, Value
+from gbc_cli.pipelines.jobs.team import Team, Value
 from gbc_cli.resources import launcher
 
 log = logging.getLogger(__name__)

@@ -41,11 +41,11 @@ class Footprint:
     def stages(self, slices: int, batch: int, *, first: bool) -> np.ndarray:
         """For a slab. The `first` is backprojected while the coarse levels are summed."""
         problem, box = self.problem, self._largest_box(slices)
-        volume = _volume(box) if slices else 0
-        coarse = sum(map(_volume, problem.levels.coarse))
+        volume = volume_bytes(box) if slices else 0
+        coarse = sum(map(volume_bytes, problem.levels.coarse))
         copy = 2 * 4 * SLICES_A_COPY * math.prod(box.shape[1:])
         planes = self.threads * 10 * 4 * box.shape[0] * max(box.shape[1:])
-        weights = _volume(problem.weight_grid(box))
+        weights = volume_bytes(problem.weight_grid(box))
         air = 0 if coarse else volume * 5 // 4  # the copy and the mask in which its level is found
         lost = 3 * volume // math.prod(problem.levels.coarsening)
         reading, images = self.stream(batch)
@@ -62,8 +62,8 @@ class Footprint:
     def stream(self, batch: int) -> tuple[int, int]:
         problem, pixels = self.problem, math.prod(self.frame_shape)
         batch = min(batch, len(problem.views))
-        frames, image = 2 * batch * self.pixel_bytes * pixels, _image(problem.detector)
-        shrunk = _image(problem.detector.binned(problem.shrink)) * (problem.shrink > 1)
+        frames, image = 2 * batch * self.pixel_bytes * pixels, image_bytes(problem.detector)
+        shrunk = image_bytes(problem.detector.binned(problem.shrink)) * (problem.shrink > 1)
         # The flat field, a frame being decoded, and for each thread two images and the weights.
         fixed = 4 * pixels * (3 + 2)
         scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
@@ -180,11 +180,11 @@ def sufficient(needed: int) -> str:
     return f"{mebibytes} MiB" if mebibytes < 10_000 else f"{math.ceil(mebibytes / 1024)} GiB"
 
 
-def _volume(grid: Grid) -> int:
+def volume_bytes(grid: Grid) -> int:
     nz, ny, nx = grid.shape
     return 4 * (nz + 16) * ny * nx  # a back end may align each column
 
 
-def _image(detector: IdealDetector) -> int:
+def image_bytes(detector: IdealDetector) -> int:
     rows, columns = detector.shape
     return 4 * (rows + 96) * (columns + 4)  # and surround an image with zeros

@@ -14,10 +14,10 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
 from gbc_cli.io.tomograms import writer_memory
 from gbc_cli.method.problem import Problem
-from gbc_cli.pipelines.memory import COMPILER_MEMORY, Budget, Footprint
+from gbc_cli.pipelines.jobs.memory import COMPILER_MEMORY, Budget, Footprint
+from gbc_cli.pipelines.jobs.team import Team
 from gbc_cli.pipelines.refine import refinement_memory
 from gbc_cli.pipelines.stream import frame_dtype
-from gbc_cli.pipelines.team import Team
 
 _USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
 

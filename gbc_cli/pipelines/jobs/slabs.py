@@ -9,7 +9,7 @@ import numpy as np
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.journal import Entry
 from gbc_cli.method.problem import Problem
-from gbc_cli.pipelines.memory import Budget
+from gbc_cli.pipelines.jobs.memory import Budget
 
 _FINISHING = 100  # views' worth of work: normalising and deconvolving a slice
 

@@ -14,14 +14,14 @@ from gbc_cli.errors import OutOfDeviceMemory
 from gbc_cli.io.journal import Entry, Journal
 from gbc_cli.io.tomograms import write_tomogram
 from gbc_cli.method.problem import Problem
-from gbc_cli.pipelines import identity
-from gbc_cli.pipelines.allotment import Allotment
-from gbc_cli.pipelines.memory import SLICES_A_COPY
+from gbc_cli.pipelines.jobs import identity
+from gbc_cli.pipelines.jobs.allotment import Allotment
+from gbc_cli.pipelines.jobs.memory import SLICES_A_COPY
+from gbc_cli.pipelines.jobs.team import Team, run_threads
+from gbc_cli.pipelines.jobs.worker import Worker, host_slices, report_repairs
 from gbc_cli.pipelines.refine import refine
 from gbc_cli.pipelines.scan import Scan
 from gbc_cli.pipelines.stream import Stream
-from gbc_cli.pipelines.team import Team, run_threads
-from gbc_cli.pipelines.worker import Worker, host_slices, report_repairs
 from gbc_cli.preprocess.correction import Correction
 
 log = logging.getLogger(__name__)

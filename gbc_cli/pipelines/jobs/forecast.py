@@ -12,9 +12,9 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.atomic import free_disk
 from gbc_cli.io.journal import Entry
 from gbc_cli.io.tomograms import tomogram_bytes, tomogram_path
-from gbc_cli.pipelines.allotment import Allotment
-from gbc_cli.pipelines.slabs import assigned_slabs
-from gbc_cli.pipelines.team import Team, Value
+from gbc_cli.pipelines.jobs.allotment import Allotment
+from gbc_cli.pipelines.jobs.slabs import assigned_slabs
+from gbc_cli.pipelines.jobs.team import Team, Value
 from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)

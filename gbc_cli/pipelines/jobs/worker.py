@@ -18,10 +18,10 @@ from gbc_cli.errors import GbcError
 from gbc_cli.io.journal import Entry, Journal, Kind
 from gbc_cli.method.inversion import CoarseLevels, Inversion, Surroundings
 from gbc_cli.method.problem import Problem
-from gbc_cli.pipelines.memory import SLICES_A_COPY, Budget
-from gbc_cli.pipelines.slabs import assigned_slabs, share_views
+from gbc_cli.pipelines.jobs.memory import SLICES_A_COPY, Budget
+from gbc_cli.pipelines.jobs.slabs import assigned_slabs, share_views
+from gbc_cli.pipelines.jobs.team import Team
 from gbc_cli.pipelines.stream import Batches, Stream
-from gbc_cli.pipelines.team import Team
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Running a reconstruction in slabs: within a memory limit, resumably, and shared by workers."""
