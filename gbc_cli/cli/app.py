@@ -1,6 +1,8 @@
 """The `gbc` command. Each subcommand imports its pipeline only when it runs."""
 
+import atexit
 import functools
+import gc
 import inspect
 import json
 import logging
@@ -180,5 +182,7 @@ def doctor() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Collecting numba's objects at exit would take a quarter of a small job's time.
+    atexit.register(gc.freeze)
     # On Windows the glob in --set projections.path=*.tif must reach us unexpanded.
     app(arguments, prog_name="gbc", windows_expand_args=False)
