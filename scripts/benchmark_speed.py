@@ -9,11 +9,15 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 from harness import PROCESSORS, RADIUS, errors, gbc, paper_geometry, write_config
+from kernel_rate import PIXEL, PIXELS, VOXELS, WIDTH, circle
 
 from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.resources import allowed_cores
@@ -36,31 +40,28 @@ class Benchmarks:
         with h5py.File(config.with_name("scan.h5")) as file:
             frames = file["entry/data/data"][:RTK_VIEWS]
         angles, heights = low_discrepancy(len(frames), RADIUS, 3.84 * RADIUS)
-        rtk = self.views * self._rtk_seconds_a_view(
-            frames, angles, heights, 4.86 * RADIUS / len(frames[0]), 1.461 * RADIUS / self.size
-        )
-        print(f"RTK's backprojection, scaled from {len(frames)} views: {rtk:.1f} s")
-        for target in TARGETS:
-            seconds = self._warm_seconds(config, target)
-            err_1 = errors(config)["err_1"]
-            print(f"{target}: {seconds:.2f} s, {rtk / seconds:.1f} times faster; err_1 {err_1:.5f}")
+        pixel, voxel = 4.86 * RADIUS / len(frames[0]), 1.461 * RADIUS / self.size
+        rtk = self._rtk_timer(frames, angles, heights, pixel, voxel, self.size)
+        ours = [self._timer(config, target) for target in TARGETS]
+        theirs, *times = self._in_turn(lambda: self.views * rtk(), *ours)
+        print(f"RTK's backprojection, scaled from {len(frames)} views: {spread(theirs)} s")
+        for target, seconds in zip(TARGETS, times, strict=True):
+            print(f"{target}: {spread(seconds)} s, {spread(theirs / seconds)} times faster")
+        print(f"err_1 {errors(config)['err_1']:.4f}")
 
     def kernel(self) -> None:
         """Views that see every voxel, in a process for each kind of processor."""
-        from kernel_rate import PIXEL, PIXELS, VOXELS, WIDTH, circle
-
         frames = np.random.default_rng(0).random((RTK_VIEWS, PIXELS, PIXELS), np.float32)
-        seconds = self._rtk_seconds_a_view(
-            frames, *circle(RTK_VIEWS), PIXEL, WIDTH / VOXELS, VOXELS
-        )
-        rtk = VOXELS**3 / seconds
-        print(f"RTK: {rtk / 1e9:.3f} G updates/s")
-        for target in (*TARGETS, "no-avx"):
-            command = [sys.executable, HERE / "kernel_rate.py", str(self.options.threads)]
-            rate, limit = _printed_json(command, PROCESSORS[target])
+        rtk = self._rtk_timer(frames, *circle(RTK_VIEWS), PIXEL, WIDTH / VOXELS, VOXELS)
+        command = [sys.executable, HERE / "kernel_rate.py", str(self.options.threads)]
+        ours = [partial(_printed_json, command, target) for target in PROCESSORS.values()]
+        theirs, *results = self._in_turn(lambda: VOXELS**3 / rtk(), *ours)
+        print(f"RTK: {spread(theirs / 1e9)} G updates/s")
+        for target, result in zip(PROCESSORS, results, strict=True):
+            rate, limit = result.T
             print(
-                f"{target}: {rate / 1e9:.2f} G updates/s, {rate / rtk:.1f} times RTK's rate, "
-                f"{rate / limit:.0%} of the multiply-add limit of {limit / 1e9:.1f} G/s"
+                f"{target}: {spread(rate / 1e9)} G updates/s, {spread(rate / theirs)} times RTK's, "
+                f"{spread(100 * rate / limit)} % of the limit of {spread(limit / 1e9)} G/s"
             )
 
     def counts(self) -> None:
@@ -71,8 +72,9 @@ class Benchmarks:
         raw["geometry"]["detector"]["offset"] = {"horizontal": "2.3 px", "vertical": "-1.4 px"}
         raw["simulation"] = {"faults": {"gain": 0.05, "dead_pixels": 20, "hot_pixels": 5}}
         ideal = self._simulated("ideal", paper_geometry(self.size, self.views))
-        plain, crooked = map(self._warm_seconds, (ideal, self._simulated("counts", raw)))
-        print(f"ideal {plain:.2f} s, counts {crooked:.2f} s: {crooked / plain:.2f} times")
+        counts = self._simulated("counts", raw)
+        plain, crooked = self._in_turn(self._timer(ideal), self._timer(counts))
+        print(f"{spread(plain)} s against {spread(crooked)} s: {spread(crooked / plain)} times")
 
     def tiny(self) -> None:
         """Start-up, with and without compiled kernels in the cache."""
@@ -82,7 +84,7 @@ class Benchmarks:
         gbc("simulate --overwrite", config)
         with tempfile.TemporaryDirectory() as cache:
             cold = gbc(RECONSTRUCT, config, *self.compute, environment={"GBC_CACHE_DIR": cache})
-        print(f"cold {cold.seconds:.1f} s, warm {self._warm_seconds(config):.2f} s")
+        print(f"cold {cold.seconds:.1f} s, warm {spread(*self._in_turn(self._timer(config)))} s")
 
     def accuracy(self) -> None:
         """Against the reference back end with S_A on every voxel, at 48 voxels a side."""
@@ -103,33 +105,43 @@ class Benchmarks:
             gbc("simulate", config)
         return config
 
-    def _warm_seconds(self, config: Path, target: str = "native") -> float:
-        """The median of several runs, after one that fills the caches."""
-        runs = [
-            gbc(RECONSTRUCT, config, *self.compute, environment=PROCESSORS[target]).seconds
-            for _ in range(1 + self.options.repeats)
-        ]
-        return float(np.median(runs[1:]))
+    def _in_turn(self, *measurements: Callable[[], Any]) -> list[np.ndarray]:
+        """Several rounds of each, so that a change in the machine's load falls on all alike."""
+        rounds = [[measure() for measure in measurements] for _ in range(self.options.repeats)]
+        return [np.array(results) for results in zip(*rounds, strict=True)]
 
-    def _rtk_seconds_a_view(
+    def _timer(self, config: Path, target: str = "native") -> Callable[[], float]:
+        def seconds() -> float:
+            return gbc(RECONSTRUCT, config, *self.compute, environment=PROCESSORS[target]).seconds
+
+        seconds()  # fills the caches
+        return seconds
+
+    def _rtk_timer(
         self,
         frames: np.ndarray,
         angles: np.ndarray,
         heights: np.ndarray,
         pixel: float,
         voxel: float,
-        size: int | None = None,
-    ) -> float:
-        """Of the faster of RTK's backprojectors."""
+        size: int,
+    ) -> Callable[[], float]:
+        """Seconds a view of the faster of RTK's backprojectors."""
         path = self.folder / "rtk.npz"
         scanner = {"source_to_axis": RADIUS, "source_to_detector": 2.43 * RADIUS, "pixel": pixel}
-        volume = {"voxel": voxel, "size": size or self.size}
-        np.savez(path, frames=frames, angles=angles, heights=heights, **scanner, **volume)
+        np.savez(
+            path, frames=frames, angles=angles, heights=heights, voxel=voxel, size=size, **scanner
+        )
         command = [self.options.rtk_python, HERE / "rtk_baseline.py", "backproject", path]
-        return min(_printed_json([*command, f"--threads={self.options.threads}"], {}).values())
+        command.append(f"--threads={self.options.threads}")
+        return lambda: min(_printed_json(command, {}).values())
 
 
-def _printed_json(command: list, environment: dict[str, str]):
+def spread(values: np.ndarray) -> str:
+    return f"{np.median(values):.3g} ({values.min():.3g} to {values.max():.3g})"
+
+
+def _printed_json(command: list, environment: dict[str, str]) -> Any:
     run = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout)
 
