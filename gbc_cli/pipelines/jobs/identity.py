@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gbc_cli.config.fields import Section
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.journal import Entry, Identity, Journal
@@ -13,9 +14,10 @@ from gbc_cli.io.tomograms import open_tomogram, tomogram_path
 from gbc_cli.method.problem import Problem
 from gbc_cli.pipelines.scan import Scan
 from gbc_cli.preprocess.survey import sample_rows
-from gbc_cli.version import __version__
 
 _FILES = "the input files"
+# Raise this when a correction to the method makes the sums that it saved before wrong.
+_REVISION = "1"
 
 
 def identify(config: Config, scan: Scan, problem: Problem) -> Identity:
@@ -24,13 +26,13 @@ def identify(config: Config, scan: Scan, problem: Problem) -> Identity:
     boxes = (problem.grid, problem.levels.padded, *problem.levels.coarse)
     extents = np.array([(box.shape, box.lower, box.upper) for box in boxes])
     return {
-        "the version of gbc": __version__,
+        "gbc's method": _REVISION,
         _FILES: _file_states(scan),
         "the frames": _digest(sample_rows(scan.frames, False).tobytes()),
-        "the projections section": _digest(config.projections.model_dump_json(exclude=paths)),
+        "the projections section": _chosen(config.projections, paths),
         "the geometry": _digest(_rounded(scan.views.as_rows())),
-        "the corrections section": _digest(config.corrections.model_dump_json()),
-        "the reconstruction section": _digest(config.reconstruction.model_dump_json()),
+        "the corrections section": _chosen(config.corrections),
+        "the reconstruction section": _chosen(config.reconstruction),
         "the volume": _digest(_rounded(extents)),
     }
 
@@ -61,7 +63,7 @@ def refuse_changed_input(scan: Scan, identity: Identity) -> None:
 
 def stamp(config: Config, identity: Identity) -> str:
     """A comment for the config that a tomogram records, by which --resume knows its own."""
-    written = config.output.model_dump_json(exclude={"path", "preview"})
+    written = _chosen(config.output, {"path", "preview"})
     return f"# job {_digest(*identity.values(), written)}\n"
 
 
@@ -87,6 +89,11 @@ def _file_states(scan: Scan) -> str:
     """Hashing every frame would take about as long as reconstructing them."""
     states = ((file.name, file.stat()) for file in scan.files)
     return _digest(repr([(name, state.st_size, state.st_mtime_ns) for name, state in states]))
+
+
+def _chosen(section: Section, exclude: set[str] | None = None) -> str:
+    """Without the defaults, so that a key which a later release adds leaves a job the same."""
+    return _digest(section.model_dump_json(exclude=exclude, exclude_defaults=True))
 
 
 def _rounded(lengths: np.ndarray) -> bytes:

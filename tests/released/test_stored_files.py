@@ -1,0 +1,51 @@
+"""Files as earlier releases stored them, in a folder for each format version."""
+
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import gbc_cli
+from gbc_cli.io.tomograms import open_tomogram
+
+STORED_AT = 1_700_000_000  # a checkpoint knows its inputs by this, which git does not keep
+
+
+@pytest.fixture(params=["1"])
+def stored(request, tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name(request.param), tmp_path / "stored")
+    for file in folder.iterdir():
+        os.utime(file, (STORED_AT, STORED_AT))
+    return folder
+
+
+def assert_is_the_stored_tomogram(path, tolerance):
+    with h5py.File(path.with_name("tomogram.h5")) as file:
+        expected = file["entry/data/data"][...]
+    with open_tomogram(path) as tomogram:
+        assert tomogram.grid.spacing == pytest.approx([0.6] * 3)
+        error = np.abs(tomogram.read(0, len(expected)) - expected)
+    assert error.mean() <= tolerance * expected.max()
+
+
+@pytest.mark.parametrize("name", ["tomogram.h5", "tomogram.tif", "tomogram.ome.zarr"])
+def test_tomograms_open(stored, name):
+    assert_is_the_stored_tomogram(stored / name, 2**-16)
+
+
+@pytest.mark.parametrize("scan", ["scan.h5", "scan.tif"])
+def test_a_config_its_table_and_its_scan_reconstruct(stored, scan):
+    settings = [f"projections.path={stored / scan}", f"output.path={stored / 'again.h5'}"]
+    gbc_cli.reconstruct(gbc_cli.load_config(stored / "scan.yaml", settings))
+    assert_is_the_stored_tomogram(stored / "again.h5", 1e-3)
+
+
+def test_a_checkpoint_resumes(stored, caplog):
+    config = gbc_cli.load_config(stored / "scan.yaml", [f"output.path={stored / 'resumed.h5'}"])
+    with caplog.at_level("INFO"):
+        gbc_cli.reconstruct(config, resume=True)
+    assert "resuming with 8 of 16 slices finished, and 2 saved sums" in caplog.text
+    assert_is_the_stored_tomogram(stored / "resumed.h5", 1e-3)
