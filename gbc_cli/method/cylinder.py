@@ -141,9 +141,13 @@ class Cylinder:
         traces_curve = (coverage.elongation > 5 and coverage.gap > window / 4) or (
             coverage.elongation > 2.5 and coverage.gap > window and coverage.spacing < window / 2
         )
-        if traces_curve or (is_hole and coverage.gap > window):
-            shape = "they follow a helix or a few circles, with" if traces_curve else "they leave"
-            raise InputError(f"the sources do not fill a cylinder: {shape} {gap}. {_INSTEAD}")
+        if traces_curve:
+            raise InputError(
+                f"the sources do not fill a cylinder: they follow a helix or a few circles, with "
+                f"{gap}. {_INSTEAD} If a table's angles are radians, set geometry.table.angle_unit."
+            )
+        if is_hole and coverage.gap > window:
+            raise InputError(f"the sources do not fill a cylinder: they leave {gap}. {_INSTEAD}")
         if self.support.height <= 0:
             raise InputError(
                 f"the sources do not fill enough of a cylinder: they span {self.height:.4g} mm, "

@@ -36,7 +36,7 @@ def survey(frames: Frames, field: FlatField | None, sideways: bool, band_rows: i
     batch = max(BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands)), 1)
 
     found = []
-    with progress("Surveying", count) as advance:
+    with progress("surveying", count) as advance:
         for first in range(0, count, batch):
             views = range(first, min(first + batch, count))
             band, *ends = (normalised(frames, field, views, band) for band in bands)

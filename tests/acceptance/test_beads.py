@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from gbc_cli import InputError
 from tests.scans import Experiment
 
 # x, y, z, radius and attenuation.
@@ -83,6 +84,11 @@ def test_radians_give_what_degrees_give(tmp_path, frames):
     degrees = scan(tmp_path, frames, 0.3).reconstruct()
     radians = scan(tmp_path, frames, 0.3, np.radians(ANGLES), header="theta [rad],z")
     np.testing.assert_allclose(radians.reconstruct(), degrees, atol=1e-4)
+
+
+def test_many_turns_in_radians_without_a_unit_are_named(tmp_path, frames):
+    with pytest.raises(InputError, match=r"geometry\.table\.angle_unit"):
+        scan(tmp_path, frames, 0.3, 2 * np.radians(ANGLES)).reconstruct()
 
 
 def test_an_offset_in_pixels_or_millimetres(tmp_path):
