@@ -105,7 +105,8 @@ class Backend(Protocol):
         """Overwrite images with line integrals by Joseph's method, or zero if beyond `steepest`.
 
         A ray that climbs at most two slices between upright planes of voxels may be sampled in
-        those. The volume must be zero beyond `radius` from the axis, so that work may be skipped.
+        those. The volume must be zero beyond `radius` from the cylinder's axis or the sphere's
+        centre, so that work may be skipped.
         """
 
     def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:

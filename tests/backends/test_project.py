@@ -35,8 +35,9 @@ def test_projection_matches_the_reference(
     views = ideal_views(rng, 5, upright=upright)
     if upright:
         views.source[:, 2] *= 0.05
-    _, y, x = grid.mesh()
-    voxels = rng.uniform(0, 1, shape).astype(np.float32) * (np.hypot(x, y) <= radius)
+    z, y, x = grid.mesh()
+    distance = np.sqrt(x**2 + y**2 + (0 if upright else z**2))
+    voxels = rng.uniform(0, 1, shape).astype(np.float32) * (distance <= radius)
 
     expected = projected(REFERENCE, voxels, grid, detector, views)
     actual = projected(CPU, voxels, grid, detector, views, radius)

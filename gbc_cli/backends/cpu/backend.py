@@ -84,5 +84,9 @@ class CpuBackend(HostArrays):
         if project.suits(grid, detector, views):
             lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
             project.project(self.threads, columns, grid, detector, views, lines, radius)
-        else:
-            project_any_rays(self.project_voxels, volume, grid, detector, views, images)
+            return
+        march = self.project_voxels
+        if not views.upright:
+            x, y, z = (views.source[0] + views.radius[0] * views.frame[0, 2]).tolist()
+            march = partial(march, centre=(x, y, z), radius=radius)
+        project_any_rays(march, volume, grid, detector, views, images)

@@ -28,8 +28,15 @@ def project_ellipsoids(
 
 
 def project_voxels(
-    threads: Threads, volume: np.ndarray, grid: Grid, views: Views, rays: int
+    threads: Threads,
+    volume: np.ndarray,
+    grid: Grid,
+    views: Views,
+    rays: int,
+    centre: Vector = (0.0, 0.0, 0.0),
+    radius: float = math.inf,
 ) -> np.ndarray:
+    """The volume must be zero beyond `radius` from `centre`, which is x, y, z."""
     # One kernel serves every layout: it takes flat memory, and strides made positive.
     backwards = np.less(volume.strides, 0)
     volume = np.flip(np.asarray(volume, np.float32), tuple(np.flatnonzero(backwards)))
@@ -38,7 +45,8 @@ def project_voxels(
     shape, strides = np.array(volume.shape), np.array(volume.strides) // volume.itemsize
     flat = as_strided(volume, (int((shape - 1) @ strides) + 1,), (4,), writeable=False)
     layout = (tuple(values[::-1].tolist()) for values in (shape, strides, origin, spacing))
-    return _project(threads, views, rays, _voxel_band, flat, *layout)
+    reach = min(radius + math.hypot(*grid.spacing), 1e15)  # interpolation carries values further
+    return _project(threads, views, rays, _voxel_band, flat, *layout, centre, reach)
 
 
 def _project(
@@ -154,13 +162,21 @@ def _voxel_band(
     strides: tuple[int, int, int],
     origin: Vector,
     spacing: Vector,
+    centre: Vector,
+    reach: float,
 ) -> None:
     """Triples are in the order x, y, z."""
     corner, u, v = _vector(fan, 1), _vector(fan, 2), _vector(fan, 3)
     start = _divided(_moved(_vector(fan, 0), -1.0, origin), spacing)
+    inward = _moved(centre, -1.0, _vector(fan, 0))
     for column in range(band.shape[1] * rays):
         for row in range(len(band) * rays):
             ray = _moved(_moved(corner, column, u), top * rays + row, v)
+            # The ball holds source + t · ray where |t − middle| < √inside.
+            middle = _dot(inward, ray) / _dot(ray, ray)
+            inside = middle**2 + (reach**2 - _dot(inward, inward)) / _dot(ray, ray)
+            if inside <= 0:
+                continue
             step = _divided(ray, spacing)
             x, y, z = abs(step[0]), abs(step[1]), abs(step[2])
             axis = 2 if z >= max(x, y) else 1 if y >= x else 0
@@ -170,6 +186,8 @@ def _voxel_band(
                 _led_by(axis, strides),
                 _led_by(axis, start),
                 _led_by(axis, step),
+                max(middle - math.sqrt(inside), 0.0),
+                middle + math.sqrt(inside),
             )
             length = math.sqrt(_dot(ray, ray)) / max(x, y, z)
             band[row // rays, column // rays] += total * length / rays**2
@@ -194,11 +212,13 @@ def _within(first: int, stop: int, at: float, slope: float, low: float, high: fl
 
 
 @inline
-def _march(flat: np.ndarray, shape: Any, strides: Any, start: Vector, step: Vector) -> float:
-    """The sum of a ray's samples in the planes across the first axis."""
+def _march(
+    flat: np.ndarray, shape: Any, strides: Any, start: Vector, step: Vector, t0: float, t1: float
+) -> float:
+    """The sum of the samples of start + t · step, in the planes across the first axis."""
     di, dj = step[1] / step[0], step[2] / step[0]
     i0, j0 = start[1] - start[0] * di, start[2] - start[0] * dj
-    first, stop = _within(0, shape[0], -start[0] * step[0], step[0], 0.0, 1e30)
+    first, stop = _within(0, shape[0], -start[0] / step[0], 1 / step[0], t0, t1)
     first, stop = _within(first, stop, i0, di, -1.0, shape[1])
     first, stop = _within(first, stop, j0, dj, -1.0, shape[2])
     inner, outer = _within(first, stop, i0, di, _MARGIN, shape[1] - 1 - _MARGIN)
