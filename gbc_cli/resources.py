@@ -10,8 +10,13 @@ from pathlib import Path
 
 import psutil
 
+from gbc_cli.units import MEBIBYTE
+
+# Compiling every CPU kernel, which a first run does, and what the allocator wastes.
+COMPILER_MEMORY = 128 * MEBIBYTE
+
+_USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
 _PROC = Path("/proc/self")
-_MEBIBYTE = 1024**2
 # mpiexec may itself run under SLURM, which is therefore last. SLURM_NTASKS would not do: it is also
 # set in a batch script, where nothing has been launched.
 _LAUNCHERS = (
@@ -69,8 +74,19 @@ def allowed_memory() -> int:
         limits += [limit - others for limit in _numbers(*(group / name for name in files))]
     job_cores = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1
     if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * job_cores:
-        limits.append(mebibytes * _MEBIBYTE)
+        limits.append(mebibytes * MEBIBYTE)
     return max(0, min(limits))
+
+
+def memory_limit(configured: int | None, processes: int = 1) -> int:
+    """compute.memory, or else this process's part of what it shares with the others."""
+    return configured or int(_USABLE * allowed_memory() / processes)
+
+
+def sufficient(needed: int) -> str:
+    """A setting for compute.memory, with room for what differs from run to run."""
+    mebibytes = 16 * math.ceil(needed / MEBIBYTE / 16 + 0.5)
+    return f"{mebibytes} MiB" if mebibytes < 10_000 else f"{math.ceil(mebibytes / 1024)} GiB"
 
 
 def resident_memory() -> int:

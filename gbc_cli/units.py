@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
+MEBIBYTE = 1024**2
+
 
 def _spellings(*rows: tuple[float, str]) -> dict[str, float]:
     return {name: factor for factor, names in rows for name in names.split()}

@@ -35,6 +35,13 @@ class Mounting:
         storage = np.linalg.solve(_rays(_posed(straight[:1], pose)), _rays(stored[:1]))[0]
         return cls(straight, storage, stored.shape)
 
+    @property
+    def across(self) -> int:
+        """The offset that crosses the rotation axis: the vertical one, on a sideways detector."""
+        straight = self.straight
+        climbs = np.abs([straight.v[:, 2], straight.u[:, 2]]).mean(axis=1) / straight.pitch
+        return HORIZONTAL if climbs[0] >= climbs[1] else VERTICAL
+
     def facing(self, pose: np.ndarray) -> np.ndarray:
         """(pairs, 2): the views that have each other's source on their detector."""
         cameras, sources = self._cameras(pose)

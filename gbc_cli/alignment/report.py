@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gbc_cli.alignment.pairs import HORIZONTAL, TO_AXIS, pixels_a_unit
+from gbc_cli.alignment.pairs import TO_AXIS, pixels_a_unit
 from gbc_cli.alignment.search import Estimate
 from gbc_cli.alignment.verdict import Finding, Status, judge
 from gbc_cli.config.scan import Alignment, Geometry
 from gbc_cli.config.schema import Config
+from gbc_cli.geometry.grid import Triple
 from gbc_cli.geometry.views import Views
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,7 @@ class Aligned:
     pairs: int
     mismatch: float
     figure: Path | None = None
+    centre: Triple | None = None  # of the volume, if it must follow a reversed travel
 
     @property
     def changes(self) -> dict[str, object]:
@@ -56,6 +58,8 @@ class Aligned:
         changes: dict[str, object] = {
             f"geometry.detector.{key}": self._setting(key) for key in _corrected(self.detector)
         }
+        if self.centre:
+            changes["volume.centre"] = list(self.centre)
         return changes | {f"geometry.{k}": self.senses[k].value for k in _corrected(self.senses)}
 
     def applied_to(self, config: Config) -> Config:
@@ -65,7 +69,9 @@ class Aligned:
         pose = Alignment.model_validate({"offset": offset, **tilts})
         update: dict[str, Any] = {key: sense.value for key, sense in self.senses.items()}
         update["detector"] = config.geometry.detector.model_copy(update=dict(pose))
-        return config.model_copy(update={"geometry": config.geometry.model_copy(update=update)})
+        geometry = config.geometry.model_copy(update=update)
+        volume = config.volume.model_copy(update={"centre": self.centre or config.volume.centre})
+        return config.model_copy(update={"geometry": geometry, "volume": volume})
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -157,7 +163,7 @@ def report(estimates: list[Estimate], geometry: Geometry, configured: np.ndarray
 
     # Any object with an outline settles the offset. Failing that, no finding is to be trusted.
     astray = abs(findings[TO_AXIS].value) > _ASTRAY
-    trusted = findings[HORIZONTAL].status != "undetermined" and not astray
+    trusted = findings[best.mounting.across].status != "undetermined" and not astray
     if not trusted:
         findings = [finding.withdrawn() for finding in findings]
         log.warning(

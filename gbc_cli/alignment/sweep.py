@@ -1,9 +1,9 @@
-"""The first guess: every horizontal offset is tried, on the coarsest images."""
+"""The first guess: every offset across the axis is tried, on the coarsest images."""
 
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from gbc_cli.alignment.pairs import HORIZONTAL, Mounting, binned_positions
+from gbc_cli.alignment.pairs import Mounting, binned_positions
 
 _REACH = 0.25  # of the detector's width, either way
 
@@ -13,7 +13,7 @@ def swept(
 ) -> np.ndarray:
     """The pose with the offset at which the pairs agree best. `stack` holds every view, binned."""
     start = binned_positions(mounting.positions(pose, pairs), binning)
-    motion = mounting.motion(pose, pairs)[..., HORIZONTAL] / binning
+    motion = mounting.motion(pose, pairs)[..., mounting.across] / binning
     speeds = np.abs(motion).mean(axis=(0, 1))  # a stored image may lie on its side
     reach = int(_REACH * stack.shape[1 + speeds.argmax()])
     changes = np.array(sorted(range(-reach, reach + 1), key=abs)) / speeds.max()
@@ -25,4 +25,4 @@ def swept(
         total = np.abs(values).sum()
         return float(np.abs(np.diff(values)).sum() / total) if total else 1.0
 
-    return pose + min(changes, key=mismatch) * np.eye(len(pose))[HORIZONTAL]
+    return pose + min(changes, key=mismatch) * np.eye(len(pose))[mounting.across]

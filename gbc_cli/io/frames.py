@@ -51,6 +51,7 @@ class Selection:
         self._columns = columns or range(whole.shape[2])
         self.shape = (len(self._indices), len(self._rows), len(self._columns))
         self.dtype = whole.dtype
+        self.buffer_bytes: int = getattr(whole, "buffer_bytes", 0)  # held between reads
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         wanted, width = self._rows[rows], self._whole.shape[2]

@@ -25,7 +25,6 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.io.atomic import check_output
 from gbc_cli.pipelines.align_figure import figure_path, write_figure
 from gbc_cli.pipelines.calibrate import calibrate
-from gbc_cli.pipelines.jobs.memory import COMPILER_MEMORY, sufficient
 from gbc_cli.pipelines.problem import configured_problem
 from gbc_cli.pipelines.scan import Scan, open_scan
 from gbc_cli.pipelines.stream import Stream
@@ -61,10 +60,11 @@ def align(config: Config, *, beside: Path | None = None) -> Aligned:
         with backend.active():
             result = _estimate(config, scan, stream, share)
             if figure:
-                scans = [scan]
+                cases = [(config, scan)]
                 if result.changes:
-                    scans.append(replace(scan, views=_views(result.applied_to(config))))
-                figure = write_figure(figure, config, stream, scans, result.captions())
+                    aligned = result.applied_to(config)
+                    cases.append((aligned, replace(scan, views=_views(aligned))))
+                figure = write_figure(figure, stream, cases, result.captions())
     return replace(result, figure=figure)
 
 
@@ -88,24 +88,32 @@ def _estimate(config: Config, scan: Scan, stream: Stream, share: float) -> Align
         )
         mountings[Sense(rotation, travel)] = replace(mounting, straight=turned)
     read = partial(_line_integrals, stream, chosen)
-    return report(search(mountings, pose, read, int(share * _MOST_PAIRS)), config.geometry, pose)
+    result = report(search(mountings, pose, read, int(share * _MOST_PAIRS)), config.geometry, pose)
+    if (
+        "geometry.reverse_travel" in result.changes
+        and (centre := config.volume.centre)
+        and centre[0]
+    ):
+        return replace(result, centre=(-centre[0], centre[1], centre[2]))
+    return result
 
 
 def _budget(config: Config, scan: Scan) -> tuple[float, int]:
     """The share of the most views and pairs that there is memory for, and the frames in a batch."""
-    limit = config.compute.memory or resources.allowed_memory()
+    limit = resources.memory_limit(config.compute.memory)
     pixels = math.prod(scan.views.shape)
     thumbnail = pixels / thumbnail_binning(scan.views.shape).prod()
     threads = config.compute.threads or resources.allowed_cores()
     # The flats and the dark, and each thread's scratch images.
-    held = resources.resident_memory() + COMPILER_MEMORY + (24 + 12 * threads) * pixels
+    held = resources.resident_memory() + resources.COMPILER_MEMORY + scan.frames.buffer_bytes
+    held += (24 + 12 * threads) * pixels
     frame = _BYTES_A_FRAME_PIXEL * pixels
     most = _MOST_PAIRS * _BYTES_A_PAIR + _MOST_VIEWS * _BYTES_A_THUMBNAIL_PIXEL * thumbnail
     least = held + frame + _LEAST_SHARE * most
     if least > limit:
         raise InputError(
             f"{format_bytes(limit)} of memory is too little to align this scan; "
-            f"compute.memory: {sufficient(int(least))} would do"
+            f"compute.memory: {resources.sufficient(int(least))} would do"
         )
     batch = min(1 + int(limit - least) // (4 * frame), max(_BATCH_PIXELS // pixels, threads), 32)
     return min(1, (limit - held - batch * frame) / most), batch

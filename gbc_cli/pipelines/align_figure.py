@@ -39,13 +39,13 @@ def figure_path(config: Config, beside: Path | None) -> Path | None:
 
 
 def write_figure(
-    path: Path, config: Config, stream: Stream, scans: list[Scan], captions: list[str]
+    path: Path, stream: Stream, cases: list[tuple[Config, Scan]], captions: list[str]
 ) -> Path | None:
-    """`scans` differ only in their views: as configured and, if there is any change, aligned."""
+    """The `cases` are as configured and, if there is any change, aligned."""
     try:
         previews = [
             _preview(config, stream, scan, caption)
-            for scan, caption in zip(scans, captions, strict=True)
+            for (config, scan), caption in zip(cases, captions, strict=True)
         ]
         with atomic_output(path, overwrite=True) as partial:
             draw_alignment(partial, previews)
@@ -65,7 +65,7 @@ def _preview(config: Config, stream: Stream, scan: Scan, caption: str) -> Previe
 def _slab(config: Config, stream: Stream, scan: Scan) -> Problem:
     """The middle of the configured volume, in its own voxels."""
     grid, usable = stream.problem.grid, stream.problem.views.area > 0
-    free = (config.compute.memory or resources.allowed_memory()) - resources.resident_memory()
+    free = resources.memory_limit(config.compute.memory) - resources.resident_memory()
     free -= _BYTES_A_FRAME_PIXEL * stream.batch * math.prod(scan.views.shape)
     free = min(free, stream.backend.free_memory() or free)
     for width in _WIDTHS:

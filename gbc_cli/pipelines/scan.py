@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 class Measurements:
     """The selected, cropped frames, and what is needed to correct them."""
 
-    frames: Frames
+    frames: Selection
     values: Values
     flats: Frames | None
     flats_after: Frames | None

@@ -238,3 +238,22 @@ def test_the_command_writes_a_config_that_is_aligned_and_a_picture(crooked, tmp_
     status, _, error = gbc("align", config, "--write", new)
     assert (status, new.read_text()) == (2, written)
     assert "--overwrite" in error
+
+
+def test_a_detector_that_vectors_lay_on_its_side(tmp_path):
+    storage = {"projections.transpose": True, "geometry.detector.shape": [84, 64]}
+    scan = experiment(tmp_path, storage | pose("simulation.misalignment", (8, 0, 0, 0, 0)))
+    result = align(scan, {"geometry": {}})
+    # The image's "up" is towards row 0, which was the first column.
+    assert_found(result, (0, -8, 0, 0, 0))
+
+
+def test_the_volume_follows_a_reversed_travel(tmp_path):
+    raised = {"geometry.trajectory.centre": 100}
+    raised["simulation.phantom.ellipsoids"] = [
+        grain | {"centre": np.add(grain["centre"], [100, 0, 0]).tolist()} for grain in grains()
+    ]
+    scan = experiment(tmp_path, raised)
+    wrong = {"geometry.reverse_travel": True, "volume.centre": [-102, 1, 0]}
+    result = align(scan, with_table(scan, "stage.csv") | wrong)
+    assert result.changes == {"geometry.reverse_travel": False, "volume.centre": [102, 1, 0]}

@@ -54,6 +54,8 @@ class Hdf5Frames:
             self._block = min(self._depth, most) if axes == (0, 1, 2) else most
             if self._depth > 4 * most:
                 log.warning("%s is slow to read: each chunk spans %d frames", self, self._depth)
+        # A block is decoded whole while the last is kept.
+        self.buffer_bytes = 2 * self._block * self._frame_bytes if self._block > 1 else 0
         self._lock = threading.Lock()
         self._file: h5py.File | None = None
         self._blocks: dict[int, np.ndarray] = {}
