@@ -37,27 +37,17 @@ class Inversion:
 
     def __call__(self, batches: Iterable[Batch]) -> Array:
         """The whole output in one piece, from one pass over the views."""
-        box = self.problem.levels.padded
-        volume, sums = self.backproject(batches, box, coarse=True)
-        self.finish(volume, box, self.surroundings(sums))
-        return volume[box.slices_of(self.problem.grid)]
-
-    def backproject(
-        self, batches: Iterable[Batch], box: Grid | None, *, coarse: bool
-    ) -> tuple[Array, list[np.ndarray]]:
-        """B on `box` and, if `coarse`, B stacked with S_A on each coarse level.
-
-        Both are sums over the views, so the views may be shared out and the results added.
-        """
-        backend, problem = self.backend, self.problem
-        volume = box and backend.volume(box.shape)
-        levels = CoarseLevels(problem, backend) if coarse and problem.levels.coarse else None
+        backend, problem, box = self.backend, self.problem, self.problem.levels.padded
+        volume = backend.volume(box.shape)
+        coarse = CoarseLevels(problem, backend) if problem.levels.coarse else None
         for numbers, images in batches:
-            if box:
-                backend.backproject(images, problem.detector, problem.views[numbers], volume, box)
-            if levels:
-                levels.add(numbers, images)
-        return volume, levels.sums() if levels else []
+            backend.backproject(images, problem.detector, problem.views[numbers], volume, box)
+            if coarse:
+                coarse.add(numbers, images)
+        sums = coarse.sums() if coarse else []
+        coarse = images = None  # their memory is needed for what follows
+        self.finish(volume, box, self.surroundings(sums))
+        return volume[box.slices_of(problem.grid)]
 
     def surroundings(self, sums: list[np.ndarray]) -> Surroundings | None:
         """Reconstruct the coarse levels, from the outermost in. `sums` is overwritten."""
@@ -134,4 +124,5 @@ class CoarseLevels:
                 backend.backproject(self.window, self.detector, views, S_A, grid)
 
     def sums(self) -> list[np.ndarray]:
+        """B stacked with S_A, for each level. Those of different views may be added."""
         return [np.stack([*map(self.backend.download, pair)]) for _, *pair in self.levels]

@@ -52,7 +52,13 @@ class DetectorModel:
         self._gain = 1 + faults.gain * random.standard_normal(shape, np.float32).clip(-4, 4)
         brightest = self._gain.max() * (1 + max(faults.flat_change, 0)) * (1 + faults.drift)
         photons = self.photons or _DEFAULT_PHOTONS
-        self._gain *= min(open_beam or photons, _BRIGHTEST / float(brightest)) / photons
+        most = _BRIGHTEST / float(brightest)
+        if open_beam and not 0 < open_beam - _DARK_LEVEL <= most:
+            raise InputError(
+                f"to be simulated, projections.open_beam must lie between the dark level of "
+                f"{_DARK_LEVEL} and {most + _DARK_LEVEL:.0f}"
+            )
+        self._gain *= (open_beam - _DARK_LEVEL if open_beam else min(photons, most)) / photons
         bad = random.choice(self._gain.size, faults.dead_pixels + faults.hot_pixels, replace=False)
         self._dead, self._hot = np.split(bad, [faults.dead_pixels])
         self._blank = set(random.choice(views, faults.blank_frames, replace=False).tolist())

@@ -94,6 +94,8 @@ def _dark_and_flats(
     else:
         dark = flats.average(scan.darks)
     lit = [flats.average(each) for each in (scan.flats, scan.flats_after) if each is not None]
+    for frames in filter(None, (scan.darks, scan.flats, scan.flats_after)):
+        frames.close()
     if lit and (share := np.mean(lit[0] >= saturation)) > 0.01:
         log.warning("%.0f %% of the flat is saturated, so attenuation will be low", 100 * share)
     lit = lit or [np.full(shape, scan.open_beam, np.float32)]

@@ -21,15 +21,14 @@ from gbc_cli.io.atomic import atomic_output, check_output
 from gbc_cli.io.tomograms import Tomogram, open_tomogram, tomogram_path
 from gbc_cli.pipelines.metrics import ErrorSums
 from gbc_cli.progress import progress
-from gbc_cli.units import format_bytes
+from gbc_cli.units import MEBIBYTE, format_bytes
 from gbc_cli.version import __version__
 
 log = logging.getLogger(__name__)
 
 REPORT_VERSION = 1
 
-_MEBIBYTE = 1024**2
-_FIGURE_MEMORY = 80 * _MEBIBYTE
+_FIGURE_MEMORY = 80 * MEBIBYTE
 _THICKEST_SLAB = 16  # slices; more is no faster
 
 
@@ -88,7 +87,7 @@ def evaluate(config: Config, *, overwrite: bool = False) -> Evaluation:
         tomogram = files.enter_context(open_tomogram(path))
         grid, support, depth = tomogram.grid, tomogram.support, tomogram.shape[0]
         reference = _open_reference(config, tomogram, files)
-        limit = config.compute.memory or resources.allowed_memory()
+        limit = resources.memory_limit(config.compute.memory)
         thickness = _slab_thickness(tomogram.shape, reference.slice_voxels, limit)
         found, true = Excerpts(tomogram.shape), Excerpts(tomogram.shape)
 
@@ -119,7 +118,9 @@ def evaluate(config: Config, *, overwrite: bool = False) -> Evaluation:
 
     def write_figure(target: Path) -> None:
         if (needed := resources.resident_memory() + _FIGURE_MEMORY) > limit:
-            raise GbcError(f"drawing the figure needs compute.memory: {_rounded_up(needed)}")
+            raise GbcError(
+                f"drawing the figure needs compute.memory: {resources.sufficient(needed)}"
+            )
         scores = "     ".join(f"{name} {_shown(name, value)}" for name, value in overall.items())
         draw_comparison(target, found, true, grid, f"{path.name}\n{scores}")
 
@@ -214,18 +215,14 @@ def _matching_part(reference: Tomogram, tomogram: Tomogram) -> tuple[slice, ...]
 def _slab_thickness(shape: Shape, reference_voxels: int, limit: int) -> int:
     nz, ny, nx = shape
     # The planes of the figure, one slice's errors in float64, and the readers' buffers.
-    fixed = resources.resident_memory() + 8 * nz * (ny + nx) + 40 * ny * nx + 16 * _MEBIBYTE
+    fixed = resources.resident_memory() + 8 * nz * (ny + nx) + 40 * ny * nx + 16 * MEBIBYTE
     per_slice = 4 * (ny * nx + reference_voxels)
     if fixed + per_slice > limit:
         raise InputError(
             f"{format_bytes(limit)} of memory is too little to evaluate this tomogram; "
-            f"compute.memory: {_rounded_up(fixed + per_slice + _FIGURE_MEMORY)} would do"
+            f"compute.memory: {resources.sufficient(fixed + per_slice + _FIGURE_MEMORY)} would do"
         )
     return min((limit - fixed) // per_slice, _THICKEST_SLAB)
-
-
-def _rounded_up(count: int) -> str:
-    return f"{16 * math.ceil(count / (16 * _MEBIBYTE))} MiB"
 
 
 def _failures(limits: Limits, box: dict[str, float], support: dict[str, float] | None) -> list[str]:

@@ -124,7 +124,7 @@ def _volume_grid(config: Config, file: Tomogram, support: Support) -> Grid:
 
 
 def _read_volume(config: Config, file: Tomogram) -> np.ndarray:
-    limit = config.compute.memory or resources.allowed_memory()
+    limit = resources.memory_limit(config.compute.memory)
     needed = resources.resident_memory() + 4 * math.prod(file.shape)
     if needed > limit:
         raise InputError(

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from gbc_cli.config.schema import Config
+from gbc_cli.errors import InputError
 from gbc_cli.method.problem import Problem, pose_problem
 from gbc_cli.pipelines.scan import Scan
 
@@ -12,13 +13,21 @@ log = logging.getLogger(__name__)
 
 
 def configured_problem(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Problem:
-    return pose_problem(
-        scan.views,
-        config.volume,
-        config.reconstruction,
-        binning=config.projections.binning,
-        usable=usable,
-    )
+    try:
+        return pose_problem(
+            scan.views,
+            config.volume,
+            config.reconstruction,
+            binning=config.projections.binning,
+            usable=usable,
+        )
+    except InputError as error:
+        if usable is None or usable.all():
+            raise
+        raise InputError(
+            f"too many frames were dropped ({np.count_nonzero(~usable)}); if they are at an end of "
+            f"the scan, leave them out with projections.views. Without them, {error}"
+        ) from error
 
 
 def warn_of_limits(problem: Problem) -> None:

@@ -82,7 +82,13 @@ def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: 
         return [("tomogram", f"{path}, which was already complete")]
 
     def claim_output() -> list[Entry]:
-        check_tomogram_output(config.output, problem.grid, overwrite)
+        if path.exists() and not overwrite and journal.own_entries():
+            raise InputError(
+                f"{path} already exists, and {journal.folder} holds an interrupted run to replace "
+                "it; pass --resume --overwrite to continue that, or --overwrite to start afresh"
+            )
+        freed = journal.size if overwrite and not resume else 0
+        check_tomogram_output(config.output, problem.grid, overwrite, freed)
         stack.enter_context(journal.locked())
         return identity.work_to_keep(journal, resume=resume, overwrite=overwrite)
 
@@ -104,7 +110,8 @@ def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: 
         outcome = job.run(allotment.for_problem(problem), entries, team)
     except BaseException as error:
         if not isinstance(error, InputError) and journal.holds_work:
-            log.warning("finished work is kept in %s; continue with --resume", journal.folder)
+            flags = "--resume --overwrite" if path.exists() else "--resume"
+            log.warning("finished work is kept in %s; continue with %s", journal.folder, flags)
         raise
     peak = max(team.gather(resources.peak_memory()))
     return [

@@ -27,8 +27,6 @@ from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)
 
-_MEBIBYTE = 1024**2
-_COMPILER_MEMORY = 120 * _MEBIBYTE
 _BATCH_PIXELS = 4_000_000  # more is no faster
 # Two batches of integrals and of frames, and the temporaries of a noisy frame.
 _BYTES_A_PIXEL = 48
@@ -92,8 +90,8 @@ def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Serie
 
 
 def _batch_size(config: Config, views: Views) -> int:
-    limit = config.compute.memory or resources.allowed_memory()
-    held, pixels = resources.resident_memory() + _COMPILER_MEMORY, math.prod(views.shape)
+    limit = resources.memory_limit(config.compute.memory)
+    held, pixels = resources.resident_memory() + resources.COMPILER_MEMORY, math.prod(views.shape)
     fitting = (limit - held) // (_BYTES_A_PIXEL * pixels)
     if fitting < 1:
         raise InputError(

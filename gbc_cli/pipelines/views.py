@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli.config.scan import Alignment, Geometry, Table
+from gbc_cli.config.scan import Alignment, Geometry, Table, Trajectory
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
@@ -32,6 +32,8 @@ def recorded_views(config: Config, recording: Recording) -> Views:
     geometry, stated = config.geometry, recording.geometry
     count, rows, columns = recording.frames.shape
     shape = _described_shape(config, (rows, columns))
+    if geometry.trajectory and recording.values is None:
+        _check_height(geometry.trajectory)
     if geometry_file(geometry) or geometry.trajectory:
         views = _described(config, shape, stated, count)
     else:
@@ -196,6 +198,15 @@ def _check_count(config: Config, rows: int, recording: Recording) -> None:
         f"projections; select those that go together, as in {key}: "
         f"{{start: 0, stop: {min(rows, count)}}}"
     )
+
+
+def _check_height(trajectory: Trajectory) -> None:
+    """Of a scan that gbc did not simulate, and so has no phantom to take a default from."""
+    if trajectory.kind != "sphere" and trajectory.height is trajectory.height_step is None:
+        raise InputError(
+            "geometry.trajectory needs height or height_step for a measured scan; "
+            "if the stage followed a table from gbc plan, give that as geometry.table instead"
+        )
 
 
 def _check_sources(config: Config, views: Views, recorded: np.ndarray) -> None:

@@ -153,3 +153,19 @@ def test_the_reconstruction_is_linear(tmp_path, frames):
         scan(tmp_path, each, 0.3).reconstruct() for each in (frames, other, 2 * frames - other / 4)
     )
     np.testing.assert_allclose(both, 2 * a - b / 4, atol=1e-4)
+
+
+def test_a_measured_trajectory_must_state_its_height(tmp_path, frames):
+    helix = {"geometry.table": None, "geometry.trajectory": {"kind": "helix", "angle_step": 13.04}}
+    experiment = scan(tmp_path, frames, 0.3)
+    with pytest.raises(InputError, match="needs height or height_step"):
+        experiment.reconstruct(helix)
+    assert_true_beads(beads_found(experiment, helix | {"geometry.trajectory.height": 19.016}))
+
+
+def test_a_beam_that_dies_early_names_the_key_that_helps(tmp_path, frames):
+    counts = np.rint(20_000 * np.exp(-frames)).astype(np.uint16)
+    counts[700:] = 0
+    lit = {"projections.values": "counts", "projections.open_beam": 20_000}
+    with pytest.raises(InputError, match=r"dropped \(500\).*projections\.views"):
+        scan(tmp_path, counts, 0.3).reconstruct(lit)

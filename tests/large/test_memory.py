@@ -7,7 +7,7 @@ import pytest
 import gbc_cli
 from gbc_cli import InputError
 from gbc_cli.io.frames import Selection
-from gbc_cli.pipelines.jobs.memory import COMPILER_MEMORY
+from gbc_cli.resources import COMPILER_MEMORY
 from gbc_cli.units import BYTES
 from tests.large.jobs import ROOT
 

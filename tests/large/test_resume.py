@@ -143,6 +143,8 @@ def test_an_older_output_survives_a_failed_overwrite(job):
     job.output.write_bytes(b"older")
     stop(job, "writing", 2, overwrite=True)
     assert job.output.read_bytes() == b"older"
+    with pytest.raises(InputError, match="pass --resume --overwrite"):
+        job.run(resume=True)
     job.run(resume=True, overwrite=True)
     job.assert_complete()
 

@@ -20,8 +20,9 @@ from gbc_cli.pipelines.jobs.worker import Worker
 from gbc_cli.pipelines.problem import configured_problem
 from gbc_cli.pipelines.scan import open_scan
 from gbc_cli.pipelines.stream import Stream
-from tests.large.jobs import DEPTH, VIEWS, assert_matches
+from tests.large.jobs import CORE, DEPTH, VIEWS, assert_matches
 from tests.large.mishaps import full_disk, strike, thin_slabs, watch_reads
+from tests.scans import Experiment
 
 
 @pytest.fixture(scope="module")
@@ -166,3 +167,21 @@ def test_each_unfinished_slice_is_in_one_slab(problem, finished, begun, workers,
     assert list(chain(*slabs)) == sorted(set(range(DEPTH)) - set(chain(*finished)))
     assert all(0 < len(slab) <= first + more for slab in slabs)
     assert all(len(share[0]) <= first for share in shares if share)
+
+
+def test_slabs_of_a_sideways_detector_with_dropped_frames(tmp_path, monkeypatch, whole, caplog):
+    faulty = {
+        "projections": {"path": "scan.h5", "values": "counts", "transpose": True},
+        "geometry.detector.shape": [88, 76],
+        "simulation.photons": 10**7,
+        "simulation.faults.blank_frames": 12,
+    }
+    scan = Experiment(tmp_path, CORE).simulate(faulty)
+    one_piece = scan.reconstruct(faulty)
+    assert "dropped 12 of 800 views" in caplog.text
+    # The neighbours' weights make up for them, so that no value is biased.
+    inside = whole > whole.max() / 4
+    assert one_piece[inside].mean() == pytest.approx(whole[inside].mean(), rel=0.003)
+    assert np.abs(one_piece - whole).mean() < 0.01 * whole.max()
+    thin_slabs(monkeypatch, 30)
+    assert_matches(scan.reconstruct(faulty), one_piece)

@@ -172,3 +172,10 @@ def test_a_circle_is_simulated_but_not_written_twice(tmp_path):
     assert simulate(config).shape == (12, 24, 40)
     with pytest.raises(InputError, match="--overwrite"):
         simulate(config)
+
+
+def test_air_reads_the_stated_open_beam(tmp_path):
+    found = frames(scan(tmp_path, projections={"open_beam": 1000}))
+    assert found[:, :, 0].mean() == pytest.approx(1000, rel=0.01)
+    with pytest.raises(InputError, match="open_beam must lie between"):
+        simulate(scan(tmp_path, projections={"open_beam": 90_000}), overwrite=True)

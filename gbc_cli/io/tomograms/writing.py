@@ -18,6 +18,7 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.io.atomic import atomic_output, check_output
 from gbc_cli.io.tomograms import hdf5, ome_zarr, tiff
 from gbc_cli.io.tomograms.header import TOP_LEVEL, Header, PutSlice, Scaling
+from gbc_cli.units import MEBIBYTE
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,6 @@ _FORMATS: dict[str, Format] = {
     **dict.fromkeys(tiff.SUFFIXES, tiff.write_stack),
     ".zarr": ome_zarr.write,
 }
-_MEBIBYTE = 1024**2
 
 
 class TomogramWriter:
@@ -89,10 +89,11 @@ def preview_path(output: Output) -> Path | None:
     return Path(f"{tomogram_path(output)}.preview.png") if output.preview else None
 
 
-def check_tomogram_output(output: Output, grid: Grid, overwrite: bool) -> None:
+def check_tomogram_output(output: Output, grid: Grid, overwrite: bool, freed: int = 0) -> None:
+    """`freed` is the bytes of disk that will be released before anything is written."""
     if _format(output) is ome_zarr.write:
         ome_zarr.import_zarr()
-    check_output(tomogram_path(output), overwrite, tomogram_bytes(output, grid))
+    check_output(tomogram_path(output), overwrite, tomogram_bytes(output, grid) - freed)
 
 
 def tomogram_bytes(output: Output, grid: Grid) -> int:
@@ -102,17 +103,17 @@ def tomogram_bytes(output: Output, grid: Grid) -> int:
     voxels = sum(level.size for level in grids) * np.dtype(output.dtype).itemsize
     spool = 4 * grid.size if output.dtype == "uint16" and not output.range else 0
     headers = grid.shape[0] * (16 * 1024 if write is tiff.write_slices else 256)
-    return voxels + spool + headers + _MEBIBYTE
+    return voxels + spool + headers + MEBIBYTE
 
 
 def writer_memory(output: Output, grid: Grid) -> int:
     """The most memory that writing takes, beside the slices that are passed in."""
     nz, ny, nx = grid.shape
-    needed = 4 * (6 * ny * nx + 3 * nz * (ny + nx)) + 24 * _MEBIBYTE
+    needed = 4 * (6 * ny * nx + 3 * nz * (ny + nx)) + 24 * MEBIBYTE
     if _format(output) is ome_zarr.write:
         held = sum(math.prod(level.shape[1:]) for level in ome_zarr.pyramid(grid))
         needed += min(ome_zarr.CHUNK[0], nz) * held * np.dtype(output.dtype).itemsize
-        needed += 48 * _MEBIBYTE  # the library, and a chunk in transit
+        needed += 48 * MEBIBYTE  # the library, and a chunk in transit
     return needed
 
 

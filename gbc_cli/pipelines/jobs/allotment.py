@@ -11,15 +11,13 @@ from gbc_cli.backends.cuda import devices
 from gbc_cli.backends.select import select_backend, select_backends
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Frames
+from gbc_cli.io.frames import Selection
 from gbc_cli.io.tomograms import writer_memory
 from gbc_cli.method.problem import Problem
-from gbc_cli.pipelines.jobs.memory import COMPILER_MEMORY, Budget, Footprint
+from gbc_cli.pipelines.jobs.memory import Budget, Footprint
 from gbc_cli.pipelines.jobs.team import Team
 from gbc_cli.pipelines.refine import refinement_memory
 from gbc_cli.pipelines.stream import frame_dtype
-
-_USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Allotment:
         return replace(self, budget=replace(self.budget, footprint=footprint))
 
 
-def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allotment:
+def allot(config: Config, problem: Problem, frames: Selection, team: Team) -> Allotment:
     """Raises InputError if the job does not fit, or cannot be shared as the team would need."""
     host = socket.gethostname()
     everyone = team.gather((host, resources.affinity()))
@@ -62,8 +60,8 @@ def allot(config: Config, problem: Problem, frames: Frames, team: Team) -> Allot
     budget = Budget(
         footprint,
         device=device,
-        limit=compute.memory or int(_USABLE * resources.allowed_memory() / len(local)),
-        held=resources.resident_memory() + COMPILER_MEMORY,
+        limit=resources.memory_limit(compute.memory, len(local)),
+        held=resources.resident_memory() + resources.COMPILER_MEMORY + frames.buffer_bytes,
         workers=len(backends),
         split=not indivisible,
         refinement=refinement_memory if problem.settings.refine.passes else None,

@@ -13,11 +13,9 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.method.problem import Problem
+from gbc_cli.resources import sufficient
 from gbc_cli.units import format_bytes
 
-MEBIBYTE = 1024**2
-# Compiling every CPU kernel, which a first run does, and what the allocator wastes.
-COMPILER_MEMORY = 128 * MEBIBYTE
 SLICES_A_COPY = 16  # between a back end's volume and a file
 THINNEST_SLAB = 8
 
@@ -172,12 +170,6 @@ class Budget:
         if self._fits(depth, batch, first=first):
             return depth
         return bisect(range(1, depth), False, key=lambda n: not self._fits(n, batch, first=first))
-
-
-def sufficient(needed: int) -> str:
-    """A setting for compute.memory, with room for what differs from run to run."""
-    mebibytes = 16 * math.ceil(needed / MEBIBYTE / 16 + 0.5)
-    return f"{mebibytes} MiB" if mebibytes < 10_000 else f"{math.ceil(mebibytes / 1024)} GiB"
 
 
 def volume_bytes(grid: Grid) -> int:
