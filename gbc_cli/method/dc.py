@@ -14,7 +14,7 @@ def air_level(problem: Problem, tomogram: np.ndarray, ends: np.ndarray, grid: Gr
     """
     match problem.settings.dc:
         case "ring":
-            air = tomogram[ring_of_air(problem.locus.support, grid)]
+            air = tomogram[ring_of_air(problem.locus, grid)]
         case "paper":
             air = tomogram[[0, -1]][ends == 0]
         case "none":

@@ -16,7 +16,7 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.method.locus import Locus
 
 _RATIO = 4  # between the voxels of one coarse level and the next
-_RING_VOXELS = (2, 5)  # from the support to the inside and the outside of the ring of air
+_RING_VOXELS = (2, 5)  # from the cone's edge to the inside and the outside of the ring of air
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def nest(output: Grid, locus: Locus, settings: LowPad) -> Levels:
         before = after = np.zeros(3, int)
         if dc_level is None and box.spacing[1] >= width / 96:
             dc_level = len(coarse)
-            before, after = _shortfall(box, support, _ring_extent(support, box.spacing[1]))
+            before, after = _shortfall(box, support, _ring_extent(locus, box.spacing[1]))
         if box.spacing[1] >= settings.reach * width / 64 and dc_level is not None:
             margins = np.maximum(_shortfall(box, support, _reach(locus, settings.reach)), 0)
             before, after = np.maximum(margins, [before + settings.halo, after + settings.halo])
@@ -71,18 +71,27 @@ def nest(output: Grid, locus: Locus, settings: LowPad) -> Levels:
     return Levels(output, padded, tuple(coarse), coarsening, int(halo[0]), dc_level or 0)
 
 
-def ring_of_air(support: Support, grid: Grid) -> np.ndarray:
-    """Voxels just outside the support's radius, midway along the scan."""
-    inner, outer = (support.radius + voxels * grid.spacing[1] for voxels in _RING_VOXELS)
+def ring_of_air(locus: Locus, grid: Grid) -> np.ndarray:
+    """Voxels just beyond the cone's edge, midway along the scan.
+
+    Between the support and that edge the weights fade within a few coarse voxels, and their
+    normalisation leaves a ripple that would bias the mean.
+    """
+    support, voxel = locus.support, grid.spacing[1]
+    inner, outer = (_field_radius(locus) + voxels * voxel for voxels in _RING_VOXELS)
     distance = support.distance(grid)
-    reach = max(_ring_extent(support, grid.spacing[1])[0] / 2, grid.spacing[0])
+    reach = max(_ring_extent(locus, voxel)[0] / 2, grid.spacing[0])
     level = np.abs(grid.mesh()[0] - support.centre[0]) <= reach
     return level & (inner <= distance) & (distance <= outer)
 
 
-def _ring_extent(support: Support, voxel: float) -> np.ndarray:
-    width = 2 * (support.radius + _RING_VOXELS[1] * voxel)
-    return np.array([min(support.height / 2, width), width, width])
+def _field_radius(locus: Locus) -> float:
+    return locus.radius * math.sin(math.atan(locus.extent[1]))
+
+
+def _ring_extent(locus: Locus, voxel: float) -> np.ndarray:
+    width = 2 * (_field_radius(locus) + _RING_VOXELS[1] * voxel)
+    return np.array([min(locus.support.height / 2, width), width, width])
 
 
 def _reach(locus: Locus, factor: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Uneven scans, coarse voxels and the sphere."""
+"""Uneven scans, coarse voxels, the sphere and a long object."""
 
 import numpy as np
 import pytest
@@ -71,3 +71,19 @@ def test_a_ball_scanned_from_a_sphere_has_its_value(tmp_path):
 def test_the_error_on_a_sphere_falls_with_the_views(tmp_path):
     few, more, many = (on_a_sphere(tmp_path, n).simulate().err_1() for n in (150, 600, 2400))
     assert few > 1.5 * more > 1.5**2 * many
+
+
+def test_a_long_rod_has_its_value_where_voxels_resolve_the_windows_edge(tmp_path):
+    """In the paper's experimental geometry, which the rod almost fills."""
+    mapping = paper_geometry(256, 0) | {
+        "geometry": {
+            "source_to_axis": 17.5,
+            "source_to_detector": 450.5,
+            "detector": {"pixel_size": 405 / 285, "shape": [285, 285]},
+            "trajectory": {"kind": "helix", "height": 49.0, "views": 600},
+        },
+        "simulation": {"phantom": {"ellipsoids": [{"semi_axes": [2000, 6.3, 6.3], "value": 0.1}]}},
+        "volume": {"shape": [8, 120, 140], "voxel_size": 14.5 / 256},
+    }
+    tomogram = Experiment(tmp_path, mapping).simulate().reconstruct()
+    assert tomogram.mean() == pytest.approx(0.1, rel=0.003)

@@ -33,7 +33,7 @@ def test_each_level_holds_the_one_before(output, coarsening):
     for inner, outer in pairwise([output, levels.padded, *levels.coarse]):
         assert holds_on_whole_voxels(outer, inner)
     assert (levels.coarse[-1].upper - levels.coarse[-1].lower)[1] >= 12 * LOCUS.support.radius
-    assert ring_of_air(LOCUS.support, levels.coarse[levels.dc_level]).any()
+    assert ring_of_air(LOCUS, levels.coarse[levels.dc_level]).any()
 
 
 @given(output=outputs, data=st.data())
