@@ -180,6 +180,7 @@ def draw(
         axes.annotate(str(name), point, xytext=(4, 6), textcoords="offset points")
     axes.set(xlabel=f"seconds on {threads} CPU threads", ylabel="err_1 (1/mm)")
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:g}"[0] in "25" else "")
     axes.grid(which="both", alpha=0.2)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="lower right")
