@@ -71,7 +71,7 @@ class Reconstruction(Section):
     """The paper's discrete Fourier correction."""
     low_pad: LowPad = LowPad()
     dc: Literal["ring", "paper", "none"] = "ring"
-    """What sets the zero: the air around the support, end voxels that no ray reached, or none."""
+    """What sets the zero: the air beyond the cone, end voxels that no ray reached, or none."""
     refine: Refine = Refine()
 
 
