@@ -16,7 +16,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from harness import PROCESSORS, RADIUS, errors, gbc, paper_geometry, write_config
+from harness import PROCESSORS, RADIUS, errors, gbc, paper_geometry, simulated_once
 from kernel_rate import PIXEL, PIXELS, VOXELS, WIDTH, circle
 
 from gbc_cli.geometry.trajectories import low_discrepancy
@@ -100,10 +100,7 @@ class Benchmarks:
             print(f"{fast / reference - 1:+.2%}")
 
     def _simulated(self, name: str, mapping: dict) -> Path:
-        config = write_config(self.folder / f"{name}-{self.size}-{self.views}", mapping)
-        if not config.with_name("scan.h5").exists():
-            gbc("simulate", config)
-        return config
+        return simulated_once(self.folder / f"{name}-{self.size}-{self.views}", mapping)
 
     def _in_turn(self, *measurements: Callable[[], Any]) -> list[np.ndarray]:
         """Several rounds of each, so that a change in the machine's load falls on all alike."""

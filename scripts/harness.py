@@ -93,6 +93,14 @@ def gbc(
     return Run(time.perf_counter() - started, peak, stdout)
 
 
+def simulated_once(folder: Path, config: Mapping[str, Any]) -> Path:
+    """The path of the config, whose scan.h5 is simulated unless an earlier run left one."""
+    path = write_config(folder, config)
+    if not path.with_name("scan.h5").exists():
+        gbc("simulate", path)
+    return path
+
+
 def errors(config: Path, *settings: str) -> dict[str, Any]:
     """The metrics of `gbc evaluate`."""
     metrics: dict[str, Any] = json.loads(gbc("evaluate --json", config, *settings).stdout)

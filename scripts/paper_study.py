@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 import matplotlib.pyplot as plt
 import numpy as np
-from harness import ABLATION, RADIUS, errors, gbc, paper_geometry, write_config
+from harness import ABLATION, RADIUS, errors, gbc, paper_geometry, simulated_once
 from scipy.ndimage import binary_erosion
 
 from gbc_cli.geometry.grid import Grid
@@ -58,10 +58,7 @@ class Study:
         self.x = grid.axis(2) / UNIT
 
     def simulated(self, name: str, mapping: Mapping[str, Any]) -> Path:
-        config = write_config(self.folder / f"{name}-{self.size}", mapping)
-        if not config.with_name("scan.h5").exists():
-            gbc("simulate", config)
-        return config
+        return simulated_once(self.folder / f"{name}-{self.size}", mapping)
 
     def save(self, figure: plt.Figure, name: str) -> None:
         figure.savefig(self.figures / f"paper-{name}.png", dpi=100)

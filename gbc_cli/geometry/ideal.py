@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.views import Views
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,14 @@ class IdealViews:
     def __getitem__(self, which: slice | np.ndarray) -> Self:
         names = ("source", "frame", "radius", "area")
         return replace(self, **{name: getattr(self, name)[which] for name in names})
+
+    def as_vectors(self, detector: IdealDetector) -> Views:
+        """The same rays, for a projector that takes any detector."""
+        up, right = detector.tangents()
+        rightward, upward, forward = self.frame.transpose(1, 0, 2)
+        centre = self.source + forward + up.mean() * upward + right.mean() * rightward
+        u, v = rightward * detector.pitch[1], upward * detector.pitch[0]
+        return Views(self.source, centre, u, v, detector.shape)
 
     def rows_reaching(self, grid: Grid, detector: IdealDetector) -> np.ndarray:
         """(views, 2): the first row that a box needs and one past the last, equal if none."""

@@ -37,11 +37,10 @@ class Stream:
         preparation = Preparation(self.correction, problem.rectification, problem.weights)
         return self._batches(label, problem.usable if views is None else views, preparation)
 
-    def reaching(self, label: str, box: Grid, views: np.ndarray | None = None) -> Batches:
-        """Only the views, and the rows of them, that reach a box; or those rows of given views."""
+    def reaching(self, label: str, box: Grid, views: np.ndarray) -> Batches:
+        """Only the rows of the given views that reach a box."""
         problem = self.problem
-        reaching, rows = problem.views_reaching(box)
-        views = reaching if views is None else views
+        rows = problem.views.rows_reaching(box, problem.detector)
         rectification = problem.rectification.restricted(rows, problem.detector.shape[1])
         return self._batches(
             label, views, Preparation(self.correction, rectification, problem.weights)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gbc_cli.backends.base import Preparation
+from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.ideal import IdealViews
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.scanner import Misalignment, Scanner
@@ -59,3 +60,17 @@ def prepared(backend, frames, detector, preparation):
     images = backend.images(len(frames), detector)
     repaired = backend.prepare(buffer, np.arange(len(frames)), preparation, images)
     return backend.download(images), int(repaired)
+
+
+def assert_prepared_as_reference(backend, rng, shape, misalignment, binning, flips, sideways):
+    """Of random frames with one NaN. Returns the case, and the images that it should give."""
+    detector, preparation, views = preparation_for(
+        rng, shape, misalignment, binning, flips=flips, sideways=sideways
+    )
+    frames = rng.uniform(0, 1, (len(views), *views.shape)).astype(np.float32)
+    frames[3, 4, 5] = np.nan
+    expected, _ = prepared(ReferenceBackend(), frames, detector, preparation)
+    actual, repaired = prepared(backend, frames, detector, preparation)
+    np.testing.assert_allclose(actual, expected, atol=1e-4)
+    assert repaired == 1
+    return frames, detector, preparation, expected

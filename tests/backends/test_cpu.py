@@ -10,7 +10,13 @@ from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.geometry.scanner import Misalignment
-from tests.backends.cases import backprojected, ideal_views, preparation_for, prepared
+from tests.backends.cases import (
+    assert_prepared_as_reference,
+    backprojected,
+    ideal_views,
+    preparation_for,
+    prepared,
+)
 
 CPU, REFERENCE = CpuBackend(2), ReferenceBackend()
 seeds = st.integers(0, 2**32 - 1)
@@ -68,15 +74,9 @@ def test_one_image_serves_every_view():
 )
 def test_preparation_matches_the_reference(seed, shape, misalignment, binning, flips, sideways):
     rng = np.random.default_rng(seed)
-    detector, preparation, views = preparation_for(
-        rng, shape, misalignment, binning, flips=flips, sideways=sideways
+    frames, detector, preparation, expected = assert_prepared_as_reference(
+        CPU, rng, shape, misalignment, binning, flips, sideways
     )
-    frames = rng.uniform(0, 1, (len(views), *views.shape)).astype(np.float32)
-    frames[3, 4, 5] = np.nan
-    expected, _ = prepared(REFERENCE, frames, detector, preparation)
-    actual, repaired = prepared(CPU, frames, detector, preparation)
-    np.testing.assert_allclose(actual, expected, atol=1e-4)
-    assert repaired == 1
 
     # A band of ideal rows comes out the same from only the stored rows that it asks for.
     bands = np.sort(rng.choice(detector.shape[0] + 1, 2, replace=False))

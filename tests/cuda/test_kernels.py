@@ -17,7 +17,13 @@ from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from gbc_cli.preprocess.correction import Correction, FlatField
-from tests.backends.cases import backprojected, ideal_views, preparation_for, prepared, projected
+from tests.backends.cases import (
+    assert_prepared_as_reference,
+    backprojected,
+    ideal_views,
+    prepared,
+    projected,
+)
 
 REFERENCE = ReferenceBackend()
 HEAD = Ellipsoids.shepp_logan(3.0, (0.2, -0.3, 0.4))
@@ -99,15 +105,9 @@ def test_offsets_beyond_32_bits(cuda):
 )
 def test_rectification(cuda, seed, shape, misalignment, binning, flips, sideways):
     rng = np.random.default_rng(seed)
-    detector, preparation, views = preparation_for(
-        rng, shape, misalignment, binning, flips=flips, sideways=sideways
+    frames, detector, preparation, expected = assert_prepared_as_reference(
+        cuda, rng, shape, misalignment, binning, flips, sideways
     )
-    frames = rng.uniform(0, 1, (len(views), *views.shape)).astype(np.float32)
-    frames[3, 4, 5] = np.nan
-    expected, _ = prepared(REFERENCE, frames, detector, preparation)
-    actual, repaired = prepared(cuda, frames, detector, preparation)
-    np.testing.assert_allclose(actual, expected, atol=1e-4)
-    assert repaired == 1
 
     # Each view has its own band: only that is written, from only the stored rows it asks for.
     bands = np.sort(rng.integers(0, detector.shape[0] + 1, (12, 2)))

@@ -55,10 +55,7 @@ def project(
     radius: float,
 ) -> None:
     up, right = detector.tangents()
-    rightward, upward, forward = ideal.frame.transpose(1, 0, 2)
-    centre = ideal.source + forward + up.mean() * upward + right.mean() * rightward
-    u, v = rightward * detector.pitch[1], upward * detector.pitch[0]
-    views = Views(ideal.source, centre, u, v, detector.shape)
+    views = ideal.as_vectors(detector)
 
     steepest = min(detector.steepest, np.abs(up).max() + detector.pitch[0])
     climb = min(steepest, np.abs(up).max()) * math.hypot(*grid.spacing[1:]) / grid.spacing[0]

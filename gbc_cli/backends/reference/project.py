@@ -18,8 +18,5 @@ def project(
     images: np.ndarray,
 ) -> None:
     up, right = detector.tangents()
-    rightward, upward, forward = views.frame.transpose(1, 0, 2)
-    centre = views.source + forward + up.mean() * upward + right.mean() * rightward
-    u, v = rightward * detector.pitch[1], upward * detector.pitch[0]
-    integrals = project_voxels(volume, grid, Views(views.source, centre, u, v, detector.shape), 1)
+    integrals = project_voxels(volume, grid, views.as_vectors(detector), 1)
     np.multiply(integrals, np.abs(up) <= detector.steepest * np.hypot(1, right), out=images)

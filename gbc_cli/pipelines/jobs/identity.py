@@ -2,13 +2,13 @@
 
 import hashlib
 import os
-from pathlib import Path
 
 import numpy as np
 
 from gbc_cli.config.fields import Section
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
+from gbc_cli.io.atomic import real_path
 from gbc_cli.io.journal import Entry, Identity, Journal
 from gbc_cli.io.tomograms import open_tomogram, tomogram_path
 from gbc_cli.method.problem import Problem
@@ -79,9 +79,9 @@ def refuse_input_as_output(config: Config, scan: Scan) -> None:
     output = tomogram_path(config.output)
     if not output.exists():
         return
-    target = Path(os.path.realpath(output))
+    target = real_path(output)
     for file in (*scan.files, config.simulation.phantom.path, config.evaluation.reference):
-        if file and Path(os.path.realpath(file)).is_relative_to(target):
+        if file and real_path(file).is_relative_to(target):
             raise InputError(f"output.path would replace {file}, which is an input; change it")
 
 
