@@ -7,13 +7,13 @@ from gbc_cli.errors import GbcError, InputError
 from gbc_cli.version import __version__
 
 if TYPE_CHECKING:
+    from gbc_cli.commands.align import align
+    from gbc_cli.commands.evaluate import evaluate
+    from gbc_cli.commands.plan import plan
+    from gbc_cli.commands.reconstruct import reconstruct
+    from gbc_cli.commands.simulate import simulate
     from gbc_cli.config.loading import load_config
     from gbc_cli.config.schema import Config
-    from gbc_cli.pipelines.align import align
-    from gbc_cli.pipelines.evaluate import evaluate
-    from gbc_cli.pipelines.plan import plan
-    from gbc_cli.pipelines.reconstruct import reconstruct
-    from gbc_cli.pipelines.simulate import simulate
 
 __all__ = [
     "Config",
@@ -35,7 +35,7 @@ def __getattr__(name: str) -> object:
     """Import on first use, so that `gbc --help` starts at once."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _ELSEWHERE.get(name, f"pipelines.{name}")
+    module = _ELSEWHERE.get(name, f"commands.{name}")
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 

@@ -5,12 +5,12 @@ import copy
 import h5py
 import numpy as np
 
+from gbc_cli.commands.phantom import open_phantom
+from gbc_cli.commands.reconstruct import reconstruct
+from gbc_cli.commands.simulate import simulate
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.pipelines.phantom import open_phantom
-from gbc_cli.pipelines.reconstruct import reconstruct
-from gbc_cli.pipelines.simulate import simulate
-from scripts.harness import paper_geometry
+from scripts.benchmarks.harness import paper_geometry
 
 __all__ = ["Experiment", "paper_geometry"]
 

@@ -8,11 +8,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from gbc_cli.backends.correction import Correction
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.views import Views
-from gbc_cli.preprocess.correction import Correction
 
 # A float32 array of the back end's `xp`. Volumes are indexed [z, y, x] and images
 # [view, row, column], in whatever memory order suits the back end that allocated them.

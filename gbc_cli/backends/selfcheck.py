@@ -6,16 +6,16 @@ from functools import cache
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend, Preparation
+from gbc_cli.backends.correction import Correction, FlatField
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.config.reconstruction import LowPad, Reconstruction, Volume
 from gbc_cli.errors import GbcError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.geometry.views import Views
-from gbc_cli.method.inversion import Batch, Inversion
-from gbc_cli.method.problem import Problem, pose_problem
+from gbc_cli.methods.gbc.inversion import Batch, Inversion
+from gbc_cli.methods.gbc.problem import Problem, pose_problem
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
-from gbc_cli.preprocess.correction import Correction, FlatField
 
 TOLERANCE = 1e-3  # of each result's peak
 _BATCH = 32

@@ -119,8 +119,8 @@ def align(
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
 ) -> None:
     """Estimate the detector's misalignment from the projections."""
+    from gbc_cli.commands.align import check_new_config
     from gbc_cli.config.loading import write_config
-    from gbc_cli.pipelines.align import check_new_config
 
     settings = gbc_cli.load_config(config, overrides or ())
     if write:
@@ -173,7 +173,7 @@ def evaluate(
 @command
 def doctor() -> None:
     """Describe this machine, and check and time each back end."""
-    from gbc_cli.pipelines import doctor as pipeline
+    from gbc_cli.commands import doctor as pipeline
 
     result = pipeline.doctor()
     print_rows(result.summary())

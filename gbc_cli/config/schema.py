@@ -2,11 +2,14 @@
 
 from typing import Literal
 
+from gbc_cli.config.corrections import Corrections
+from gbc_cli.config.evaluation import Evaluation
 from gbc_cli.config.fields import Section
-from gbc_cli.config.output import Evaluation, Output
+from gbc_cli.config.geometry import Geometry
+from gbc_cli.config.output import Output
 from gbc_cli.config.plan import Plan
+from gbc_cli.config.projections import Projections
 from gbc_cli.config.reconstruction import Compute, Reconstruction, Volume
-from gbc_cli.config.scan import Corrections, Geometry, Projections
 from gbc_cli.config.simulation import Simulation
 
 

@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from gbc_cli.config.fields import Angle, ConfigPath, Length, PositiveLength, Section
-from gbc_cli.config.scan import Alignment
+from gbc_cli.config.geometry import Alignment
 
 
 class Ellipsoid(Section):

@@ -9,7 +9,7 @@ import numpy as np
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.method.locus import Locus
+from gbc_cli.methods.gbc.locus import Locus
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbc_cli.config.scan import TextFile
+from gbc_cli.config.geometry import TextFile
 from gbc_cli.errors import InputError
 from gbc_cli.text import read_text
 from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor

@@ -1,11 +1,8 @@
 """The protocol behind which every projection format is read."""
 
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-
-from gbc_cli.errors import InputError
 
 
 class Frames(Protocol):
@@ -23,16 +20,6 @@ class Frames(Protocol):
         """Fill `out`, a C-contiguous array of any numeric type, with those rows of a frame."""
 
     def close(self) -> None: ...
-
-
-def open_frames(path: Path, dataset: str | None = None) -> Frames:
-    """The images in a file, a folder or a glob; of a known layout, the projections alone."""
-    from gbc_cli.io.projections.formats import open_recording  # which imports this module
-
-    recording = open_recording(path, dataset)
-    if recording.gap:
-        raise InputError(recording.gap)
-    return recording.frames
 
 
 class Selection:

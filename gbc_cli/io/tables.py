@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli.config.scan import Table, TextFile
+from gbc_cli.config.geometry import Table, TextFile
 from gbc_cli.errors import InputError
 from gbc_cli.io.delimited import FORMAT_VERSION, Line, Sheet, is_number, is_unit, read_sheet
 from gbc_cli.text import write_text

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from gbc_cli.config.scan import Values
-from gbc_cli.config.schema import Config
+from gbc_cli.config.projections import Projections, Values
 from gbc_cli.config.simulation import Simulation
 from gbc_cli.errors import InputError
 
@@ -18,11 +17,10 @@ _DRIFT_CYCLES = 1.3
 _LAYOUT, _VIEW, _FLAT_BEFORE, _FLAT_AFTER = range(4)
 
 
-def stored_values(config: Config) -> Values:
-    simulation = config.simulation
+def stored_values(simulation: Simulation, projections: Projections) -> Values:
     noisy = simulation.photons or _faults_of_counts(simulation)
-    corrected = config.projections.flats or config.projections.open_beam
-    return config.projections.values or ("counts" if noisy or corrected else "line_integrals")
+    corrected = projections.flats or projections.open_beam
+    return projections.values or ("counts" if noisy or corrected else "line_integrals")
 
 
 def _faults_of_counts(simulation: Simulation) -> list[str]:
@@ -30,8 +28,10 @@ def _faults_of_counts(simulation: Simulation) -> list[str]:
 
 
 class DetectorModel:
-    def __init__(self, config: Config, views: int, shape: tuple[int, int]) -> None:
-        simulation, self.values = config.simulation, stored_values(config)
+    def __init__(
+        self, simulation: Simulation, projections: Projections, views: int, shape: tuple[int, int]
+    ) -> None:
+        self.values = stored_values(simulation, projections)
         self._faults = faults = simulation.faults
         self._seed, self._views, self._shape = simulation.seed, views, shape
         if self.values != "counts" and (names := _faults_of_counts(simulation)):
@@ -41,7 +41,7 @@ class DetectorModel:
         if faults.blank_frames > views:
             raise InputError(f"simulation.faults.blank_frames is more than the {views} views")
 
-        open_beam = config.projections.open_beam
+        open_beam = projections.open_beam
         default = open_beam or _DEFAULT_PHOTONS if self.values == "counts" else None
         self.photons = simulation.photons or default
         self.dtype = np.dtype(np.uint16 if self.values == "counts" else np.float32)

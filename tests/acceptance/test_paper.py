@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import binary_erosion
 
-from scripts.harness import ABLATION
+from scripts.benchmarks.harness import ABLATION
 from tests.scans import Experiment, paper_geometry
 
 

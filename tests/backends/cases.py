@@ -3,12 +3,12 @@
 import numpy as np
 
 from gbc_cli.backends.base import Preparation
+from gbc_cli.backends.correction import Correction
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.ideal import IdealViews
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.scanner import Misalignment, Scanner
-from gbc_cli.method.fitting import fit_locus
-from gbc_cli.preprocess.correction import Correction
+from gbc_cli.methods.gbc.fitting import fit_locus
 
 
 def ideal_views(rng, count, *, upright):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import gbc_cli
-from scripts.harness import PROCESSORS
+from scripts.benchmarks.harness import PROCESSORS
 
 ROOT = Path(__file__).parents[2]
 

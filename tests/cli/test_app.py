@@ -87,8 +87,8 @@ def test_a_bug_is_not_hidden(gbc, evaluate_with):
 
 def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
     def evaluate(config, overwrite):
-        logging.getLogger("gbc_cli.pipelines").info("working")
-        logging.getLogger("gbc_cli.pipelines").warning("odd")
+        logging.getLogger("gbc_cli.commands").info("working")
+        logging.getLogger("gbc_cli.commands").warning("odd")
         rows = [("err_1", "0.5"), ("dc", "0")]
         failures = ["too high"] if overwrite else []
         return SimpleNamespace(summary=lambda: rows, metrics={"err_1": 0.5}, failures=failures)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import open_frames
+from gbc_cli.io.projections.formats import open_frames
 from gbc_cli.io.rtk import read_rtk
 
 STACK = np.random.default_rng(0).integers(0, 65535, (12, 24, 40), np.uint16)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbc_cli.config.scan import Table, TextFile
+from gbc_cli.config.geometry import Table, TextFile
 from gbc_cli.errors import InputError
 from gbc_cli.io import delimited
 from gbc_cli.io.tables import read_stage_table, read_vectors, write_stage_table, write_vectors

@@ -5,8 +5,8 @@ Until it is repaired, an unusable pixel holds +∞ if it would be opaque and oth
 
 import numpy as np
 
+from gbc_cli.backends.correction import LARGEST_LINE_INTEGRAL, Correction
 from gbc_cli.backends.cpu.jit import inline, kernel
-from gbc_cli.preprocess.correction import LARGEST_LINE_INTEGRAL, Correction
 
 # Bare literals are float64, which would halve the lanes.
 _ZERO, _ONE, _INF, _NAN, _LARGEST = map(np.float32, (0, 1, np.inf, np.nan, LARGEST_LINE_INTEGRAL))

@@ -7,10 +7,10 @@ import cupy
 import numpy as np
 
 from gbc_cli.backends.base import Array, Preparation
+from gbc_cli.backends.correction import LARGEST_LINE_INTEGRAL
 from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table
 from gbc_cli.backends.cuda.memory import upload
 from gbc_cli.geometry.rectification import Rectification
-from gbc_cli.preprocess.correction import LARGEST_LINE_INTEGRAL
 
 # Two inboxes and two scratch images of float32, and half as much again for flats and weights.
 _WORK_BYTES_A_PIXEL = 24

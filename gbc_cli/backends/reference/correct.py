@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gbc_cli.preprocess.correction import LARGEST_LINE_INTEGRAL, Correction, FlatField
+from gbc_cli.backends.correction import LARGEST_LINE_INTEGRAL, Correction, FlatField
 
 
 def correct(

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.frames import Frames
 from gbc_cli.io.projections.raw import reading
 from gbc_cli.io.projections.recording import Recording
 from gbc_cli.io.projections.series import find_files, find_gap, one_series
@@ -30,6 +31,14 @@ def open_recording(
     raise InputError(
         f"{path} holds no TIFF images or netCDF blocks; for another format, name the one file"
     )
+
+
+def open_frames(path: Path, dataset: str | None = None) -> Frames:
+    """The images in a file, a folder or a glob; of a known layout, the projections alone."""
+    recording = open_recording(path, dataset)
+    if recording.gap:
+        raise InputError(recording.gap)
+    return recording.frames
 
 
 def _open_file(path: Path, dataset: str | None) -> Recording:

@@ -12,7 +12,7 @@ import h5py
 import hdf5plugin  # noqa: F401 (registers the compression filters)
 import numpy as np
 
-from gbc_cli.config.scan import MOST_VIEWS
+from gbc_cli.config.geometry import MOST_VIEWS
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.raw import check_stack, read_rows, reading
 from gbc_cli.units import unit_factor

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli.config.fields import LONGEST_AXIS
-from gbc_cli.config.scan import MOST_VIEWS
+from gbc_cli.config.geometry import MOST_VIEWS
 from gbc_cli.errors import GbcError, InputError
 
 MOST_PIXELS = 2**30

@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from gbc_cli.config.scan import Values
+from gbc_cli.config.projections import Values
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
 

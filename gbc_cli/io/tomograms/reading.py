@@ -10,6 +10,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Shape
+from gbc_cli.io.projections.formats import open_frames
 from gbc_cli.io.tomograms import hdf5, ome_zarr, tiff
 from gbc_cli.io.tomograms.header import Header
 
@@ -68,8 +69,6 @@ def _open_zarr(path: Path) -> Tomogram:
 
 
 def _open_stack(path: Path, dataset: str | None, stack: ExitStack) -> Tomogram:
-    from gbc_cli.io.frames import open_frames
-
     if path.is_file() and h5py.is_hdf5(path):
         is_ours = dataset is None or dataset.strip("/") == hdf5.DATASET.strip("/")
         header = hdf5.read_header(path) if is_ours else None

@@ -1,0 +1,1 @@
+"""What each command does, step by step. Nothing below sees a whole `Config`."""

@@ -1,0 +1,182 @@
+"""`gbc simulate`: the projections of a phantom, as a scanner would store them."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli import resources
+from gbc_cli.backends.select import select_backend
+from gbc_cli.commands.phantom import open_phantom, simulated_views
+from gbc_cli.config.schema import Config
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.views import Views
+from gbc_cli.io.scan_writers import NewScan, Series, check_scan_output, scan_files, write_scan
+from gbc_cli.methods.gbc.fitting import fit_locus
+from gbc_cli.phantoms.configured import Phantom
+from gbc_cli.phantoms.detector import DetectorModel
+from gbc_cli.phantoms.ellipsoids import Ellipsoids
+from gbc_cli.progress import progress
+from gbc_cli.scan.views import misalignment
+from gbc_cli.units import format_bytes
+
+log = logging.getLogger(__name__)
+
+_BATCH_PIXELS = 4_000_000  # more is no faster
+# Two batches of integrals and of frames, and the temporaries of a noisy frame.
+_BYTES_A_PIXEL = 48
+
+
+@dataclass(frozen=True)
+class SimulatedScan:
+    files: dict[str, Path]  # the projections, and any flats and darks that are stored apart
+    shape: tuple[int, int, int]
+    values: str
+    phantom: str
+    size: int  # in bytes
+
+    def summary(self) -> list[tuple[str, str]]:
+        return [
+            ("phantom", self.phantom),
+            ("views", "{} of {} × {} pixels".format(*self.shape)),
+            ("values", self.values.replace("_", " ")),
+            ("size", format_bytes(self.size)),
+            *((name.replace("_", " "), str(path)) for name, path in self.files.items()),
+        ]
+
+
+def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
+    """Write the projections that the config describes to `projections.path`."""
+    stored = config.projections
+    if stored.path is None:
+        raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
+    views = simulated_views(config)
+    _batch_size(config, views)  # refuses an absurd detector before anything of its size is made
+    detector = DetectorModel(config.simulation, stored, len(views), views.shape)
+
+    series = _flats_and_darks(config, detector)
+    phantom = open_phantom(config)
+    frames = partial(_frames, config, phantom, views, detector, _batch_size(config, views))
+    series["projections"] = Series(len(views), frames)
+    scan = NewScan(series, views, detector.dtype, detector.values)
+    named = {"flats": stored.flats, "flats_after": stored.flats_after, "darks": stored.darks}
+    files = scan_files(scan, stored.path, named)
+    if config.simulation.phantom.path in files.values():
+        raise InputError("projections.path would replace simulation.phantom.path")
+    check_scan_output(scan, files, overwrite)
+
+    _warn_of_truncation(phantom, views)
+    write_scan(scan, files, overwrite)
+    shape, about = (len(views), *views.shape), _describe(config, phantom)
+    return SimulatedScan(files, shape, detector.values, about, scan.bytes_of(*series))
+
+
+def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Series]:
+    if detector.values != "counts":
+        return {}
+    count = config.simulation.flat_frames
+    makers: dict[str, Callable[[int], np.ndarray]] = {
+        "flats": detector.flat,
+        "darks": detector.dark,
+    }
+    if config.simulation.faults.flat_change or config.projections.flats_after:
+        makers["flats_after"] = partial(detector.flat, after=True)
+    return {name: Series(count, partial(map, make, range(count))) for name, make in makers.items()}
+
+
+def _batch_size(config: Config, views: Views) -> int:
+    limit = resources.memory_limit(config.compute.memory)
+    held, pixels = resources.resident_memory() + resources.COMPILER_MEMORY, math.prod(views.shape)
+    fitting = (limit - held) // (_BYTES_A_PIXEL * pixels)
+    if fitting < 1:
+        raise InputError(
+            f"simulating this scan needs {format_bytes(1.1 * (held + _BYTES_A_PIXEL * pixels))} of "
+            f"memory, but only {format_bytes(limit)} is allowed; raise compute.memory"
+        )
+    return min(fitting, max(_BATCH_PIXELS // pixels, _threads(config)))
+
+
+def _threads(config: Config) -> int:
+    return config.compute.threads or resources.allowed_cores()
+
+
+def _projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray]:
+    backend, rays = select_backend(config.compute), config.simulation.rays
+    if isinstance(phantom, Ellipsoids):
+        return lambda views: backend.project_ellipsoids(phantom.as_rows(), views, rays)
+    volume = backend.upload(phantom.volume)
+    return lambda views: backend.project_voxels(volume, phantom.grid, views, rays)
+
+
+def _frames(
+    config: Config, phantom: Phantom, views: Views, detector: DetectorModel, size: int
+) -> Iterator[np.ndarray]:
+    """Each batch of `size` views is computed while the one before it is written."""
+    darkest = 0.0
+    project, true_views = _projector(config, phantom), _misaligned(config, views)
+    with (
+        ThreadPoolExecutor(_threads(config)) as pool,
+        ThreadPoolExecutor(1) as ahead,
+        progress("simulating", len(views)) as advance,
+    ):
+
+        def batch(start: int) -> list[np.ndarray]:
+            nonlocal darkest
+            integrals = project(true_views[start : start + size])
+            if detector.photons and darkest <= math.log(detector.photons):
+                darkest = float(integrals.max())
+                _warn_if_opaque(darkest, detector.photons)
+            return list(pool.map(detector.frame, range(start, len(views)), integrals))
+
+        pending = ahead.submit(batch, 0)
+        for start in range(size, len(views) + size, size):
+            frames = pending.result()
+            if start < len(views):
+                pending = ahead.submit(batch, start)
+            advance(len(frames))
+            yield from frames
+
+
+def _misaligned(config: Config, views: Views) -> Views:
+    """Like `geometry.detector`, the hidden misalignment is of the image before any flips."""
+    stored = config.projections
+    flips = {"rows": bool(stored.flip_rows), "columns": bool(stored.flip_columns)}
+    views = views.flipped(**flips).transposed() if stored.transpose else views.flipped(**flips)
+    views = misalignment(config.simulation.misalignment, views.pitch).applied_to(views)
+    return (views.transposed() if stored.transpose else views).flipped(**flips)
+
+
+def _warn_if_opaque(integral: float, photons: float) -> None:
+    if integral > math.log(photons):
+        log.warning(
+            "the phantom stops the beam: a line integral of %.3g leaves less than one of %g "
+            "photons; lower simulation.phantom.scale",
+            *(integral, photons),
+        )
+
+
+def _warn_of_truncation(phantom: Phantom, views: Views) -> None:
+    with suppress(InputError):  # any trajectory can be simulated
+        if phantom.radius > (radius := fit_locus(views).support.radius):
+            log.warning(
+                "the phantom reaches %.4g mm from the axis, beyond the support's %.4g mm",
+                *(phantom.radius, radius),
+            )
+
+
+def _describe(config: Config, phantom: Phantom) -> str:
+    if not isinstance(phantom, Ellipsoids):
+        name = "{} × {} × {} voxels of {:.4g} mm".format(
+            *phantom.grid.shape, phantom.grid.spacing[2]
+        )
+    elif config.simulation.phantom.ellipsoids:
+        name = f"{len(phantom.values)} ellipsoid{'s' * (len(phantom.values) > 1)}"
+    else:
+        name = f"Shepp-Logan with a skull of {phantom.values[0]:g} /mm"
+    return f"{name}; radius {phantom.radius:.4g} mm, height {phantom.height:.4g} mm"

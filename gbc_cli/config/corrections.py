@@ -1,0 +1,24 @@
+"""The `corrections` section."""
+
+from pydantic import Field
+
+from gbc_cli.config.fields import (
+    Section,
+)
+
+
+class Corrections(Section):
+    bad_pixels: bool = True
+    """Find dead and hot pixels in the flats and darks, and fill them from their neighbours."""
+    saturation: float | None = Field(None, gt=0)
+    """Counts at or above this are repaired. By default the largest value of an integer type."""
+    min_transmission: float = Field(1e-5, gt=0, lt=1)
+    """The floor under the logarithm."""
+    drift: bool = False
+    """Rescale each view so that the air at the detector's sides has a transmission of 1."""
+    zingers: float | None = Field(None, gt=0)
+    """Repair a pixel whose transmission exceeds that of its neighbours by this much, e.g. 0.1."""
+    beam_hardening: tuple[float, ...] = Field((), max_length=8)
+    """Coefficients c1, c2, ... that replace each line integral p by c1 p + c2 p^2 + ..."""
+    drop_unusable: bool = True
+    """Leave out blank and unusable frames."""

@@ -1,0 +1,35 @@
+"""The `evaluation` section."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from gbc_cli.config.fields import ConfigPath, Section
+
+
+class Limits(Section):
+    err_1: float | None = Field(None, ge=0)
+    """The greatest mean absolute error, in 1/mm."""
+    err_inf: float | None = Field(None, ge=0)
+    """The greatest error of any voxel."""
+    err_dc: float | None = Field(None, ge=0)
+    """The greatest error of the mean."""
+    rmse: float | None = Field(None, ge=0)
+    """The greatest root-mean-square error."""
+    psnr: float | None = None
+    """The least peak signal-to-noise ratio, in dB."""
+    region: Literal["box", "support"] = "box"
+    """Where the limits apply."""
+
+
+class Evaluation(Section):
+    reference: ConfigPath | None = None
+    """A volume to compare with. By default the simulated phantom."""
+    dataset: str | None = None
+    """The reference's dataset, in an HDF5 file that holds several volumes."""
+    limits: Limits = Limits()
+    """A metric beyond its limit makes evaluate exit with status 1."""
+    report: ConfigPath | None = None
+    """The JSON file of metrics. By default beside the tomogram."""
+    figure: ConfigPath | None = None
+    """A .png, .pdf or .svg file. By default a PNG beside the tomogram."""

@@ -1,0 +1,123 @@
+"""The `geometry` section."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from gbc_cli.config.fields import (
+    Angle,
+    AxisLength,
+    ConfigPath,
+    DetectorShift,
+    Length,
+    PositiveLength,
+    Range,
+    Section,
+    Shift,
+)
+
+MOST_VIEWS = 10_000_000
+
+
+class Offset(Section):
+    horizontal: DetectorShift = Shift()
+    """Towards higher columns; a length, or pixels as in '3 px'."""
+    vertical: DetectorShift = Shift()
+    """Towards row 0, which is up."""
+
+
+class Alignment(Section):
+    offset: Offset = Offset()
+    """How far the detector's centre is from where the geometry puts it."""
+    roll: Angle = 0.0
+    """A turn in the detector's plane; positive lifts the side with the highest column."""
+    pitch: Angle = 0.0
+    """A tilt about the middle row; positive moves the top away from the source."""
+    yaw: Angle = 0.0
+    """A tilt about the middle column; positive moves the highest column away from the source."""
+
+
+def _one_or_pair(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+class Detector(Alignment):
+    pixel_size: (
+        Annotated[tuple[PositiveLength, PositiveLength], BeforeValidator(_one_or_pair)] | None
+    ) = None
+    """One length, or [row pitch, column pitch]."""
+    shape: tuple[AxisLength, AxisLength] | None = None
+    """[rows, columns]. Needed only where there are no frames yet: by simulate and plan."""
+
+
+class TextFile(Section):
+    path: ConfigPath
+    """The file."""
+    encoding: str | None = None
+    """Such as utf-8 or cp1252. By default detected."""
+    delimiter: str | None = None
+    """What separates the columns. By default detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. By default detected."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | TextFile) else {"path": value}
+
+
+class Table(TextFile):
+    moves: Literal["sample", "source"] = "source"
+    """What the table logs. For a stage that moves the sample, both signs are reversed."""
+    angle_column: str | int | None = None
+    """A name, or a number counting from 1. By default found by its usual names."""
+    height_column: str | int | None = None
+    """The same for the height."""
+    angle_unit: str | None = None
+    """deg or rad. By default the header's unit, or else degrees."""
+    height_unit: str | None = None
+    """By default the header's unit, or else millimetres."""
+
+
+class Trajectory(Section):
+    kind: Literal["low_discrepancy", "helix", "sphere", "circle"] = "low_discrepancy"
+    """The paper's sequence, the space-filling low-pitch helix, an even sphere, or a circle."""
+    views: int | None = Field(None, ge=1, le=MOST_VIEWS)
+    """By default the sufficiency estimate."""
+    height: PositiveLength | None = None
+    """Of the source cylinder. By default enough for the support to hold the object."""
+    centre: Length = 0.0
+    """The height of the middle of the scan."""
+    angle_step: Angle | None = None
+    """Between the views of a helix or a circle. By default such that they are evenly spread."""
+    height_step: Length | None = None
+    """Between the views of a helix."""
+
+
+class Geometry(Section):
+    source_to_axis: PositiveLength | None = None
+    """The radius of the source cylinder."""
+    source_to_detector: PositiveLength | None = None
+    """Along the central ray."""
+    detector: Detector = Detector()
+    table: Table | None = None
+    """A stage log with the angle and height of each view."""
+    trajectory: Trajectory | None = None
+    """Source positions from a formula."""
+    vectors: TextFile | None = None
+    """A file of ASTRA cone_vec rows, in millimetres."""
+    rtk: ConfigPath | None = None
+    """An RTK geometry XML file."""
+    rows: Range = Range()
+    """The rows of the table, vectors or XML that go with the frames."""
+    reverse_rotation: bool = False
+    """The scanner turns the other way from what is logged."""
+    reverse_travel: bool = False
+    """The scanner lifts the other way from what is logged."""
+
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        given = [key for key in ("vectors", "table", "trajectory", "rtk") if getattr(self, key)]
+        if len(given) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+        return self

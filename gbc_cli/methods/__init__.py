@@ -1,0 +1,1 @@
+"""Each method turns a stream of views into a box of voxels."""

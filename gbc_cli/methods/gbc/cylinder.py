@@ -1,0 +1,176 @@
+"""Sources that fill a cylinder: the paper's section III."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.geometry.views import Views
+from gbc_cli.geometry.voronoi import band_cells
+from gbc_cli.methods.gbc.locus import Coverage
+from gbc_cli.methods.gbc.window import Window
+
+_AZIMUTHS = 64
+
+_INSTEAD = (
+    "Use FDK for a circle, Katsevich's method for a helix, or an iterative method for either "
+    "(ASTRA, TIGRE, RTK), or scan again on a trajectory from `gbc plan`."
+)
+
+
+@dataclass(frozen=True)
+class Cylinder:
+    radius: float
+    height: float
+    centre: tuple[float, float, float]  # z, y, x
+    horizontal: Window
+    vertical: Window
+
+    upright = True
+
+    @property
+    def area(self) -> float:
+        return 2 * math.pi * self.radius * self.height
+
+    @property
+    def support(self) -> Support:
+        radius = self.radius * self.horizontal.inner
+        lost = (self.radius + radius) * 2 * math.tan(self.vertical.half_angle)
+        return Support(self.centre, radius, self.height - lost)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        horizontal, vertical = self.horizontal.half_angle, self.vertical.half_angle
+        return math.tan(vertical) / math.cos(horizontal), math.tan(horizontal)
+
+    @property
+    def edge(self) -> float:
+        return self.vertical.soft
+
+    def with_height(self, source_height: float) -> Self:
+        return replace(self, height=source_height)
+
+    def holding(self, support_height: float) -> Self:
+        """The cylinder just tall enough for a support of this height."""
+        return self.with_height(self.height - self.support.height + support_height)
+
+    def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
+        inward = (self.centre[::-1] - views.source) * [1, 1, 0]
+        radius = np.linalg.norm(inward, axis=1)
+        forward = inward / radius[:, None]
+        up = np.broadcast_to([0.0, 0.0, 1.0], forward.shape)
+        return np.stack([np.cross(forward, up), up, forward], axis=1), radius
+
+    def ray_weight(self, up: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """sin³θ |cos θ_h| and both soft edges."""
+        level, length = np.sqrt(1 + right**2), np.sqrt(1 + right**2 + up**2)
+        softening = self.horizontal(right / level) * self.vertical(up / length)
+        return (level / length) ** 3 / level * softening
+
+    def expected_weight(self, grid: Grid) -> np.ndarray:
+        rho = self.support.distance(grid)[0]
+        step = min(grid.spacing[1:]) / 2
+        index, fraction = np.divmod((rho - rho.min()) / step, 1)
+        index, fraction = index.astype(int), fraction.astype(np.float32)
+        radii = rho.min() + step * np.arange(index.max() + 2)
+        expected = np.empty(grid.shape, np.float32)
+        for plane, profile in zip(expected, self._profiles(radii, grid.axis(0)), strict=True):
+            plane[...] = profile[index] + fraction * np.diff(profile)[index]
+        return expected
+
+    def _profiles(self, radii: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
+        """S_E(ρ) at each height, as an integral over the azimuth α of the lines through a voxel.
+
+        Seen from above, a line meets the cylinder at distances ℓ₁ and ℓ₂. Weight times source
+        density is then 2ℓᵢ² / (ℓ₁² + ℓ₂²), and the integral over elevation is in closed form.
+        """
+        R, rho = self.radius, np.maximum(radii, 1e-9 * self.radius)[:, None]
+        widest = np.arcsin(np.minimum(1, R * self.horizontal.outer / rho))
+        alpha = widest * (np.arange(_AZIMUTHS) + 0.5) / _AZIMUTHS
+        sin_h = rho * np.sin(alpha) / R
+        half_chord, along = R * np.sqrt(1 - sin_h**2), rho * np.cos(alpha)
+        squares = np.stack([half_chord + along, half_chord - along]) ** 2
+        share = 2 * squares / squares.sum(axis=0) * self.horizontal(sin_h) * 2 * widest / _AZIMUTHS
+        share, squares = share.astype(np.float32), squares.astype(np.float32) + 1e-12 * R**2
+
+        def towards(rim: float) -> np.ndarray:
+            return self.vertical.integral(rim / np.sqrt(squares + rim**2))
+
+        return [
+            np.sum(share * (towards(self.height / 2 - z) + towards(self.height / 2 + z)), (0, 2))
+            for z in (heights - self.centre[0]).tolist()
+        ]
+
+    def funk_transform(self, sine: np.ndarray) -> np.ndarray:
+        return self.vertical.funk_transform(sine)
+
+    def views_needed(self, voxel_size: float) -> int:
+        """Λ_z for a rectangular detector, times the height in voxels."""
+        horizontal, vertical = self.horizontal.half_angle, self.vertical.half_angle
+        per_slice = math.pi * max(
+            math.sin(horizontal) / 2, math.tan(horizontal) / math.tan(vertical)
+        )
+        return math.ceil(per_slice * self.height / voxel_size)
+
+    def coverage(self, sources: np.ndarray) -> Coverage:
+        x, y, z = (sources - self.centre[::-1]).T
+        unrolled = np.stack([self.radius * np.arctan2(x, -y), z], axis=1)
+        cells = band_cells(unrolled, 2 * math.pi * self.radius, self.height)
+        around, up = cells.gap_centre
+        return Coverage(
+            areas=cells.areas,
+            gap=cells.gap,
+            gap_centre=f"source angle {math.degrees(around / self.radius) % 360:.0f}°, "
+            f"height {up + self.centre[0]:.4g} mm",
+            spacing=math.sqrt(self.area / cells.count),
+            elongation=cells.elongation,
+        )
+
+    def judge(self, coverage: Coverage) -> str | None:
+        # A voxel on the axis sees the sources in a band of this height.
+        window = 2 * self.radius * math.tan(self.vertical.half_angle)
+        gap = (
+            f"a gap of {coverage.gap:.4g} mm at {coverage.gap_centre}, "
+            f"against a window {window:.4g} mm high"
+        )
+        is_hole = coverage.gap > 4 * coverage.spacing
+        traces_curve = (coverage.elongation > 5 and coverage.gap > window / 4) or (
+            coverage.elongation > 2.5 and coverage.gap > window and coverage.spacing < window / 2
+        )
+        if traces_curve:
+            raise InputError(
+                f"the sources do not fill a cylinder: they follow a helix or a few circles, with "
+                f"{gap}. {_INSTEAD} If a table's angles are radians, set geometry.table.angle_unit."
+            )
+        if is_hole and coverage.gap > window:
+            raise InputError(f"the sources do not fill a cylinder: they leave {gap}. {_INSTEAD}")
+        if self.support.height <= 0:
+            raise InputError(
+                f"the sources do not fill enough of a cylinder: they span {self.height:.4g} mm, "
+                f"and a vertical cone of {math.degrees(2 * self.vertical.half_angle):.3g}° needs "
+                f"over {self.height - self.support.height:.4g} mm to determine any slice. If they "
+                "are evenly spread and not a few circles, narrow the cone with "
+                f"reconstruction.window.vertical_angle. {_INSTEAD}"
+            )
+        if is_hole and coverage.gap > window / 4:
+            return f"the sources leave {gap}; expect streaks in slices near that height"
+        return None
+
+    def summary(self) -> list[tuple[str, str]]:
+        angles = (math.degrees(2 * side.half_angle) for side in (self.horizontal, self.vertical))
+        support = self.support
+        return [
+            ("source cylinder", f"radius {self.radius:.5g} mm, height {self.height:.5g} mm"),
+            ("cone angles", "{:.2f}° horizontal, {:.2f}° vertical".format(*angles)),
+            ("support", f"radius {support.radius:.5g} mm, height {support.height:.5g} mm"),
+        ]
+
+
+def refuse_circle() -> InputError:
+    return InputError(
+        f"the sources do not fill a cylinder: they lie on a single circle. {_INSTEAD}"
+    )

@@ -1,0 +1,137 @@
+"""The source locus and its window, fitted from the views."""
+
+import math
+
+import numpy as np
+
+from gbc_cli.config.reconstruction import WindowSettings
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.scanner import Scanner
+from gbc_cli.geometry.views import Views
+from gbc_cli.methods.gbc.cylinder import Cylinder, refuse_circle
+from gbc_cli.methods.gbc.sphere import Sphere
+from gbc_cli.methods.gbc.window import Window
+
+# The r.m.s. distance of the sources from the fitted surface, as a fraction of its radius.
+_LARGEST_SCATTER = 0.05
+_DEFAULTS = WindowSettings()
+_OPEN = Window(1.0, 0.0)
+
+
+def fit_locus(views: Views, settings: WindowSettings = _DEFAULTS) -> Cylinder | Sphere:
+    """The surface that the sources lie on, with the widest window that every view covers."""
+    heights = views.source[:, 2]
+    span = float(np.ptp(heights))
+    if len(views) > 2 and span <= 1e-3 * np.ptp(views.source, axis=0).max():
+        raise refuse_circle()
+    if len(np.unique(views.source, axis=0)) < 8:
+        raise InputError("fewer than 8 distinct source positions cannot fill a cylinder")
+
+    (x, y), radius, scatter = _fit_round(views.source[:, :2])
+    centre, sphere_radius, sphere_scatter = _fit_round(views.source)
+    if scatter > 0.002 and sphere_scatter < min(scatter / 2, _LARGEST_SCATTER):
+        return _sphere(sphere_radius, (centre[2], centre[1], centre[0]), views, settings)
+    if not scatter < _LARGEST_SCATTER:
+        raise InputError(
+            "the sources lie neither on a cylinder about the z axis nor on a sphere "
+            f"(they stray from the best cylinder by {scatter:.0%} of its radius). "
+            "Check the geometry: z must be the rotation axis, and the sample must turn."
+        )
+    # Evenly spread sources stop half a step short of each rim.
+    step = span / (len(np.unique(heights.round(9))) - 1)
+    middle = float(heights.min()) + span / 2
+    # The ends of an irregular sequence are only known to a step or two.
+    middle = 0.0 if abs(middle) < 2 * span / len(views) else middle
+    height = 2 * float(np.abs(heights - middle).max()) + step
+    return _cylinder(radius, height, (middle, y, x), views, settings)
+
+
+def design_locus(scanner: Scanner, *, sphere: bool = False) -> Cylinder | Sphere:
+    """The locus of a scan not yet made. A cylinder starts with no height."""
+    view = scanner.on_cylinder(np.zeros(1), np.zeros(1))
+    if sphere:
+        return _sphere(scanner.source_to_axis, (0, 0, 0), view, _DEFAULTS)
+    return _cylinder(scanner.source_to_axis, 0.0, (0, 0, 0), view, _DEFAULTS)
+
+
+def _fit_round(points: np.ndarray) -> tuple[list[float], float, float]:
+    """The centre, radius and relative scatter of the best circle or sphere."""
+    mean = points.mean(axis=0)
+    design = np.column_stack([2 * (points - mean), np.ones(len(points))])
+    solution, _, rank, _ = np.linalg.lstsq(design, np.sum((points - mean) ** 2, 1), rcond=1e-9)
+    centre = mean + solution[:-1]
+    distances = np.linalg.norm(points - centre, axis=1)
+    radius = float(distances.mean())
+    scatter = float(distances.std()) / radius if rank == design.shape[1] else 1.0
+    centre[np.abs(centre) < 1e-6 * radius] = 0
+    return centre.tolist(), radius, scatter
+
+
+def _cylinder(
+    radius: float,
+    height: float,
+    centre: tuple[float, float, float],
+    views: Views,
+    settings: WindowSettings,
+) -> Cylinder:
+    frames, _ = Cylinder(radius, height, centre, _OPEN, _OPEN).frames(views)
+    across, upward, distance = _detector_edges(views, frames)
+    # The window's convex hull is a centred rectangle, which each edge bounds.
+    side = across > upward
+    right = up = 0.0
+    for _ in range(50):
+        right = float(np.min((distance - upward * up)[side] / across[side], initial=1e6))
+        up = float(np.min((distance - across * right)[~side] / upward[~side], initial=1e6))
+    if min(right, up) <= 0 or max(right, up) >= 1e6:
+        raise InputError("the detector is rolled too far to hold an upright window")
+
+    horizontal, vertical = math.atan(right), math.atan(up / math.hypot(1, right))
+    if settings.vertical_angle is not None:
+        vertical = min(vertical, settings.vertical_angle / 2)
+    return Cylinder(
+        radius,
+        height,
+        centre,
+        _horizontal_window(horizontal, settings),
+        _window(vertical, settings, "vertical_edge", min(0.10, 0.3 * vertical)),
+    )
+
+
+def _sphere(
+    radius: float, centre: tuple[float, float, float], views: Views, settings: WindowSettings
+) -> Sphere:
+    frames, _ = Sphere(radius, centre, _OPEN).frames(views)
+    *_, distance = _detector_edges(views, frames)
+    return Sphere(radius, centre, _horizontal_window(math.atan(distance.min()), settings))
+
+
+def _horizontal_window(half_angle: float, settings: WindowSettings) -> Window:
+    return _window(half_angle, settings, "horizontal_edge", min(0.05, 0.1 * half_angle))
+
+
+def _window(half_angle: float, settings: WindowSettings, key: str, default: float) -> Window:
+    chosen = getattr(settings, key)
+    soft = 0.0 if not settings.soften else default if chosen is None else chosen
+    if soft >= half_angle:
+        raise InputError(
+            f"reconstruction.window.{key} is {soft:.3g} rad, "
+            f"but must be less than half the cone angle, {half_angle:.3g} rad"
+        )
+    return Window(half_angle, soft)
+
+
+def _detector_edges(views: Views, frames: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each edge of each detector, as a line |n_right| right + |n_up| up = distance."""
+    last_row, last_column = views.shape[0] - 0.5, views.shape[1] - 0.5
+    around = [(-0.5, -0.5), (-0.5, last_column), (last_row, last_column), (last_row, -0.5)]
+    corners = np.stack([np.matvec(frames, views.position(*at) - views.source) for at in around])
+    normals = np.cross(corners, np.roll(corners, 1, axis=0))
+    normals *= np.sign(np.vecdot(normals, corners.mean(axis=0)))[..., None]
+    missed = np.any((normals[..., 2] <= 0) | (corners[..., 2] <= 0), axis=0)
+    if missed.any():
+        raise InputError(
+            f"in view {missed.argmax()} the detector does not face the source across the axis: "
+            "the level ray through the axis misses it. Check geometry.detector and the distances."
+        )
+    normals = np.abs(normals.reshape(-1, 3))
+    return tuple(normals.T / np.hypot(normals[:, 0], normals[:, 1]))

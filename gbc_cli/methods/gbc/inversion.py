@@ -1,0 +1,128 @@
+"""Global backprojection-convolution of one box, with the paper's four regularisations.
+
+backproject  →  surroundings (once for a scan)  →  finish (for each box)
+"""
+
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.methods.gbc.dc import air_level
+from gbc_cli.methods.gbc.deconvolution import Deconvolution
+from gbc_cli.methods.gbc.normalisation import normalise, weight_ratio
+from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.gbc.upsampling import combine_upsampled
+
+# The numbers of some views, and their weighted images on the ideal detector.
+Batch = tuple[np.ndarray, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """What a box needs to know of the rest of space, on a coarse grid that holds it."""
+
+    grid: Grid
+    backprojection: np.ndarray  # normalised
+    tomogram: np.ndarray
+
+
+class Inversion:
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self.problem, self.backend = problem, backend
+        self._deconvolve = Deconvolution(backend, problem.locus)
+
+    def __call__(self, batches: Iterable[Batch]) -> Array:
+        """The whole output in one piece, from one pass over the views."""
+        backend, problem, box = self.backend, self.problem, self.problem.levels.padded
+        volume = backend.volume(box.shape)
+        coarse = CoarseLevels(problem, backend) if problem.levels.coarse else None
+        for numbers, images in batches:
+            backend.backproject(images, problem.detector, problem.views[numbers], volume, box)
+            if coarse:
+                coarse.add(numbers, images)
+        sums = coarse.sums() if coarse else []
+        coarse = images = None  # their memory is needed for what follows
+        self.finish(volume, box, self.surroundings(sums))
+        return volume[box.slices_of(problem.grid)]
+
+    def surroundings(self, sums: list[np.ndarray]) -> Surroundings | None:
+        """Reconstruct the coarse levels, from the outermost in. `sums` is overwritten."""
+        problem, outer = self.problem, None
+        for level in reversed(range(len(sums))):
+            grid, (B, S_A) = problem.levels.coarse[level], sums[level]
+            if problem.settings.normalisation.enabled:
+                B *= weight_ratio(problem, S_A, grid)
+            tomogram = S_A  # which has served its purpose
+            tomogram[...] = self.backend.download(self._filtered(B, grid, outer))
+            if level == problem.levels.dc_level:
+                tomogram -= air_level(problem, tomogram, B[[0, -1]], grid)
+            outer = Surroundings(grid, B, tomogram)
+        return outer
+
+    def finish(self, volume: Array, box: Grid, outer: Surroundings | None) -> None:
+        """Turn a backprojection into a tomogram, in place. Its halo is not to be trusted."""
+        backend, problem = self.backend, self.problem
+        if problem.settings.normalisation.enabled:
+            normalise(problem, backend, volume, box)
+        if outer:
+            self._filter(volume, box, outer)
+        else:
+            ends = np.stack([backend.download(volume[end]) for end in (0, -1)])
+            self._filter(volume, box, None)
+            volume -= air_level(problem, backend.download(volume), ends, box)
+
+    def _filter(self, volume: Array, grid: Grid, outer: Surroundings | None) -> None:
+        """Deconvolve, and add what the coarser level says is lost by stopping at this box."""
+        self._deconvolve(volume, grid, self.problem.sinc_widths(grid))
+        if outer:
+            part = outer.grid.slices_of(grid)
+            cropped = outer.backprojection[part]
+            cropped_grid = Grid.from_corner(cropped.shape, outer.grid.spacing, grid.lower)
+            lost = self._filtered(cropped, cropped_grid, None)
+            lost *= -1
+            lost += self.backend.upload(outer.tomogram[part])
+            combine_upsampled(self.backend, operator.iadd, volume, grid, lost, cropped_grid)
+
+    def _filtered(self, values: np.ndarray, grid: Grid, outer: Surroundings | None) -> Array:
+        volume = self.backend.volume(grid.shape)
+        volume[...] = self.backend.upload(values)
+        self._filter(volume, grid, outer)
+        return volume
+
+
+class CoarseLevels:
+    """Accumulates B and S_A from images binned to suit the coarse voxels."""
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self.problem, self.backend = problem, backend
+        self.detector = problem.detector.binned(problem.shrink)
+        self.shrunk = backend.images(1, self.detector)
+        self.window = backend.images(1, self.detector)
+        window = backend.images(1, problem.detector)
+        window[0] = backend.upload(problem.weights)
+        backend.shrink(window, problem.shrink, self.window)
+        self.levels = [
+            (grid, backend.volume(grid.shape), backend.volume(grid.shape))
+            for grid in problem.levels.coarse
+        ]
+
+    def add(self, numbers: np.ndarray, images: Array) -> None:
+        backend, problem = self.backend, self.problem
+        if problem.shrink > 1:
+            if len(self.shrunk) < len(images):
+                self.shrunk = backend.images(len(images), self.detector)
+            backend.shrink(images, problem.shrink, self.shrunk[: len(images)])
+            images = self.shrunk[: len(images)]
+        views = problem.views[numbers]
+        for grid, B, S_A in self.levels:
+            backend.backproject(images, self.detector, views, B, grid)
+            if problem.settings.normalisation.enabled:
+                backend.backproject(self.window, self.detector, views, S_A, grid)
+
+    def sums(self) -> list[np.ndarray]:
+        """B stacked with S_A, for each level. Those of different views may be added."""
+        return [np.stack([*map(self.backend.download, pair)]) for _, *pair in self.levels]

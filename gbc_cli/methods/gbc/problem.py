@@ -1,0 +1,127 @@
+"""Everything about a reconstruction that follows from the geometry alone."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gbc_cli.config.reconstruction import Reconstruction, Volume
+from gbc_cli.geometry.grid import Grid, Shape
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.rectification import Rectification, pixel_pitch, rectify
+from gbc_cli.geometry.views import Views
+from gbc_cli.methods.gbc.fitting import fit_locus
+from gbc_cli.methods.gbc.levels import Levels, nest
+from gbc_cli.methods.gbc.locus import Coverage, Locus
+
+# Samples of S_A across the shadow of the soft edge on the axis: along z, and along y and x.
+_POINTS_ACROSS_EDGE = (5.5, 4.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    settings: Reconstruction
+    locus: Locus
+    coverage: Coverage
+    views: IdealViews  # one for each frame; those that are not usable have no area
+    detector: IdealDetector
+    rectification: Rectification
+    weights: np.ndarray  # of each ideal pixel
+    levels: Levels
+    shrink: int  # images are binned by this for the coarse levels
+    binned_width: float  # of the blur that binning adds on the axis, as a box of that variance
+
+    @property
+    def grid(self) -> Grid:
+        return self.levels.output
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The numbers of the views that count."""
+        return np.flatnonzero(self.views.area)
+
+    def views_reaching(self, box: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the usable views that see a box, and every view's rows that do."""
+        rows = self.views.rows_reaching(box, self.detector)
+        return np.flatnonzero((rows[:, 0] < rows[:, 1]) & (self.views.area > 0)), rows
+
+    @property
+    def weight_stride(self) -> Shape:
+        """Fine voxels between the points at which S_A is accumulated."""
+        if stride := self.settings.normalisation.stride:
+            return stride, stride, stride
+        edge_in_voxels = self.locus.edge * self.locus.radius / self.grid.spacing[0]
+        along, across = (max(1, int(edge_in_voxels / points)) for points in _POINTS_ACROSS_EDGE)
+        return along, across, across
+
+    def weight_grid(self, box: Grid) -> Grid:
+        """Those points, around a box. They lie on one lattice, so that slabs agree."""
+        if self.weight_stride == (1, 1, 1):
+            return box
+        whole, stride = self.levels.padded, self.weight_stride[0]
+        slices = whole.slices_of(box)[0]
+        slab = whole.slab(slices.start // stride * stride, slices.stop)
+        return slab.coarsened(self.weight_stride).padded(2, 2)
+
+    def sinc_widths(self, grid: Grid) -> np.ndarray:
+        """The paper's l, less the averaging that binning the detector has already done."""
+        if not self.settings.fourier_correction:
+            return np.zeros(3)
+        return np.sqrt(np.maximum(np.square(grid.spacing) - self.binned_width**2, 0))
+
+
+def pose_problem(
+    views: Views,
+    volume: Volume,
+    settings: Reconstruction,
+    *,
+    binning: int = 1,
+    usable: np.ndarray | None = None,
+) -> Problem:
+    """Raises InputError for a scan that the method cannot reconstruct."""
+    locus = fit_locus(views, settings.window)
+    usable = np.ones(len(views), bool) if usable is None else usable
+    coverage = locus.coverage(views.source[usable])
+    coverage = replace(coverage, warning=locus.judge(coverage))
+    areas = np.zeros(len(views))
+    areas[usable] = (
+        coverage.areas if settings.view_areas == "voronoi" else locus.area / usable.sum()
+    )
+
+    frames, radii = locus.frames(views)
+    pixel = np.multiply(pixel_pitch(views, frames), locus.radius)
+    grid = _output_grid(volume, locus, binning * float(pixel.min()))
+    voxel = grid.spacing[0]
+    by = np.full(2, binning)
+    if settings.average_pixels:
+        by = np.maximum(
+            by, np.minimum(voxel / pixel + 1e-6, np.divide(views.shape, 32)).astype(int)
+        )
+    detector, rectification = rectify(views, frames, locus.extent, (int(by[0]), int(by[1])))
+    weights = locus.ray_weight(*detector.tangents()).astype(np.float32)
+    if locus.upright:
+        detector = replace(detector, steepest=locus.extent[0] / math.hypot(1, locus.extent[1]))
+
+    levels = nest(grid, locus, settings.low_pad)
+    coarse_step = levels.coarsening[0] * voxel / locus.radius
+    # Binning must leave a few pixels across the window's soft edge.
+    shrink = int(min(coarse_step, max(locus.edge, 0.05) / 2.5) / max(detector.pitch))
+    return Problem(
+        settings=settings,
+        locus=locus,
+        coverage=coverage,
+        views=IdealViews(views.source, frames, radii, areas, locus.upright),
+        detector=detector,
+        rectification=rectification,
+        weights=weights,
+        levels=levels,
+        shrink=max(shrink, 1),
+        binned_width=float(np.sqrt(np.mean((by**2 - 1) * pixel**2))),
+    )
+
+
+def _output_grid(volume: Volume, locus: Locus, pixel_on_axis: float) -> Grid:
+    support = locus.support
+    voxel = volume.voxel_size or pixel_on_axis
+    shape = volume.shape or np.ceil(support.extent / voxel - 1e-6)
+    return Grid.centred(shape, voxel, volume.centre or support.centre)

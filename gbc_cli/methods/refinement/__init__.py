@@ -1,0 +1,1 @@
+"""A few iterations, with the direct method as their preconditioner."""

@@ -1,0 +1,16 @@
+"""What a config says about a scan."""
+
+from dataclasses import dataclass, field
+
+from gbc_cli.config.geometry import Geometry
+from gbc_cli.config.projections import Projections
+from gbc_cli.config.simulation import Phantom
+
+
+@dataclass(frozen=True)
+class Description:
+    projections: Projections
+    geometry: Geometry
+    # A trajectory that leaves its views or its height open takes enough for these.
+    voxel_size: float | None = None
+    phantom: Phantom = field(default_factory=Phantom)

@@ -1,0 +1,120 @@
+"""The views that `geometry.trajectory` describes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gbc_cli.config.geometry import MOST_VIEWS, Trajectory
+from gbc_cli.errors import InputError
+from gbc_cli.geometry import trajectories
+from gbc_cli.geometry.scanner import Scanner
+from gbc_cli.geometry.views import Views
+from gbc_cli.methods.gbc.cylinder import Cylinder
+from gbc_cli.methods.gbc.fitting import design_locus
+from gbc_cli.methods.gbc.sphere import Sphere
+from gbc_cli.phantoms.configured import FILL, phantom_ends
+from gbc_cli.scan.description import Description
+
+
+def trajectory_views(described: Description, scanner: Scanner, count: int | None = None) -> Views:
+    """Before any misalignment. `count` stands in for a view count that the config leaves open."""
+    trajectory = described.geometry.trajectory or Trajectory()
+    if trajectory.kind == "circle":
+        return circle_views(trajectory, scanner, voxel_size(described, scanner), count)
+    locus = design_locus(scanner, sphere=trajectory.kind == "sphere")
+    if isinstance(locus, Cylinder):
+        locus = locus.with_height(stated_height(trajectory, count) or _holding(described, locus))
+    needed = locus.views_needed(voxel_size(described, scanner))
+    return spread_views(
+        trajectory, scanner, locus, count or default_count(trajectory, locus, needed)
+    )
+
+
+def circle_views(
+    trajectory: Trajectory, scanner: Scanner, voxel: float, count: int | None = None
+) -> Views:
+    """View k is at k × angle_step. What the keys leave open makes one full turn."""
+    if trajectory.height or trajectory.height_step:
+        raise InputError("geometry.trajectory: height and height_step do not apply to a circle")
+    step, count = trajectory.angle_step, trajectory.views or count
+    if step == 0:
+        raise InputError("geometry.trajectory.angle_step must not be 0")
+    if count is None:
+        # By default the rim of the support moves by two voxels from one view to the next.
+        turn = (
+            math.tau / abs(step) if step else math.pi * design_locus(scanner).support.radius / voxel
+        )
+        count = math.ceil(turn - 1e-6)
+    _check_count(count)
+    angles = np.arange(count) * (step or math.tau / count)
+    return scanner.on_cylinder(angles, np.full(count, trajectory.centre))
+
+
+def voxel_size(described: Description, scanner: Scanner) -> float:
+    on_axis = min(scanner.pitch) * scanner.source_to_axis / scanner.source_to_detector
+    return described.voxel_size or on_axis
+
+
+def stated_height(trajectory: Trajectory, count: int | None = None) -> float | None:
+    """Of the source cylinder, if the trajectory's keys fix it."""
+    views, step = trajectory.views or count, trajectory.height_step
+    if views is None or not step:
+        return trajectory.height
+    height = views * abs(step)
+    if trajectory.height and abs(trajectory.height - height) > 1.001 * abs(step):
+        raise InputError(
+            f"geometry.trajectory: {views} views {abs(step):g} mm apart span {height:g} mm, "
+            f"but height is {trajectory.height:g} mm; leave out views, height or height_step"
+        )
+    return height
+
+
+def default_count(trajectory: Trajectory, locus: Cylinder | Sphere, needed: int) -> int:
+    if trajectory.height_step and isinstance(locus, Cylinder):
+        return math.ceil(locus.height / abs(trajectory.height_step) - 1e-9)
+    return needed
+
+
+def spread_views(
+    trajectory: Trajectory, scanner: Scanner, locus: Cylinder | Sphere, count: int
+) -> Views:
+    """The trajectory's own number of views, or else `count`, over the whole locus."""
+    count = trajectory.views or count
+    _check_count(count)
+    angle_step, height_step = trajectory.angle_step, trajectory.height_step
+    if trajectory.kind != "helix" and (angle_step, height_step) != (None, None):
+        raise InputError("geometry.trajectory: angle_step and height_step need kind: helix")
+
+    if isinstance(locus, Sphere):
+        if trajectory.height:
+            raise InputError("geometry.trajectory.height does not apply to a sphere")
+        views = scanner.on_sphere(*trajectories.even_sphere(count))
+    elif trajectory.kind == "low_discrepancy":
+        views = scanner.on_cylinder(
+            *trajectories.low_discrepancy(count, locus.radius, locus.height)
+        )
+    else:
+        rise = locus.height / count if height_step is None else height_step
+        if angle_step is None:
+            angle_step = (
+                trajectories.even_angle_step(locus.radius, rise) if rise else math.tau / count
+            )
+        views = scanner.on_cylinder(*trajectories.helix(count, angle_step, rise))
+    lift = np.array([0, 0, trajectory.centre])
+    return replace(views, source=views.source + lift, centre=views.centre + lift)
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_VIEWS:
+        raise InputError(
+            f"the trajectory would have {count} views, beyond the limit of {MOST_VIEWS}; "
+            "set geometry.trajectory.views or a larger volume.voxel_size"
+        )
+
+
+def _holding(described: Description, locus: Cylinder) -> float:
+    """Never from `volume`: reconstructing another region must not move the sources."""
+    middle = (described.geometry.trajectory or Trajectory()).centre
+    low, high = phantom_ends(described.phantom, replace(locus.support, centre=(middle, 0.0, 0.0)))
+    return locus.holding(2 * max(high - middle, middle - low) / FILL).height

@@ -1,0 +1,251 @@
+"""Every way of describing a scan, turned into the views of its frames as they are stored."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli.config.geometry import Alignment, Geometry, Table, Trajectory
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.scanner import Misalignment, Scanner
+from gbc_cli.geometry.validity import check_views
+from gbc_cli.geometry.views import Views
+from gbc_cli.io.projections.recording import Recording, StatedGeometry
+from gbc_cli.io.rtk import read_rtk
+from gbc_cli.io.tables import read_stage_table, read_vectors
+from gbc_cli.scan.description import Description
+from gbc_cli.scan.trajectory import trajectory_views
+
+log = logging.getLogger(__name__)
+
+_NOTHING = StatedGeometry()
+
+
+def configured_views(described: Description, shape: tuple[int, int]) -> Views:
+    """The views of frames of this shape that do not exist yet. By default, a trajectory."""
+    views = _described(described, _described_shape(described, shape), _NOTHING, None)
+    return _as_stored(described, _chosen_rows(described.geometry, views), _NOTHING)
+
+
+def recorded_views(described: Description, recording: Recording) -> Views:
+    """The view of each recorded projection, before any are selected or cropped."""
+    geometry, stated = described.geometry, recording.geometry
+    count, rows, columns = recording.frames.shape
+    shape = _described_shape(described, (rows, columns))
+    if geometry.trajectory and recording.values is None:
+        _check_height(geometry.trajectory)
+    if geometry_file(geometry) or geometry.trajectory:
+        views = _described(described, shape, stated, count)
+    else:
+        views = _stated(described, shape, recording)
+    views = _chosen_rows(geometry, views)
+    _check_count(described, len(views), recording)
+    if geometry.trajectory and stated.vectors is not None:
+        _check_sources(described, views, stated.vectors[:, :3])
+    return _as_stored(described, views, stated)
+
+
+def geometry_file(geometry: Geometry) -> Path | None:
+    listing = geometry.table or geometry.vectors
+    return listing.path if listing else geometry.rtk
+
+
+def misalignment(alignment: Alignment, pitch: tuple[float, float]) -> Misalignment:
+    return Misalignment(
+        horizontal=alignment.offset.horizontal.millimetres(pitch[1]),
+        vertical=alignment.offset.vertical.millimetres(pitch[0]),
+        roll=alignment.roll,
+        pitch=alignment.pitch,
+        yaw=alignment.yaw,
+    )
+
+
+def _described_shape(described: Description, stored: tuple[int, int]) -> tuple[int, int]:
+    return stored[::-1] if described.projections.transpose else stored
+
+
+def _described(
+    described: Description, shape: tuple[int, int], stated: StatedGeometry, count: int | None
+) -> Views:
+    geometry = described.geometry
+    if geometry.vectors:
+        return Views.from_rows(read_vectors(geometry.vectors), shape)
+    if geometry.rtk:
+        return _from_rtk(Views.from_rows(read_rtk(geometry.rtk), shape), described, stated)
+    if geometry.table:
+        angles, heights = _read_sources(geometry.table)
+        if heights is None and stated.heights is not None and len(stated.heights) == len(angles):
+            heights = stated.heights
+        return _from_stage(described, shape, replace(stated, angles=angles, heights=heights))
+
+    if geometry.trajectory and geometry.trajectory.views:
+        count = None
+    return trajectory_views(described, _scanner(described, shape, stated), count)
+
+
+def _stated(described: Description, shape: tuple[int, int], recording: Recording) -> Views:
+    geometry, stated = described.geometry, recording.geometry
+    if stated.vectors is None:
+        if stated.angles is None:
+            raise InputError(
+                f"{described.projections.path} does not say where its views were taken; "
+                "give geometry.table, geometry.vectors, geometry.trajectory or geometry.rtk"
+            )
+        return _from_stage(described, shape, stated)
+    if not (geometry.source_to_axis or geometry.source_to_detector):
+        views = Views.from_rows(stated.vectors, shape)
+        row, column = np.divide(geometry.detector.pixel_size or views.pitch, views.pitch)
+        return replace(views, u=views.u * column, v=views.v * row)
+    # The config describes the scanner, as one that simulated the file does. Only the sources are
+    # taken from the file, whose detector has the config's misalignment in it already.
+    x, y, z = stated.vectors[:, :3].T
+    scanner, angles, radii = _scanner(described, shape, stated), np.arctan2(x, -y), np.hypot(x, y)
+    if np.allclose(radii, radii[0], rtol=1e-3):
+        return scanner.on_cylinder(angles, z)
+    return scanner.on_sphere(angles, np.arctan2(z, radii))
+
+
+def _read_sources(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    angles, heights = read_stage_table(table)
+    sign = -1 if table.moves == "sample" else 1
+    return sign * angles, None if heights is None else sign * heights
+
+
+def _from_stage(described: Description, shape: tuple[int, int], stated: StatedGeometry) -> Views:
+    assert stated.angles is not None
+    heights = np.zeros_like(stated.angles) if stated.heights is None else stated.heights
+    if len(heights) != len(stated.angles):
+        raise InputError(
+            f"{_origin(described)} has {len(stated.angles)} angles but {len(heights)} heights; "
+            "give them in geometry.table"
+        )
+    try:
+        scanner = _scanner(described, shape, stated)
+    except InputError as error:
+        if np.ptp(heights) != 0:
+            raise
+        kind = "a single circle"
+        if not (described.geometry.source_to_axis or stated.source_to_axis):
+            kind = "with no source distance, a parallel-beam scan or a single circle"
+        raise InputError(
+            f"{_origin(described)} has every view at one height: {kind}, which this method cannot "
+            "reconstruct, as its sources must fill a cylinder; FBP (parallel beam) or FDK (cone "
+            "beam) would serve. If the stage did lift, give its heights in geometry.table"
+        ) from error
+    return scanner.on_cylinder(stated.angles, heights)
+
+
+def _from_rtk(detector: Views, described: Description, stated: StatedGeometry) -> Views:
+    """The XML gives the detector's origin and axes, and the image says where it lies on them."""
+    row, column = _pitch(described, stated)
+    axes = np.stack([detector.u, detector.v], axis=1)
+    across, down = np.reshape(stated.directions, (2, 2))
+    centre = detector.centre + np.array(stated.middle) @ axes
+    return replace(detector, centre=centre, u=column * across @ axes, v=row * down @ axes)
+
+
+def _pitch(described: Description, stated: StatedGeometry) -> tuple[float, float]:
+    if described.geometry.detector.pixel_size:
+        return described.geometry.detector.pixel_size
+    if not stated.pitch:
+        raise InputError("geometry.detector.pixel_size is needed: no file states it")
+    return stated.pitch[::-1] if described.projections.transpose else stated.pitch
+
+
+def _scanner(described: Description, shape: tuple[int, int], stated: StatedGeometry) -> Scanner:
+    to_axis = described.geometry.source_to_axis or stated.source_to_axis
+    if not to_axis:
+        raise InputError("geometry.source_to_axis is needed: no file states it")
+    to_detector = described.geometry.source_to_detector
+    if not to_detector and stated.axis_to_detector:
+        to_detector = (stated.source_to_axis or to_axis) + stated.axis_to_detector
+    if not to_detector:
+        raise InputError("geometry.source_to_detector is needed: no file states it")
+    if to_detector < to_axis:
+        raise InputError(
+            f"geometry.source_to_detector ({to_detector:g} mm) is less than "
+            f"geometry.source_to_axis ({to_axis:g} mm); both are measured from the source"
+        )
+    return Scanner(to_axis, to_detector, _pitch(described, stated), shape)
+
+
+def _origin(described: Description) -> str:
+    if described.geometry.trajectory:
+        return "geometry.trajectory"
+    return str(geometry_file(described.geometry) or described.projections.path or "geometry")
+
+
+def _chosen_rows(geometry: Geometry, views: Views) -> Views:
+    if not (rows := geometry.rows.of(len(views))):
+        raise InputError(f"geometry.rows selects none of the {len(views)} rows")
+    return views[np.arange(rows.start, rows.stop, rows.step)]
+
+
+def _check_count(described: Description, rows: int, recording: Recording) -> None:
+    count, chosen = recording.frames.shape[0], described.projections.views
+    if recording.gap:
+        if rows != count or not geometry_file(described.geometry):
+            raise InputError(f"{recording.gap}; restore it, or give a table without its row")
+        log.warning("%s", recording.gap)
+    selected = chosen.of(count)
+    if rows == count or max(selected[0], selected[-1]) < rows < count:
+        return
+    key = "geometry.rows" if rows > count else "projections.views"
+    raise InputError(
+        f"{_origin(described)} describes {rows} views, but {described.projections.path} holds "
+        f"{count} projections; select those that go together, as in {key}: "
+        f"{{start: 0, stop: {min(rows, count)}}}"
+    )
+
+
+def _check_height(trajectory: Trajectory) -> None:
+    """Of a scan that gbc did not simulate, and so has no phantom to take a default from."""
+    if (
+        trajectory.kind not in ("sphere", "circle")
+        and trajectory.height is trajectory.height_step is None
+    ):
+        raise InputError(
+            "geometry.trajectory needs height or height_step for a measured scan; "
+            "if the stage followed a table from gbc plan, give that as geometry.table instead"
+        )
+
+
+def _check_sources(described: Description, views: Views, recorded: np.ndarray) -> None:
+    distance = min(
+        np.linalg.norm(candidate.source - recorded[: len(views)], axis=1).max()
+        for candidate in (views, reversed_views(described.geometry, views))
+    )
+    if not distance <= 1e-5 * np.abs(recorded).max():
+        raise InputError(
+            f"the sources recorded in {described.projections.path} are up to {distance:.3g} mm "
+            "from those of geometry.trajectory; simulate again, or remove the geometry section to "
+            "use the file's own"
+        )
+
+
+def _as_stored(described: Description, views: Views, stated: StatedGeometry) -> Views:
+    geometry, projections = described.geometry, described.projections
+    check_views(views, _origin(described))
+    views = misalignment(geometry.detector, views.pitch).applied_to(reversed_views(geometry, views))
+    check_views(views, "geometry.detector")
+    if geometry.vectors or geometry.rtk:
+        stated = _NOTHING  # these describe the image as it is stored, whatever flips it records
+    return (views.transposed() if projections.transpose else views).flipped(
+        rows=stated.flip_rows if projections.flip_rows is None else projections.flip_rows,
+        columns=(
+            stated.flip_columns if projections.flip_columns is None else projections.flip_columns
+        ),
+    )
+
+
+def reversed_views(geometry: Geometry, views: Views) -> Views:
+    """Each view is carried whole to the opposite angle or height, so no image is mirrored."""
+    vectors = views.as_rows().reshape(-1, 4, 3)
+    if geometry.reverse_rotation:
+        turn = np.exp(-2j * np.arctan2(views.source[:, :1], -views.source[:, 1:2]))
+        turned = (vectors[..., 0] + 1j * vectors[..., 1]) * turn
+        vectors[..., 0], vectors[..., 1] = turned.real, turned.imag
+    if geometry.reverse_travel:
+        vectors[:, :2, 2] -= 2 * views.source[:, 2:]
+    return Views.from_rows(vectors.reshape(-1, 12), views.shape)

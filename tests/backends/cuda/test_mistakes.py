@@ -1,0 +1,96 @@
+"""Mistakes planted in the back end, each of which the checks must catch."""
+
+import numpy as np
+import pytest
+
+from gbc_cli.backends.selfcheck import check
+from gbc_cli.errors import GbcError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector
+from tests.backends.cases import ideal_views
+from tests.backends.cuda.standin.machine import Misuse
+
+LAUNCHES = "gbc_cli.backends.cuda.backproject"
+
+
+def test_without_a_mistake_the_check_passes(cuda):
+    assert check(cuda) < 1e-4
+
+
+def test_a_half_pixel_shift(new_backend, edit_kernels):
+    edit_kernels("backproject.cu", "taps(column, columns)", "taps(column + 0.5f, columns)")
+    with pytest.raises(GbcError, match="its tomogram differs"):
+        check(new_backend())
+
+
+@pytest.mark.parametrize(
+    ("name", "mistake", "message"),
+    [
+        ("ints", lambda *values: values, "ny must be"),
+        ("floats", lambda *values: values, "rows_a_tangent must be"),
+        ("floats", lambda *values: map(np.float64, values), "rows_a_tangent must be"),
+        ("floats", lambda *values: map(np.float32, values[1:]), "takes a tuple of"),
+        ("table", lambda values: values.astype(np.float32), "poses must be a device array"),
+    ],
+    ids=["Python int", "Python float", "float64", "one too few", "host array"],
+)
+def test_a_wrong_argument(machine, new_backend, monkeypatch, name, mistake, message):
+    monkeypatch.setattr(f"{LAUNCHES}.{name}", mistake)
+    with pytest.raises(Misuse, match=message):
+        check(new_backend())
+
+
+def test_a_strided_view(cuda):
+    detector = IdealDetector((4, 5), (1.0, 1.0), (0.0, 0.0))
+    with pytest.raises(ValueError, match="strided"):
+        cuda.shrink(cuda.images(4, detector)[::2], 1, cuda.images(2, detector))
+
+
+def test_a_strided_view_that_gets_past_the_back_end(machine, new_backend):
+    backend = new_backend()
+    images, shrunk = backend.volume((4, 4, 5)), backend.volume((2, 4, 5))
+    arguments = (shrunk, images[::2], *np.int32([4, 5, 4, 5, 1]))
+    with pytest.raises(Misuse, match="strided"):
+        backend._kernels._functions["shrink"]((1, 1, 2), (16, 16, 1), arguments)
+
+
+def test_mixing_with_numpy(cuda):
+    volume, host = cuda.volume((2, 3, 4)), np.ones((2, 3, 4), np.float32)
+    for mistake in (lambda: volume * host, lambda: host + volume, lambda: np.asarray(volume)):
+        with pytest.raises(TypeError):
+            mistake()
+
+
+def test_a_missing_bounds_check(machine, new_backend, edit_kernels):
+    edit_kernels("resample.cu", "j >= shrunk_columns || i >= shrunk_rows", "j >= shrunk_columns")
+    with pytest.raises(Misuse, match="AddressSanitizer: heap-buffer-overflow"):
+        check(new_backend())
+
+
+def test_a_32_bit_offset(machine, new_backend, edit_kernels):
+    edit_kernels("backproject.cu", "const long long slice = (long long)", "const int slice = ")
+    backend, grid = new_backend(), Grid.centred((8240, 512, 512), (0.1, 0.01, 0.01))
+    detector = IdealDetector((2, 2), (0.01, 0.01), (0.5, 0.5))
+    views = ideal_views(np.random.default_rng(0), 1, upright=True)
+    views.source[:, 2] = grid.upper[0]
+    images, volume = backend.images(1, detector), backend.volume(grid.shape)
+    with pytest.raises(Misuse, match="signed integer overflow"):
+        backend.backproject(images, detector, views, volume, grid)
+
+
+@pytest.mark.parametrize("forgotten", ["wait_event", "synchronize", "release"])
+def test_a_missing_wait(machine, new_backend, monkeypatch, forgotten):
+    from gbc_cli.backends.cuda.prepare import Inbox
+
+    backend, release, synchronize = new_backend(), Inbox.release, machine.Stream.synchronize
+    mistakes = {
+        "wait_event": lambda stream, event: None,
+        "synchronize": lambda stream: (
+            stream is machine.get_current_stream() and synchronize(stream)
+        ),
+        "release": lambda inbox: hasattr(inbox, "released") or release(inbox),
+    }
+    owner = Inbox if forgotten == "release" else machine.Stream
+    monkeypatch.setattr(owner, forgotten, mistakes[forgotten])
+    with pytest.raises(Misuse, match="a race"):
+        check(backend)

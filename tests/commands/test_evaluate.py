@@ -1,0 +1,156 @@
+import json
+
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from gbc_cli.commands import evaluate as pipeline
+from gbc_cli.commands.evaluate import evaluate
+from gbc_cli.commands.metrics import ErrorSums
+from gbc_cli.config.loading import config_from_dict
+from gbc_cli.config.output import Output
+from gbc_cli.errors import InputError
+from gbc_cli.figures.comparison import draw_comparison
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.io.tomograms import write_tomogram
+
+GRID = Grid.centred((20, 5, 10), 0.5)
+SUPPORT = Support((0, 0, 0), radius=100, height=5)  # slices 5 to 14
+TRUTH = np.linspace(1, 3, GRID.size, dtype=np.float32).reshape(GRID.shape)
+
+
+@pytest.fixture(autouse=True)
+def skip_drawing(monkeypatch):
+    monkeypatch.setattr(pipeline, "draw_comparison", lambda path, *_: path.touch())
+
+
+def save(path, volume, grid=GRID):
+    with write_tomogram(Output(path=path, preview=False), grid, SUPPORT, "", True) as writer:
+        writer.append(volume)
+
+
+def prepare(folder, volume, compute=None, **evaluation):
+    save(folder / "t.h5", volume)
+    tifffile.imwrite(folder / "truth.tif", TRUTH)
+    evaluation = {"reference": "truth.tif"} | evaluation
+    settings = {"output": {"path": "t.h5"}, "evaluation": evaluation, "compute": compute}
+    return config_from_dict(settings, folder)
+
+
+def flawed():
+    volume = TRUTH.copy()
+    volume[7, 1, 2] += 3
+    volume[19, 4, 9] -= 4
+    return volume
+
+
+def test_metrics_match_their_closed_forms(tmp_path):
+    result = evaluate(prepare(tmp_path, flawed()))
+    box = {"err_1": 7e-3, "err_inf": 4, "err_dc": 1e-3, "rmse": 0.025**0.5, "psnr": 22.0412}
+    inside = {"err_1": 6e-3, "err_inf": 3, "err_dc": 6e-3, "rmse": 0.018**0.5, "psnr": 23.46787}
+    assert {name: result.metrics[name] for name in box} == pytest.approx(box, rel=1e-5)
+    assert result.metrics["support"] == pytest.approx(inside, rel=1e-5)
+    assert json.loads(result.report.read_text()) == result.metrics
+    assert ("err_inf", "4 /mm (3 /mm in the support)") in result.summary()
+
+
+@given(st.lists(st.integers(0, 20)))
+def test_sums_do_not_depend_on_the_slabs(cuts):
+    whole, pieces = ErrorSums(), ErrorSums()
+    whole.add(flawed(), TRUTH)
+    for pair in zip(np.split(flawed(), sorted(cuts)), np.split(TRUTH, sorted(cuts)), strict=True):
+        pieces.add(*pair)
+    assert pieces.metrics(pieces.peak) == pytest.approx(whole.metrics(2))
+
+
+@pytest.mark.parametrize(
+    ("limits", "failed"),
+    [
+        ({"err_1": 0.01, "err_inf": 3.5, "psnr": 20}, ["err_inf"]),
+        ({"err_inf": 3.5, "psnr": 30, "region": "support"}, ["psnr"]),
+    ],
+)
+def test_limits(tmp_path, limits, failed):
+    failures = evaluate(prepare(tmp_path, flawed(), limits=limits)).failures
+    assert [message.split()[0] for message in failures] == failed
+
+
+def test_nan_fails_every_limit_and_is_null(tmp_path):
+    volume = flawed()
+    volume[3, 0, 0] = np.nan
+    result = evaluate(prepare(tmp_path, volume, limits={"err_inf": 9, "err_1": 9, "psnr": 0}))
+    assert len(result.failures) == 3
+    assert result.metrics["err_inf"] is None
+
+
+def test_a_perfect_tomogram_passes(tmp_path):
+    result = evaluate(prepare(tmp_path, TRUTH, limits={"err_1": 0, "psnr": 200}))
+    assert (result.failures, result.metrics["psnr"]) == ([], None)
+
+
+def test_a_box_is_compared_with_its_part_of_a_larger_reference(tmp_path):
+    config = prepare(tmp_path, TRUTH, reference="whole.tif")
+    margins = (2, 1, 3), (1, 4, 0)
+    save(tmp_path / "whole.tif", np.pad(TRUTH, np.transpose(margins)), GRID.padded(*margins))
+    assert evaluate(config).metrics["err_inf"] == 0
+
+    save(tmp_path / "whole.tif", np.zeros((23, 8, 12)), Grid.centred((23, 8, 12), 0.5))
+    with pytest.raises(InputError, match=r"\(23, 8, 12\).*\(20, 5, 10\)"):
+        evaluate(config)
+
+
+def test_the_default_reference_is_the_phantom(tmp_path):
+    from gbc_cli.commands.phantom import open_phantom
+
+    scanner = {"source_to_axis": 20, "source_to_detector": 40, "trajectory": {"views": 200}}
+    scanner["detector"] = {"pixel_size": 1, "shape": [24, 28]}
+    config = config_from_dict({"geometry": scanner, "output": {"path": "t.h5"}}, tmp_path)
+    truth = open_phantom(config).voxelised(GRID)
+    assert np.ptp(truth) > 0
+    save(tmp_path / "t.h5", truth + 0.25)
+    metrics = evaluate(config).metrics
+    assert (metrics["err_dc"], metrics["err_inf"]) == pytest.approx((0.25, 0.25), rel=1e-4)
+
+
+def test_default_reports_are_refreshed_and_named_ones_kept(tmp_path):
+    evaluate(prepare(tmp_path, flawed()))
+    report = evaluate(prepare(tmp_path, TRUTH)).report
+    assert json.loads(report.read_text())["err_1"] == 0
+
+    named = prepare(tmp_path, flawed(), report=report.name)
+    with pytest.raises(InputError, match="--overwrite"):
+        evaluate(named)
+    evaluate(named, overwrite=True)
+    assert json.loads(report.read_text())["err_1"] > 0
+
+
+def test_metrics_survive_a_report_that_cannot_be_written(tmp_path, caplog):
+    (tmp_path / "t.h5.evaluation.json" / "in the way").mkdir(parents=True)
+    result = evaluate(prepare(tmp_path, TRUTH))
+    assert (result.report, result.metrics["err_1"]) == (None, 0)
+    assert "was not written" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"reference": "absent.tif"}, "evaluation.reference"),
+        ({"report": "truth.tif"}, "something else"),
+        ({"figure": "figure.doc"}, "evaluation.figure"),
+        ({"compute": {"memory": "1 MiB"}}, "MiB would do"),
+    ],
+)
+def test_bad_input(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(prepare(tmp_path, TRUTH, **keys), overwrite=True)
+
+
+@pytest.mark.parametrize("volume", [flawed(), TRUTH * np.nan], ids=["flawed", "nan"])
+def test_the_figure_is_drawn(tmp_path, monkeypatch, volume):
+    monkeypatch.setattr(pipeline, "draw_comparison", draw_comparison)
+    with Image.open(evaluate(prepare(tmp_path, volume)).figure) as image:
+        assert len(np.unique(image.convert("L"))) > 200

@@ -1,0 +1,181 @@
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+from gbc_cli.commands import simulate as pipeline
+from gbc_cli.commands.phantom import open_phantom, simulated_views
+from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.simulate import simulate
+from gbc_cli.config.loading import config_from_dict
+from gbc_cli.errors import InputError
+
+BEAD = {"centre": [1.0, -0.5, 2.0], "semi_axes": [1.5, 1.0, 2.0], "angle": 30, "value": 0.4}
+FAULTS = {"gain": 0.05, "dead_pixels": 3, "hot_pixels": 2, "flat_change": 0.2, "zingers": 0.01}
+
+
+def scan(folder, path="scan.h5", projections=(), detector=(), simulation=(), **more):
+    geometry = {
+        "source_to_axis": 10,
+        "source_to_detector": 25,
+        "detector": {"shape": [24, 40], "pixel_size": [1.1, 0.9], **dict(detector)},
+        "trajectory": more.pop("trajectory", {"views": 30}),
+    }
+    settings = {
+        "projections": {"path": path, **dict(projections)},
+        "geometry": geometry,
+        "simulation": {"phantom": {"ellipsoids": [BEAD]}, **dict(simulation)},
+    }
+    return config_from_dict(settings | more, folder)
+
+
+def frames(config, key=0):
+    simulate(config, overwrite=True)
+    with h5py.File(config.projections.path) as file:
+        return file["entry/data/data"][()][file["entry/data/image_key"][()] == key]
+
+
+def test_frames_are_the_chords_along_the_recorded_vectors(tmp_path):
+    ball = {"centre": [1.0, -0.5, 2.0], "semi_axes": [2, 2, 2], "value": 0.5}
+    config = scan(
+        tmp_path,
+        projections={"transpose": True, "flip_rows": True},
+        detector={"roll": 3, "offset": {"horizontal": "2 px"}},
+        simulation={"phantom": {"ellipsoids": [ball]}},
+    )
+    found = frames(config)
+    with h5py.File(config.projections.path) as file:
+        source, centre, u, v = np.split(file["entry/gbc/vectors"][()][:, None, None], 4, axis=3)
+    rows, columns = np.indices((24, 40))[..., None]
+    rays = centre + (columns - 19.5) * u + (rows - 11.5) * v - source
+    squares = np.sum(np.cross([2.0, -0.5, 1.0] - source, rays) ** 2, 3) / np.sum(rays**2, 3)
+    assert found.max() > 1.9
+    np.testing.assert_allclose(found, np.sqrt(np.maximum(4 - squares, 0)), atol=1e-5)
+
+
+@pytest.mark.parametrize("path", ["other.nxs", "stack.tif", "scan 1 [new]"])
+@pytest.mark.parametrize("simulation", [{}, {"faults": FAULTS}])
+def test_every_format_is_read_back(tmp_path, path, simulation):
+    expected = frames(scan(tmp_path, simulation=simulation))
+    config = scan(tmp_path, path, simulation=simulation)
+    simulate(config)
+    opened = configured_scan(config)
+    image = np.empty((24, 40), opened.frames.dtype)
+    opened.frames.read(17, slice(0, 24), image)
+    opened.frames.close()
+    assert opened.frames.shape == expected.shape
+    np.testing.assert_array_equal(image, expected[17])
+    np.testing.assert_allclose(opened.views.as_rows(), simulated_views(config).as_rows())
+
+
+def test_an_outside_reader_takes_the_file_as_nxtomo(tmp_path):
+    from nxtomo import NXtomo
+
+    config = scan(tmp_path, simulation={"photons": 1000, "flat_frames": 2})
+    simulate(config)
+    entry = NXtomo().load(str(config.projections.path), "entry", detector_data_as="as_numpy_array")
+    detector, source = entry.instrument.detector, simulated_views(config).source
+    assert [key.value for key in detector.image_key_control] == [2, 2, 1, 1] + [0] * 30
+    assert detector.data.shape == (34, 24, 40)
+    assert detector.distance.m_as("mm") == pytest.approx(15)
+    assert detector.x_pixel_size.m_as("mm") == pytest.approx(0.9)
+    np.testing.assert_allclose(entry.sample.y_translation.m_as("mm")[4:], -source[:, 2])
+    turn = entry.sample.rotation_angle.m_as("rad")[4:]
+    np.testing.assert_allclose(10 * np.sin(-turn), source[:, 0], atol=1e-9)
+
+
+def test_counts_are_poisson(tmp_path):
+    expected = 500 * np.exp(-frames(scan(tmp_path)))
+    config = scan(tmp_path, simulation={"photons": 500})
+    deviations = (frames(config) - frames(config, key=2).mean(0) - expected) / np.sqrt(expected)
+    assert (deviations.mean(), deviations.std()) == pytest.approx((0, 1), abs=0.02)
+
+
+def test_noise_follows_the_seed_alone(tmp_path, monkeypatch):
+    first = frames(scan(tmp_path, simulation={"faults": FAULTS}, compute={"threads": 2}))
+    monkeypatch.setattr(pipeline, "_BATCH_PIXELS", 7 * 24 * 40)
+    again = frames(scan(tmp_path, simulation={"faults": FAULTS}, compute={"threads": 1}))
+    np.testing.assert_array_equal(first, again)
+    assert np.mean(first != frames(scan(tmp_path, simulation={"faults": FAULTS, "seed": 1}))) > 0.9
+
+
+def test_each_fault_has_its_size(tmp_path):
+    def faulty(key=0, **faults):
+        config = scan(tmp_path, simulation={"photons": 20_000, "faults": faults})
+        return (frames(config, key) - 100.0) / 20_000
+
+    exact = frames(scan(tmp_path))
+    hardened = frames(scan(tmp_path, simulation={"faults": {"beam_hardening": 0.2}}))
+    np.testing.assert_allclose(hardened + 0.2 * hardened**2, exact, atol=1e-5)
+    assert faulty(1, gain=0.1).mean(0).std() == pytest.approx(0.1, rel=0.1)
+    bad = faulty(dead_pixels=3, hot_pixels=2)
+    assert ((bad < 0).all(0).sum(), (bad > 3).all(0).sum()) == (3, 2)
+    assert faulty(1, flat_change=0.2)[10:, [0, -1]].mean((0, 2)) == pytest.approx(
+        [1, 1.2], abs=0.01
+    )
+    assert np.ptp(np.median(faulty(drift=0.1) * np.exp(exact), (1, 2))) == pytest.approx(
+        0.2, abs=0.01
+    )
+    assert np.mean(faulty(zingers=0.02) - np.exp(-exact) > 0.4) == pytest.approx(0.02, rel=0.15)
+    assert (faulty(blank_frames=4) == 0).all((1, 2)).sum() == 4
+
+
+def test_a_hidden_misalignment_moves_the_rays_but_not_the_record(tmp_path):
+    crooked = {"roll": 2, "offset": {"horizontal": "3 px"}}
+    stored = {"transpose": True, "flip_columns": True}
+    known = frames(scan(tmp_path, projections=stored, detector=crooked))
+    config = scan(tmp_path, projections=stored, simulation={"misalignment": crooked})
+    np.testing.assert_allclose(frames(config), known, atol=1e-5)
+    with h5py.File(config.projections.path) as file:
+        straight = simulated_views(scan(tmp_path, projections=stored))
+        np.testing.assert_array_equal(file["entry/gbc/vectors"], straight.as_rows())
+
+
+def test_a_volume_from_a_tiff_projects_like_its_ellipsoid(tmp_path):
+    from gbc_cli.geometry.grid import Grid
+
+    trajectory = {"views": 30, "height": 12}
+    config = scan(tmp_path, trajectory=trajectory)
+    volume = open_phantom(config).voxelised(Grid.centred((60, 50, 84), 0.1))
+    tifffile.imwrite(tmp_path / "bead.tif", volume)
+    simulation = {"phantom": {"path": "bead.tif", "voxel_size": 0.1}}
+    found = frames(scan(tmp_path, simulation=simulation, trajectory=trajectory))
+    assert np.abs(found - frames(config)).mean() < 0.03 * found.mean()
+
+
+def test_shepp_logan_is_thinned_for_counts_and_the_volume_leaves_the_sources_alone(tmp_path):
+    config = scan(tmp_path, simulation={"phantom": {}, "photons": 10_000})
+    assert 0.3 < -np.log((frames(config).min() - 100) / 10_000) < 4.5
+    region = scan(tmp_path, simulation={"phantom": {}}, volume={"shape": [2, 3, 4]})
+    np.testing.assert_array_equal(simulated_views(region).source, simulated_views(config).source)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"path": "p*.tif"}, "or a folder"),
+        ({"compute": {"memory": "10 MiB"}}, "compute.memory"),
+        ({"simulation": {"phantom": {"path": "absent.tif"}}}, "absent.tif"),
+        ({"trajectory": {"angle_step": 3}}, "kind: helix"),
+        ({"trajectory": {"kind": "helix", "views": 9, "height": 5, "height_step": 1}}, "span 9"),
+        ({"projections": {"values": "transmission"}, "simulation": {"faults": FAULTS}}, "counts"),
+    ],
+)
+def test_bad_input_is_refused_and_leaves_nothing(tmp_path, settings, message):
+    with pytest.raises(InputError, match=message):
+        simulate(scan(tmp_path, **settings))
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_circle_is_simulated_but_not_written_twice(tmp_path):
+    config = scan(tmp_path, trajectory={"kind": "helix", "views": 12, "height_step": 0})
+    assert simulate(config).shape == (12, 24, 40)
+    with pytest.raises(InputError, match="--overwrite"):
+        simulate(config)
+
+
+def test_air_reads_the_stated_open_beam(tmp_path):
+    found = frames(scan(tmp_path, projections={"open_beam": 1000}))
+    assert found[:, :, 0].mean() == pytest.approx(1000, rel=0.01)
+    with pytest.raises(InputError, match="open_beam must lie between"):
+        simulate(scan(tmp_path, projections={"open_beam": 90_000}), overwrite=True)

@@ -1,0 +1,99 @@
+"""Thin slabs, frequent checkpoints and failures at chosen points of a reconstruction.
+
+As a program it runs `gbc` with them, given as NAME=VALUE before `--`:
+
+    python -m tests.jobs.mishaps slices=30 at=batch:5 signal=SIGKILL -- reconstruct CONFIG
+"""
+
+import errno
+import itertools
+import os
+import signal
+import sys
+
+import pytest
+
+from gbc_cli import resources
+from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.cli.app import main
+from gbc_cli.io import atomic
+from gbc_cli.io.tomograms import TomogramWriter
+from gbc_cli.jobs import worker
+from gbc_cli.jobs.journal import Journal
+from gbc_cli.jobs.memory import Budget
+from gbc_cli.methods.gbc.inversion import Inversion
+
+POINTS = {
+    "batch": (CpuBackend, "prepare"),
+    "deconvolution": (Inversion, "finish"),
+    "sync": (os, "fsync"),
+    "writing": (TomogramWriter, "append"),
+    "publishing": (atomic, "_publish"),
+    "tidying": (Journal, "clear"),
+}
+
+
+def thin_slabs(patch, most):
+    """As a memory limit would, whatever this process happens to hold."""
+    patch.setattr(Budget, "_fits", lambda self, slices, batch, first: slices <= most)
+
+
+def save_always(patch):
+    patch.setattr(worker, "SECONDS_BETWEEN_SAVES", (0, 0))
+    patch.setattr(worker, "_WORK_FOR_EACH_SAVE", 0)
+
+
+def strike(patch, point, number, mishap):
+    """Call `mishap` just before that point is reached for that time."""
+    owner, name = POINTS[point]
+    original, calls = getattr(owner, name), itertools.count(1)
+
+    def struck(*arguments, **keywords):
+        if next(calls) == number:
+            mishap()
+        return original(*arguments, **keywords)
+
+    patch.setattr(owner, name, struck)
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def full_disk():
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def watch_reads(patch):
+    """A list that receives the view and the rows of each read, once the long work has begun."""
+    reads, run = [], worker.Worker.run
+
+    def begin(self, deliver):
+        frames = self.stream.frames
+        read = frames.read
+
+        def watched(index, rows, out):
+            reads.append((index, rows))
+            read(index, rows, out)
+
+        patch.setattr(frames, "read", watched)
+        run(self, deliver)
+
+    patch.setattr(worker.Worker, "run", begin)
+    return reads
+
+
+if __name__ == "__main__":
+    divider, patch = sys.argv.index("--"), pytest.MonkeyPatch()
+    wanted = dict(word.split("=") for word in sys.argv[1:divider])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    if "slices" in wanted:
+        thin_slabs(patch, int(wanted["slices"]))
+    if "at" in wanted:
+        save_always(patch)
+        if resources.launcher()[0] == int(wanted.get("rank", 0)):
+            point, number = wanted["at"].split(":")
+            name = wanted.get("signal")
+            send = lambda: os.kill(os.getpid(), signal.Signals[name])  # noqa: E731
+            strike(patch, point, int(number), send if name else full_disk)
+    main(sys.argv[divider + 1 :])

@@ -1,0 +1,122 @@
+"""Real MPI ranks, on this machine alone."""
+
+import importlib.util
+import os
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from gbc_cli import InputError, resources
+from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.scan import configured_scan
+from gbc_cli.jobs import allotment
+from gbc_cli.jobs.team import run_threads
+
+LOCAL = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
+
+
+@pytest.fixture
+def mpiexec(job):
+    """That of the mpich wheel, which the test-mpi extra installs."""
+    program = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    if not program or not importlib.util.find_spec("mpi4py"):
+        stop = pytest.fail if os.environ.get("GBC_REQUIRE_ALL_TESTS") else pytest.skip
+        stop("MPI is absent: pip install '.[test-mpi]'")
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+
+    def start(ranks, *arguments, mishaps=()):
+        launcher = [program, "-launcher", "fork", "-iface", loopback, "-n", str(ranks)]
+        environment = os.environ | LOCAL
+        return job.start(*arguments, mishaps=mishaps, launcher=launcher, environment=environment)
+
+    return start
+
+
+def test_two_ranks_match_one_piece_and_speak_once(job, mpiexec):
+    done = mpiexec(2)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("cone angles") == 1 and "2 × CPU" in done.stdout
+    assert done.stderr.count("warning") == 1  # of too few views
+    job.assert_complete()
+
+
+def test_a_failing_rank_ends_the_job_and_three_ranks_resume_it(job, mpiexec):
+    failed = mpiexec(2, mishaps=["slices=20", "rank=1", "at=deconvolution:2"])
+    assert failed.returncode == 1
+    assert "error: rank 1: " in failed.stderr and "No space left" in failed.stderr
+    assert job.kept("slices") and not job.output.exists()
+    assert mpiexec(3, "--resume").returncode == 0
+    job.assert_complete()
+
+
+def test_a_rank_killed_in_the_coarse_pass_is_resumed_by_one_process(job, mpiexec):
+    assert mpiexec(2, mishaps=["rank=1", "at=batch:4", "signal=SIGKILL"]).returncode != 0
+    assert job.kept("coarse") and not job.output.exists()
+    job.run(resume=True)
+    job.assert_complete()
+
+
+def test_ranks_refuse_refinement_with_one_message(job, mpiexec):
+    refused = mpiexec(2, "--set", "reconstruction.refine.passes=2")
+    assert refused.returncode == 2
+    assert refused.stderr.count("error") == 1 and "start a single process" in refused.stderr
+    assert not job.journal.exists()
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"PMI_RANK": "0", "PMI_SIZE": "4"},
+        {"OMPI_COMM_WORLD_RANK": "2", "OMPI_COMM_WORLD_SIZE": "3"},
+        {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "2"},
+    ],
+)
+def test_a_launcher_without_mpi4py_is_an_error(job, monkeypatch, variables):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(InputError, match=r"gbc-cli\[mpi\]"):
+        job.run()
+    assert not job.output.exists()
+
+
+def test_a_launcher_of_another_mpi_library_is_an_error(job, mpiexec):
+    foreign = {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2"}
+    refused = job.start(environment=os.environ | LOCAL | foreign)
+    assert refused.returncode == 2 and "MPI sees each alone" in refused.stderr
+
+
+def test_each_rank_takes_a_gpu_and_those_on_one_gpu_share_its_memory(job, monkeypatch):
+    def one_of_two(compute, index):
+        return SimpleNamespace(device_index=index % 2, free_memory=lambda: 8 * 2**30)
+
+    monkeypatch.setattr(allotment, "select_backend", one_of_two)
+    monkeypatch.setattr(allotment.devices, "identity", lambda index: (f"card {index}",))
+    config, found = job.config(), {}
+    with configured_scan(config) as scan:
+        problem = configured_problem(config, scan)
+
+        def rank(team):
+            share = allotment.allot(config, problem, scan.frames, team)
+            found[team.rank] = share.backends[0].device_index, share.budget.device / 2**30
+
+        run_threads([rank] * 3)
+    assert found == {0: (0, 4), 1: (1, 8), 2: (0, 4)}
+
+
+def test_a_batch_script_without_srun_is_one_process(job, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    monkeypatch.setenv("SLURM_NTASKS", "8")
+    assert job.run(dry_run=True)["device"].startswith("CPU")
+
+
+def test_ranks_on_one_machine_share_the_cores_that_they_have_in_common(monkeypatch):
+    monkeypatch.setattr(resources, "affinity", lambda: set(range(8)))
+    monkeypatch.setattr(resources, "_cgroups", lambda _: [])
+    monkeypatch.setattr(resources, "_slurm", lambda _: 0)
+    assert resources.allowed_cores([set(range(8))] * 3) == 2
+    assert resources.allowed_cores([set(range(8, 16))]) == 8

@@ -1,0 +1,229 @@
+import re
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+import yaml
+
+from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.reconstruct import reconstruct
+from gbc_cli.commands.refine import refine, refinement_memory
+from gbc_cli.commands.scan import configured_scan
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.jobs.memory import Footprint
+from gbc_cli.methods.refinement import iteration as refinement
+from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.scan.stream import Stream
+from tests.scans import Experiment, paper_geometry
+
+SIZE, SUFFICIENT = 32, 375
+SHEPP_LOGAN = {"unit_length": 71.4}
+LONG_CORE = {
+    "ellipsoids": [
+        {"centre": [0, 4, -3], "semi_axes": [3000, 52, 58], "angle": 0.4, "value": 1},
+        {"centre": [25, -15, 20], "semi_axes": [30, 12, 20], "value": -0.6},
+        {"centre": [-40, 20, -10], "semi_axes": [25, 15, 12], "value": 0.8},
+    ]
+}
+
+
+def scan(folder, phantom, views=SUFFICIENT, changes=None):
+    mapping = paper_geometry(SIZE, views) | {"simulation": {"phantom": phantom}}
+    mapping["geometry"]["detector"]["shape"][0] -= 6
+    return Experiment(folder, mapping).simulate(changes)
+
+
+def passes(count, **settings):
+    return {"reconstruction.refine": {"passes": count, **settings}}
+
+
+def err_1(volume, truth):
+    return np.abs(volume - truth).mean()
+
+
+def gain(experiment, changes, truth=None):
+    """err_1 of the direct result with its negatives clipped, over that of the refined one."""
+    truth = experiment.truth(changes) if truth is None else truth
+    direct = experiment.reconstruct(changes | passes(0)).clip(0)
+    return err_1(direct, truth) / err_1(experiment.reconstruct(changes), truth)
+
+
+def reported(experiment, changes):
+    """The volume, the summary's account of the passes, and their residuals."""
+    config = experiment.config(changes | {"output.preview": False})
+    rows = dict(reconstruct(config, overwrite=True).summary())
+    residuals = [float(word) for word in rows["residuals"].replace("%", "").split(",")]
+    with h5py.File(config.output.path) as file:
+        return file["entry/data/data"][...], rows["refinement"], residuals
+
+
+@pytest.fixture(scope="module")
+def head(tmp_path_factory):
+    return scan(tmp_path_factory.mktemp("head"), SHEPP_LOGAN)
+
+
+@pytest.fixture(scope="module")
+def sparse(tmp_path_factory):
+    return scan(tmp_path_factory.mktemp("sparse"), SHEPP_LOGAN, SUFFICIENT // 4)
+
+
+@pytest.fixture(scope="module")
+def core(tmp_path_factory):
+    return scan(tmp_path_factory.mktemp("core"), LONG_CORE)
+
+
+@pytest.mark.parametrize(("views", "count", "least"), [(SUFFICIENT, 3, 1.8), (94, 10, 1.4)])
+def test_a_real_volume_projected_at_twice_the_resolution(
+    shared_data, tmp_path, views, count, least
+):
+    cement = tifffile.imread(shared_data / "volumes/cement.tif")[32:96, 32:96, 32:96]
+    grid = Grid.centred(cement.shape, 146.1 / (2 * SIZE))
+    z, y, x = grid.mesh()
+    tifffile.imwrite(tmp_path / "plug.tif", np.float32(cement * (np.hypot(x, y) < 64) * (z < 60)))
+    phantom = {"path": "plug.tif", "voxel_size": grid.spacing[0], "scale": 1 / float(cement.max())}
+    assert gain(scan(tmp_path, phantom, views), passes(count)) >= least
+
+
+def test_total_variation_beats_seven_times_the_views(head, tmp_path):
+    dense = scan(tmp_path, SHEPP_LOGAN, 7 * SUFFICIENT).reconstruct()
+    assert head.err_1(passes(3, total_variation=1)) < err_1(dense.clip(0), head.truth())
+
+
+def test_a_noisy_long_core_from_other_software_improves_to_its_ends(shared_data, tmp_path):
+    folder = shared_data / "rock-core"
+    mapping = yaml.safe_load((folder / "scan.yaml").read_text())
+    rock = Experiment(folder, mapping | {"output": {"path": str(tmp_path / "rock.h5")}})
+    truth = tifffile.imread(folder / "truth.tif")
+    direct, refined = rock.reconstruct().clip(0), rock.reconstruct(passes(3))
+    before, after = (np.abs(volume - truth).mean(axis=(1, 2)) for volume in (direct, refined))
+    assert (after < 0.8 * before).all()
+    assert refined[truth > 0].mean() == pytest.approx(truth[truth > 0].mean(), rel=0.01)
+    thin = rock.reconstruct(passes(3) | {"volume.shape": [2, 64, 64]})
+    assert err_1(thin, truth[63:65]) < 1.15 * after[63:65].mean()
+
+
+def test_a_long_core_is_as_good_at_the_ends_as_in_the_middle(core):
+    truth, refined = core.truth(), core.reconstruct(passes(8))
+    before, after = (
+        np.abs(volume - truth).mean(axis=(1, 2)) for volume in (core.reconstruct().clip(0), refined)
+    )
+    for end in (0, -1):
+        assert after[end] < min(0.8 * before[end], after[8:-8].max())
+        solid = truth[end] > 0.99
+        assert refined[end][solid].mean() == pytest.approx(truth[end][solid].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("part", [np.s_[20:23, :, :], np.s_[18:23, 9:18, 15:22]], ids=str)
+def test_a_region_inside_the_object_is_as_good_as_in_the_whole(core, part):
+    voxel, truth = 146.1 / SIZE, core.truth()[part]
+    centre = [float((np.arange(SIZE)[axis].mean() - (SIZE - 1) / 2) * voxel) for axis in part]
+    region = core.reconstruct(passes(8) | {"volume.shape": truth.shape, "volume.centre": centre})
+    assert err_1(region, truth) < 1.2 * err_1(core.reconstruct(passes(8))[part], truth)
+    assert region.mean() == pytest.approx(truth.mean(), rel=0.005)
+
+
+def test_a_sphere(tmp_path):
+    sphere = {"geometry.trajectory": {"kind": "sphere", "views": 150}}
+    assert gain(scan(tmp_path, {"unit_length": 62}, changes=sphere), sphere | passes(3)) > 1.3
+
+
+@pytest.mark.parametrize("views", [SUFFICIENT // 4, SUFFICIENT // 10])
+def test_few_views_do_not_diverge(tmp_path, views):
+    assert gain(scan(tmp_path, SHEPP_LOGAN, views), passes(50)) > 1.4
+
+
+def test_too_long_a_first_step_is_taken_back(sparse, monkeypatch):
+    monkeypatch.setattr(refinement.Refinement, "_first_step", lambda self: 3.0)
+    assert gain(sparse, passes(10)) > 1.4
+
+
+@pytest.mark.parametrize("strength", [0, 1])
+def test_it_stops_when_the_residual_no_longer_falls(sparse, strength):
+    volume, account, residuals = reported(sparse, passes(100, total_variation=strength))
+    assert account == f"{len(residuals)} of 100 passes, after which the residual no longer fell"
+    assert all(np.diff(residuals[:-1]) < 0)
+    assert residuals[-1] > 0.99 * residuals[-2]
+    assert err_1(volume, sparse.truth()) < 1.05 * sparse.err_1(passes(3, total_variation=strength))
+
+
+def test_the_residual_leaves_out_what_lies_beyond_the_volume(core):
+    _, _, residuals = reported(core, passes(2) | {"volume.shape": [3, 32, 32]})
+    assert 0 < residuals[1] < residuals[0] < 3  # per cent, though most of the core is elsewhere
+
+
+def test_each_constraint_can_be_switched_off(sparse):
+    _, y, x = Grid.centred([SIZE] * 3, 146.1 / SIZE).mesh()
+    outside = np.hypot(x, y)[0] > 72
+    for non_negative in (True, False):
+        for support in (True, False):
+            volume = sparse.reconstruct(passes(1, non_negative=non_negative, support=support))
+            assert (volume.min() >= 0) == non_negative
+            assert volume[:, outside].any() != support
+
+
+def test_total_variation_follows_the_scale(sparse, tmp_path):
+    faint = scan(tmp_path, SHEPP_LOGAN | {"scale": 1e-4}, SUFFICIENT // 4)
+    settings = passes(3, total_variation=1)
+    np.testing.assert_allclose(
+        faint.reconstruct(settings) * 1e4, sparse.reconstruct(settings), atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("photons", [200, 20000])
+def test_total_variation_follows_the_noise(tmp_path, photons):
+    counts = {"projections.values": "counts", "simulation.photons": photons}
+    noisy = scan(tmp_path, SHEPP_LOGAN | {"scale": 0.015}, changes=counts)
+    assert gain(noisy, counts | passes(3, total_variation=1)) > 2
+
+
+@pytest.mark.parametrize(("strength", "tolerance"), [(0, 1e-4), (1, 5e-3)])
+def test_tiles_leave_no_seams(sparse, monkeypatch, strength, tolerance):
+    settings = passes(3, total_variation=strength)
+    whole = sparse.reconstruct(settings)
+    monkeypatch.setattr(refinement, "TILE", (17, 11, 13))
+    np.testing.assert_allclose(sparse.reconstruct(settings), whole, atol=tolerance)
+
+
+def test_the_result_does_not_depend_on_the_threads(sparse, monkeypatch):
+    monkeypatch.setattr(refinement, "TILE", (24, 16, 16))
+    one, three = (sparse.reconstruct(passes(3) | {"compute.threads": n}) for n in (1, 3))
+    np.testing.assert_allclose(one, three, atol=1e-5)
+
+
+def test_a_volume_that_no_ray_reaches_is_empty(sparse):
+    volume = sparse.reconstruct(passes(3, total_variation=1) | {"volume.centre": [900, 0, 0]})
+    assert np.abs(volume).max() < 0.05
+
+
+@pytest.mark.parametrize("strength", [0, 1])
+def test_the_estimate_of_memory_is_enough_and_not_far_over(tmp_path, strength):
+    fine = {"volume.shape": [110, 120, 130], "volume.voxel_size": 1.2}
+    config = scan(tmp_path, SHEPP_LOGAN, 60).config(fine | passes(2, total_variation=strength))
+    with configured_scan(config) as opened:
+        problem, correction = (
+            configured_problem(config, opened),
+            calibrate(opened, config.corrections).correction,
+        )
+        stream = Stream(opened.frames, correction, problem, CpuBackend(1), 8)
+        refine(stream)  # compiles
+        tracemalloc.start()
+        try:
+            refine(stream)
+            _, peak = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+        footprint = Footprint(problem, opened.frames.shape[1:], 4, threads=1, writer=0)
+    assert peak <= refinement_memory(footprint, 8).sum(axis=1).max() <= 1.6 * peak
+
+
+def test_too_little_memory_is_refused_with_what_would_do(sparse):
+    large = {"volume.shape": [1000] * 3, "volume.voxel_size": 0.146, "output.path": "large.h5"}
+    with pytest.raises(InputError, match=r"refine\.passes") as refusal:
+        sparse.reconstruct(large | passes(3) | {"compute.memory": "8 GiB"})
+    gibibytes = int(re.search(r"compute\.memory: (\d+) GiB would do", str(refusal.value))[1])
+    assert 5 * 4e9 < gibibytes * 2**30 < 10 * 4e9
+    assert not (sparse.folder / "large.h5").exists()
