@@ -1,10 +1,10 @@
 """The `corrections` section."""
 
-from pydantic import Field
+from typing import Annotated, Any, Literal
 
-from gbc_cli.config.fields import (
-    Section,
-)
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
+
+from gbc_cli.config.fields import Section
 
 
 class Corrections(Section):
@@ -18,7 +18,15 @@ class Corrections(Section):
     """Rescale each view so that the air at the detector's sides has a transmission of 1."""
     zingers: float | None = Field(None, gt=0)
     """Repair a pixel whose transmission exceeds that of its neighbours by this much, e.g. 0.1."""
-    beam_hardening: tuple[float, ...] = Field((), max_length=8)
-    """Coefficients c1, c2, ... that replace each line integral p by c1 p + c2 p^2 + ..."""
+    beam_hardening: Annotated[tuple[float, ...], Field(max_length=8)] | Literal["auto"] = ()
+    """[c1, c2, ...] replaces each line integral p by c1 p + c2 p^2 + ...; auto fits them."""
     drop_unusable: bool = True
     """Leave out blank and unusable frames."""
+
+    @field_validator("beam_hardening", mode="wrap")
+    @classmethod
+    def _one_complaint(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return validate(value)
+        except ValueError:
+            raise ValueError("takes auto, or up to 8 coefficients such as [1, 0.08]") from None

@@ -60,7 +60,9 @@ def calibrate(scan: Measurements, settings: Corrections) -> Calibration:
     bad = np.argwhere(np.isnan(field.dark)) if field else np.empty((0, 2), int)
     if len(bad):
         log.info("%d dead or hot pixels will be filled from their neighbours", len(bad))
-    correction = Correction(field, settings.beam_hardening)
+    # An automatic polynomial is fitted later, to the line integrals that this correction gives.
+    hardening = () if settings.beam_hardening == "auto" else settings.beam_hardening
+    correction = Correction(field, hardening)
     return Calibration(correction, usable | (not settings.drop_unusable), bad, drift, truncated)
 
 
