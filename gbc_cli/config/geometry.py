@@ -101,7 +101,7 @@ class Geometry(Section):
     """Along the central ray."""
     detector: Detector = Detector()
     table: Table | None = None
-    """A stage log with the angle and height of each view."""
+    """A stage log with the angle and height of each view; angles alone make a circle."""
     trajectory: Trajectory | None = None
     """Source positions from a formula."""
     vectors: TextFile | None = None
@@ -114,6 +114,8 @@ class Geometry(Section):
     """The scanner turns the other way from what is logged."""
     reverse_travel: bool = False
     """The scanner lifts the other way from what is logged."""
+    motion: ConfigPath | None = None
+    """Each view's own displacement, in a file from gbc align."""
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:

@@ -22,7 +22,7 @@ class Crop(Section):
 
 class Projections(Section):
     path: ConfigPath | None = None
-    """An HDF5, TIFF, MetaImage or netCDF file, a folder, or a glob."""
+    """An HDF5, TIFF, PNG, MetaImage or netCDF file, a folder, or a glob."""
     dataset: str | None = None
     """The frames inside an HDF5 file; not needed for a known layout."""
     values: Values | None = None

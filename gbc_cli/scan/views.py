@@ -120,20 +120,13 @@ def _from_stage(described: Description, shape: tuple[int, int], stated: StatedGe
             f"{_origin(described)} has {len(stated.angles)} angles but {len(heights)} heights; "
             "give them in geometry.table"
         )
-    try:
-        scanner = _scanner(described, shape, stated)
-    except InputError as error:
-        if np.ptp(heights) != 0:
-            raise
-        kind = "a single circle"
-        if not (described.geometry.source_to_axis or stated.source_to_axis):
-            kind = "with no source distance, a parallel-beam scan or a single circle"
+    if np.ptp(heights) == 0 and not (described.geometry.source_to_axis or stated.source_to_axis):
         raise InputError(
-            f"{_origin(described)} has every view at one height: {kind}, which this method cannot "
-            "reconstruct, as its sources must fill a cylinder; FBP (parallel beam) or FDK (cone "
-            "beam) would serve. If the stage did lift, give its heights in geometry.table"
-        ) from error
-    return scanner.on_cylinder(stated.angles, heights)
+            f"geometry.source_to_axis is needed: {_origin(described)} has every view at one "
+            "height and states no source distance, as is usual for a parallel-beam scan. gbc "
+            "reconstructs cone beams; for a parallel beam, use filtered backprojection (FBP)"
+        )
+    return _scanner(described, shape, stated).on_cylinder(stated.angles, heights)
 
 
 def _from_rtk(detector: Views, described: Description, stated: StatedGeometry) -> Views:

@@ -9,6 +9,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.formats import open_frames
@@ -56,6 +57,18 @@ def test_three_frames_saved_as_colour_planes(tmp_path, compression):
     options = {"photometric": "rgb", "planarconfig": "separate", "compression": compression}
     tifffile.imwrite(tmp_path / "a.tif", STACK[:3], **options)
     assert_holds(tmp_path / "a.tif", STACK[:3])
+
+
+@pytest.mark.parametrize("mode", ["I;16", "L", "P", "LA", "RGB", "RGBA"])
+def test_png_series_give_grey_values(tmp_path, mode):
+    stack = STACK if mode == "I;16" else (STACK >> 8).astype(np.uint8)
+    for number, frame in enumerate(stack):
+        image = Image.fromarray(255 - frame if mode == "P" else frame).convert(mode)
+        if mode == "P":
+            image.putpalette(np.arange(255, -1, -1).repeat(3).tolist())
+        image.save(tmp_path / f"p{number}.png")
+    assert_holds(tmp_path, stack)
+    assert_holds(tmp_path / "p3.png", stack[3:4])
 
 
 def test_numbered_files_with_strays_a_gap_and_a_rival_series(tmp_path):

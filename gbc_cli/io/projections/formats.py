@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
+from gbc_cli.io.projections.png import PngFrames
 from gbc_cli.io.projections.raw import reading
 from gbc_cli.io.projections.recording import Recording
 from gbc_cli.io.projections.series import find_files, find_gap, one_series
@@ -21,6 +22,10 @@ def open_recording(
         if len(files) == 1:
             return _open_file(files[0], dataset)
         files = [file for file in files if file not in without] or files
+        if pngs := _pngs(files):
+            pngs = one_series(path, pngs) if ordered or path.is_dir() else pngs
+            gap = find_gap(path, pngs) if ordered else None
+            return Recording(PngFrames(pngs), tuple(pngs), gap=gap)
         if tiffs := [file for file in files if file.suffix.lower() in (".tif", ".tiff")]:
             from gbc_cli.io.projections.tiff import open_tiff
 
@@ -29,7 +34,7 @@ def open_recording(
         if blocks := [file for file in files if file.suffix.lower() == ".nc"]:
             return _open_netcdf(blocks, dataset)
     raise InputError(
-        f"{path} holds no TIFF images or netCDF blocks; for another format, name the one file"
+        f"{path} holds no TIFF or PNG images or netCDF blocks; for another format, name the one file"
     )
 
 
@@ -41,6 +46,13 @@ def open_frames(path: Path, dataset: str | None = None) -> Frames:
     return recording.frames
 
 
+def _pngs(files: list[Path]) -> list[Path]:
+    """Beside a series of TIFF files, they are previews."""
+    pngs = [file for file in files if file.suffix.lower() == ".png"]
+    tiffs = sum(file.suffix.lower() in (".tif", ".tiff") for file in files)
+    return pngs if not tiffs or len(pngs) > 2 >= tiffs else []
+
+
 def _open_file(path: Path, dataset: str | None) -> Recording:
     with path.open("rb") as file:
         mark = file.read(4)
@@ -48,6 +60,8 @@ def _open_file(path: Path, dataset: str | None) -> Recording:
         from gbc_cli.io.projections.tiff import open_tiff
 
         return open_tiff([path], None)
+    if mark == b"\x89PNG":
+        return Recording(PngFrames([path]), (path,))
     if path.suffix.lower() in (".mha", ".mhd"):
         from gbc_cli.io.projections.metaimage import open_metaimage
 
@@ -74,7 +88,7 @@ def _open_hdf5(path: Path, dataset: str | None) -> Recording:
     from gbc_cli.io.projections.nexus import open_nexus
 
     if not h5py.is_hdf5(path):
-        raise InputError(f"{path} is not a TIFF, HDF5, MetaImage or netCDF-4 file")
+        raise InputError(f"{path} is not a TIFF, PNG, HDF5, MetaImage or netCDF-4 file")
     with open_file(path) as file:
         if known := open_nexus(file, dataset) or open_exchange(file, dataset):
             return known

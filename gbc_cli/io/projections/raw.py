@@ -44,6 +44,16 @@ def check_length(path: Path, needed: int) -> None:
         raise InputError(f"{path} is truncated: it has {length:,} bytes and needs {needed:,}")
 
 
+def grey(pixels: np.ndarray, path: Path) -> np.ndarray:
+    """Of rows whose pixels may have three equal colours, and an opacity."""
+    if pixels.ndim == 2:
+        return pixels
+    first = pixels[..., 0]
+    if pixels.shape[2] > 2 and any((pixels[..., colour] != first).any() for colour in (1, 2)):
+        raise InputError(f"{path} is in colour; export the detector's grey values")
+    return first
+
+
 def read_rows(path: Path, offset: int, stored: np.dtype, first_row: int, out: np.ndarray) -> None:
     """Fill `out` from the frame that starts at `offset`, with no copy if the types agree.
 
