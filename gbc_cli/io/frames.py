@@ -22,6 +22,11 @@ class Frames(Protocol):
     def close(self) -> None: ...
 
 
+def is_encoded(frames: Frames) -> bool:
+    """Whether reading a few rows costs about as much as decoding the whole frame."""
+    return getattr(frames, "encoded", False)
+
+
 class Selection:
     """Some frames of a stack, and a rectangle of each."""
 
@@ -39,6 +44,7 @@ class Selection:
         self.shape = (len(self._indices), len(self._rows), len(self._columns))
         self.dtype = whole.dtype
         self.buffer_bytes: int = getattr(whole, "buffer_bytes", 0)  # held between reads
+        self.encoded = is_encoded(whole)
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         wanted, width = self._rows[rows], self._whole.shape[2]

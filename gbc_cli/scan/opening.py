@@ -35,6 +35,13 @@ class Measurements:
     numbers: np.ndarray  # each frame's index among all the projections
     count: int  # of all the projections
     files: tuple[Path, ...]  # every file that the above come from
+    # If flats were taken among the projections, `flats` has them all, and this says when each was
+    # taken, on the scale of `numbers`: 18.5 is between projections 18 and 19.
+    flat_times: np.ndarray | None = None
+    # Each view's exposure over that of its flats, where the file states them and they differ.
+    exposure: np.ndarray | None = None
+    # The type in the file, where `frames` are the means of repeated exposures.
+    averaged_from: np.dtype | None = None
 
     def close(self) -> None:
         for frames in (self.frames, self.flats, self.flats_after, self.darks):

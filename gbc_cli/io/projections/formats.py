@@ -34,7 +34,7 @@ def open_recording(
         if blocks := [file for file in files if file.suffix.lower() == ".nc"]:
             return _open_netcdf(blocks, dataset)
     raise InputError(
-        f"{path} holds no TIFF or PNG images or netCDF blocks; for another format, name the one file"
+        f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one file"
     )
 
 

@@ -48,6 +48,7 @@ class Hdf5Frames:
         self.unwritten = self._survey(data, axes[0], self.files, 0)
         if axes == (0, 1, 2):
             self._offsets = self._plain_offsets(data)
+        self.encoded = self._offsets is None
         self._block = 1
         if self._offsets is None and (self._depth > 1 or axes != (0, 1, 2)):
             most = max(BLOCK_BYTES // self._frame_bytes, 1)

@@ -17,6 +17,8 @@ _HEADER = struct.Struct(">8s4x4sIIB")
 class PngFrames:
     """Every header is checked at the start. No file is kept open."""
 
+    encoded = True
+
     def __init__(self, files: Sequence[Path]) -> None:
         self._files = files
         rows, columns, self.dtype = first = _kind(files[0])

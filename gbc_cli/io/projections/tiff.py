@@ -46,6 +46,7 @@ class TiffFrames:
                 self._offsets.extend(_frame_offsets(path, tiff))
                 self.shape = (len(self._offsets), page.imagelength, page.imagewidth)
                 self.dtype = page.dtype
+        self.encoded = _ENCODED in self._offsets
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         wanted = range(self.shape[1])[rows]

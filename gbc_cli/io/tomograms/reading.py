@@ -34,6 +34,7 @@ class Tomogram:
             header = None
         self.grid = header.grid if header else None
         self.support = header.support if header else None
+        self.spacing = self.grid.spacing if self.grid else None  # z, y, x, in mm
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Those slices, in 1/mm."""
