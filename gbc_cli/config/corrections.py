@@ -27,6 +27,6 @@ class Corrections(Section):
     @classmethod
     def _one_complaint(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
         try:
-            return validate(value)
+            return () if value is None else validate(value)
         except ValueError:
             raise ValueError("takes auto, or up to 8 coefficients such as [1, 0.08]") from None
