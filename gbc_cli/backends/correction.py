@@ -10,21 +10,28 @@ LARGEST_LINE_INTEGRAL = 1e12
 
 @dataclass(frozen=True, eq=False)
 class FlatField:
-    """Transmission is (frame − dark) / (w₀ flats[0] + w₁ flats[1]), with w = blend[view].
+    """Transmission is (frame − dark) / (w₀ flats[k] + w₁ flats[k + 1]).
 
-    The blend carries both the change from the first flat to the second and the beam's drift.
+    Here k = earlier[view] and w = blend[view]. The blend carries the change from one flat to the
+    next, and also the view's exposure and the beam's drift.
     A pixel is *unusable* if its transmission is not finite and positive, or its counts reach
     `saturation`. A pixel known to be bad has NaN in `dark`, which makes it so.
     """
 
     dark: np.ndarray  # (rows, columns), float32
-    flats: np.ndarray  # (2, rows, columns), float32, less the dark
+    flats: np.ndarray  # (2 or more, rows, columns), float32, less the dark
     blend: np.ndarray  # (views, 2), float32
     saturation: float = np.inf
     min_transmission: float = 1e-5
     # A usable pixel is a zinger if its transmission exceeds by this the second brightest of its
     # usable neighbours among the nearest eight. With fewer than two of those it is not.
     zinger_threshold: float = np.inf
+    earlier: np.ndarray | None = None  # (views,), int; None if it is 0 for every view
+
+    def flats_around(self, view: int) -> np.ndarray:
+        """The two that a view blends."""
+        first = 0 if self.earlier is None else self.earlier[view]
+        return self.flats[first : first + 2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +49,12 @@ class Correction:
     # beyond ±LARGEST_LINE_INTEGRAL.
     flat_field: FlatField | None = None
     hardening: tuple[float, ...] = ()
+    # The detector's fixed error, which is first subtracted from frames that hold line integrals:
+    # (rows, columns), float32. A flat field has it in its flats.
+    pattern: np.ndarray | None = None
+
+    @property
+    def nbytes(self) -> int:
+        field = self.flat_field
+        arrays = (field.dark, field.flats, field.blend) if field else (self.pattern,)
+        return sum(array.nbytes for array in arrays if array is not None)

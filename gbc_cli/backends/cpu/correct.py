@@ -27,12 +27,14 @@ def correct(
     field = correction.flat_field
     if field is None:
         np.copyto(integrals, stored)
+        if correction.pattern is not None:
+            integrals -= correction.pattern[rows]
         _mark_wild(integrals, marked)
         opaque = 0.0
     else:
         floor = np.float32(max(field.min_transmission, _SMALLEST_NORMAL))
         opaque = -float(np.log(floor))
-        flat_field = (field.dark[rows], *field.flats[:, rows], *field.blend[view])
+        flat_field = (field.dark[rows], *field.flats_around(view)[:, rows], *field.blend[view])
         saturation = np.float32(field.saturation)
         if np.isfinite(field.zinger_threshold):
             bordered = np.zeros((len(stored) + 2, stored.shape[1] + 2), np.float32)
@@ -52,7 +54,8 @@ def correct(
 
 def needs_correction(frame: np.ndarray, correction: Correction, rows: slice) -> bool:
     """False if `frame[rows]` is already what `correct` would make of it."""
-    if correction.flat_field is not None or correction.hardening or frame.dtype != np.float32:
+    changed = correction.flat_field or correction.hardening or correction.pattern is not None
+    if changed or frame.dtype != np.float32:
         return True
     return _largest_magnitude_bits(frame[rows].reshape(-1).view(np.int32)) > _LARGEST.view(np.int32)
 

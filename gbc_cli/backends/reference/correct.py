@@ -17,6 +17,8 @@ def correct(
     if not stored.size:
         return 0
     if correction.flat_field is None:
+        if correction.pattern is not None:
+            stored -= correction.pattern[rows]
         integrals = np.where(np.abs(stored) <= LARGEST_LINE_INTEGRAL, stored, np.nan)
         last_resort = np.zeros_like(stored)
     else:
@@ -42,7 +44,8 @@ def _line_integrals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """With NaN where a repair is due; and the value for a pixel with no usable neighbours."""
     with np.errstate(all="ignore"):
-        flat = np.tensordot(field.blend[view].astype(np.float64), field.flats[:, rows], axes=1)
+        flats = field.flats_around(view)[:, rows]
+        flat = np.tensordot(field.blend[view].astype(np.float64), flats, axes=1)
         transmission = ((counts - field.dark[rows]) / flat).astype(np.float32).astype(np.float64)
     finite = np.isfinite(transmission)
     last_resort = np.where(finite & (transmission <= 0), -np.log(field.min_transmission), 0.0)

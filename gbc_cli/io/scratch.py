@@ -1,0 +1,87 @@
+"""Decoded frames kept in a scratch file, so that one decoding serves every pass."""
+
+import os
+import shutil
+import tempfile
+import threading
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from gbc_cli import resources
+from gbc_cli.io.frames import Frames, is_encoded
+
+# The disk must stay free for this many times what may be kept: a tomogram may need it too.
+_SPARE = 4
+_IN_MEMORY = ("tmpfs", "ramfs")  # files there would count against compute.memory
+
+
+def decoded_once(frames: Frames) -> Frames:
+    """The same frames, which are quick to read a second time."""
+    return _Kept(frames) if is_encoded(frames) and hasattr(os, "preadv") else frames
+
+
+class _Kept:
+    """A frame that finds no room is simply decoded again."""
+
+    encoded = True
+
+    def __init__(self, frames: Frames) -> None:
+        self._frames = frames
+        self.shape, self.dtype = frames.shape, frames.dtype
+        self.buffer_bytes: int = getattr(frames, "buffer_bytes", 0)
+        self._row_bytes = self.shape[2] * self.dtype.itemsize
+        self._frame_bytes = self.shape[1] * self._row_bytes
+        # A disk that the system cannot cache may well be slower than many cores that decode.
+        self._most_bytes = min(self.shape[0] * self._frame_bytes, resources.allowed_memory() // 2)
+        self._lock = threading.Lock()
+        self._file: FileIO | None = None
+        self._offsets: dict[int, int] = {}
+        self._end = 0
+        self._full = False
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        if self._file and index in self._offsets:
+            stored = out if out.dtype == self.dtype else np.empty(out.shape, self.dtype)
+            offset = self._offsets[index] + range(self.shape[1])[rows].start * self._row_bytes
+            if os.preadv(self._file.fileno(), [stored], offset) == stored.nbytes:
+                if stored is not out:
+                    out[...] = stored
+                return
+        if self._full:
+            self._frames.read(index, rows, out)
+            return
+        frame = np.empty(self.shape[1:], self.dtype)
+        self._frames.read(index, slice(0, len(frame)), frame)
+        out[...] = frame[rows]
+        self._full = not self._keep(index, frame)
+
+    def close(self) -> None:
+        self._frames.close()
+        if self._file:
+            self._file.close()
+        self._file, self._offsets, self._end, self._full = None, {}, 0, False
+
+    def _keep(self, index: int, frame: np.ndarray) -> bool:
+        with suppress(OSError):
+            with self._lock:
+                file = self._file = self._file or _scratch_file()
+                offset, self._end = self._end, self._end + self._frame_bytes
+            # Asked each time, since other ranks may be filling the same disk.
+            free = shutil.disk_usage(tempfile.gettempdir()).free
+            fits = offset + frame.nbytes <= self._most_bytes and free >= _SPARE * self._most_bytes
+            if file and fits and os.pwrite(file.fileno(), frame.data, offset) == frame.nbytes:
+                self._offsets[index] = offset
+                return True
+        return False
+
+
+def _scratch_file() -> FileIO | None:
+    """It has no name, so it is gone however the process ends."""
+    folder = Path(tempfile.gettempdir()).resolve()
+    mounts = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
+    kind = next((mounts[each] for each in (folder, *folder.parents) if each in mounts), None)
+    return None if kind in _IN_MEMORY else tempfile.TemporaryFile(buffering=0)

@@ -1,0 +1,33 @@
+"""The threads and ranks among which the reading of a whole scan is divided."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from gbc_cli import resources
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Every rank must make the same calls, and each gets all the results."""
+
+    threads: int = field(default_factory=resources.allowed_cores)
+    rank: int = 0
+    ranks: int = 1
+    # Calls a function on every rank, and gives each of them all the results, in order of rank.
+    gather: Callable[[Callable[[], Any]], list[Any]] = lambda work: [work()]
+
+    def own(self, items: Sequence[Item]) -> Sequence[Item]:
+        start, stop = (len(items) * rank // self.ranks for rank in (self.rank, self.rank + 1))
+        return items[start:stop]
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        def work() -> list[Result]:
+            with ThreadPoolExecutor(self.threads, "gbc-survey") as pool:
+                return list(pool.map(function, self.own(items)))
+
+        return [result for results in self.gather(work) for result in results]

@@ -1,0 +1,71 @@
+"""Counts that did not fit their integer type, and came round from its other end."""
+
+import logging
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.io.frames import Frames, is_encoded
+
+log = logging.getLogger(__name__)
+
+_LOOKED_AT = 3  # frames of each stack
+
+
+def unwrapped(*stacks: Frames | None) -> list[Frames | None]:
+    """A scan's stacks of counts, read as unsigned if they were stored as signed by mistake."""
+    signed = [
+        each for each in stacks if each and each.dtype.kind == "i" and each.dtype.itemsize < 4
+    ]
+    if not any(map(_has_wrapped, signed)):
+        return list(stacks)
+    log.warning(
+        "the counts are stored as signed integers, and the brightest have wrapped around to "
+        "negative values; they are read as unsigned"
+    )
+    return [_Unsigned(each) if each and each in signed else each for each in stacks]
+
+
+def refuse_overflow(counts: np.ndarray, dtype: np.dtype, name: str) -> None:
+    """Where an image passes through the top of its range, neighbours are a whole range apart."""
+    if dtype.kind not in "iu" or dtype.itemsize != 2:
+        return
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    # The ends themselves are saturated or dead pixels.
+    inner = np.where((counts > low) & (counts < high), counts, np.nan)
+    cliffs = np.abs(np.diff(inner, axis=1)) > 0.97 * (high - low)
+    # Counts that went below zero do the same, but leave the upper part of the range empty.
+    upper = (inner > low + 0.75 * (high - low)) & (inner < low + 0.97 * (high - low))
+    if cliffs.any(axis=1).mean() > 0.1 and upper.sum() > cliffs.sum():
+        raise InputError(
+            f"the counts of the {name} wrap around: they rise to {high} and go on from {low}, so "
+            f"they overflowed {dtype.name}; store them in a wider type, or expose for less time"
+        )
+
+
+def _has_wrapped(frames: Frames) -> bool:
+    """True counts go only a little below zero, and a bad pixel's mark is a single value."""
+    image = np.empty(frames.shape[1:], frames.dtype)
+    for index in np.unique(np.linspace(0, frames.shape[0] - 1, _LOOKED_AT).astype(int)):
+        frames.read(int(index), slice(0, len(image)), image)
+        far_below = image[image < np.iinfo(image.dtype).min // 8]
+        marks = far_below == np.iinfo(image.dtype).min
+        if np.count_nonzero(~marks) > 0.001 * image.size:
+            return True
+    return False
+
+
+class _Unsigned:
+    def __init__(self, frames: Frames) -> None:
+        self._frames = frames
+        self.shape, self.dtype = frames.shape, np.dtype(f"u{frames.dtype.itemsize}")
+        self.buffer_bytes: int = getattr(frames, "buffer_bytes", 0)
+        self.encoded = is_encoded(frames)
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        stored = np.empty(out.shape, self._frames.dtype)
+        self._frames.read(index, rows, stored)
+        out[...] = stored.view(self.dtype)
+
+    def close(self) -> None:
+        self._frames.close()
