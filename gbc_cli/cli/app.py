@@ -1,50 +1,44 @@
-"""The `gbc` command. Each subcommand imports its pipeline only when it runs."""
+"""The `gbc` command. Each subcommand imports its pipeline only when it runs, to start at once."""
 
 import atexit
 import functools
 import gc
 import inspect
-import json
 import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import gbc_cli
-from gbc_cli.cli.console import log, print_rows, reporting
+from gbc_cli.cli.console import Report, log, reporting
+from gbc_cli.cli.options import ConfigFile, Example, Json, Overrides, Overwrite, Quiet, Verbose
+from gbc_cli.version import __version__
+from gbc_cli.warned import collected_warnings
+
+if TYPE_CHECKING:
+    from gbc_cli.config.schema import Config
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.")]
-Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. Repeatable."),
-]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
-Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Log details and tracebacks.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Log only warnings and errors.")]
 
-
-def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Register a subcommand, giving it -v, -q and the reporting of failures."""
+def command(function: Callable[..., Report]) -> Callable[..., Report]:
+    """Register a subcommand, giving it -v, -q and the printing of its result or failure."""
 
     @functools.wraps(function)
     def run(context: typer.Context, verbose: bool, quiet: bool, **arguments: Any) -> None:
         before = context.find_root().params  # the flags may also precede the subcommand
-        with reporting():
+        with reporting(), collected_warnings() as warnings:
             if verbose or before["verbose"]:
                 log.setLevel(logging.DEBUG)
             elif quiet or before["quiet"]:
                 log.setLevel(logging.WARNING)
-            function(**arguments)
+            function(**arguments).show(warnings)
 
     def shared(*, context: typer.Context, verbose: Verbose = False, quiet: Quiet = False) -> None:
         """Typer reads a command's options from its signature."""
@@ -56,9 +50,15 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return function
 
 
+def _load(path: Path, overrides: Overrides) -> "Config":
+    from gbc_cli.config.loading import load_config
+
+    return load_config(path, overrides or ())
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"gbc {gbc_cli.__version__}")
+        print(f"gbc {__version__}")
         raise typer.Exit
 
 
@@ -80,32 +80,30 @@ def gbc(
 
 
 @command
-def init(
-    config: ConfigFile,
-    example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of tiny, demo, paper and rock-core.")
-    ] = None,
-    overwrite: Overwrite = False,
-) -> None:
+def init(config: ConfigFile, example: Example = None, overwrite: Overwrite = False) -> Report:
     """Write a commented config, or a ready-made example."""
-    from gbc_cli.config.template import write_template
+    from gbc_cli.commands import init as pipeline
 
-    write_template(config, example, overwrite=overwrite)
-    print_rows([("config", str(config))])
+    return Report(pipeline.init(config, example=example, overwrite=overwrite))
 
 
 @command
-def plan(config: ConfigFile, overrides: Overrides = None, overwrite: Overwrite = False) -> None:
+def plan(config: ConfigFile, overrides: Overrides = None, overwrite: Overwrite = False) -> Report:
     """Design a scan: the views needed, the support and a stage table."""
-    settings = gbc_cli.load_config(config, overrides or ())
-    print_rows(gbc_cli.plan(settings, overwrite=overwrite).summary())
+    from gbc_cli.commands import plan as pipeline
+
+    result = pipeline.plan(_load(config, overrides), overwrite=overwrite)
+    return Report(result.summary())
 
 
 @command
-def simulate(config: ConfigFile, overrides: Overrides = None, overwrite: Overwrite = False) -> None:
+def simulate(
+    config: ConfigFile, overrides: Overrides = None, overwrite: Overwrite = False
+) -> Report:
     """Write the projections that the config describes."""
-    settings = gbc_cli.load_config(config, overrides or ())
-    print_rows(gbc_cli.simulate(settings, overwrite=overwrite).summary())
+    from gbc_cli.commands import simulate as pipeline
+
+    return Report(pipeline.simulate(_load(config, overrides), overwrite=overwrite).summary())
 
 
 @command
@@ -116,22 +114,20 @@ def align(
         Path | None, typer.Option(metavar="NEW_CONFIG", help="Save the corrected config.")
     ] = None,
     overwrite: Overwrite = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
-) -> None:
-    """Estimate the detector's misalignment from the projections."""
-    from gbc_cli.commands.align import check_new_config
+    as_json: Json = False,
+) -> Report:
+    """Estimate the scan's true geometry from its projections."""
+    from gbc_cli.commands import align as pipeline
     from gbc_cli.config.loading import write_config
 
-    settings = gbc_cli.load_config(config, overrides or ())
+    settings = _load(config, overrides)
     if write:
-        check_new_config(write, overwrite)
-    result = gbc_cli.align(settings, beside=write)
-    if as_json:
-        print(json.dumps(result.as_json(), indent=2))
-    else:
-        print_rows(result.summary() + [("config", str(write))] * bool(write))
+        pipeline.check_new_config(write, overwrite)
+    result = pipeline.align(settings, beside=write)
     if write:
         write_config(config, overrides or (), result.changes, write)
+    written = [("config", str(write))] if write else []
+    return Report(result.as_json() if as_json else result.summary() + written)
 
 
 @command
@@ -145,11 +141,13 @@ def reconstruct(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the geometry, memory and disk, and stop.")
     ] = False,
-) -> None:
+) -> Report:
     """Write the tomogram."""
-    settings = gbc_cli.load_config(config, overrides or ())
-    result = gbc_cli.reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
-    print_rows(result.summary())
+    from gbc_cli.commands import reconstruct as pipeline
+
+    settings = _load(config, overrides)
+    result = pipeline.reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
+    return Report(result.summary())
 
 
 @command
@@ -158,27 +156,21 @@ def evaluate(
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the metrics alone.")] = False,
-) -> None:
+) -> Report:
     """Compare the tomogram with a reference."""
-    settings = gbc_cli.load_config(config, overrides or ())
-    result = gbc_cli.evaluate(settings, overwrite=overwrite)
-    if as_json:
-        print(json.dumps(result.metrics, indent=2))
-    else:
-        print_rows(result.summary())
-    if result.failures:
-        raise gbc_cli.GbcError("\n".join(result.failures))
+    from gbc_cli.commands import evaluate as pipeline
+
+    result = pipeline.evaluate(_load(config, overrides), overwrite=overwrite)
+    return Report(result.metrics if as_json else result.summary(), result.failures)
 
 
 @command
-def doctor() -> None:
+def doctor() -> Report:
     """Describe this machine, and check and time each back end."""
     from gbc_cli.commands import doctor as pipeline
 
     result = pipeline.doctor()
-    print_rows(result.summary())
-    if result.failures:
-        raise gbc_cli.GbcError("\n".join(result.failures))
+    return Report(result.summary(), result.failures)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

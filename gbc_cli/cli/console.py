@@ -1,19 +1,41 @@
 """What reaches the terminal: results on stdout, and logs and failures on stderr."""
 
 import io
+import json
 import logging
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from gbc_cli.errors import GbcError
 from gbc_cli.resources import launcher
 
 log = logging.getLogger("gbc_cli")
+
+
+class Report(NamedTuple):
+    """A command's result, as labelled rows or for JSON. MPI ranks after the first have neither."""
+
+    content: Sequence[tuple[str, str]] | Mapping[str, Any]
+    failures: Sequence[str] = ()
+
+    def show(self, warnings: Sequence[str]) -> None:
+        if not isinstance(self.content, Mapping):
+            width = max((len(label) for label, _ in self.content), default=0)
+            for label, value in self.content:
+                print(f"{label:<{width}}  {value}".rstrip())
+        elif content := dict(self.content):
+            if "warnings" in content:  # a pipeline does not hear those about the config's file
+                content["warnings"] = list(dict.fromkeys([*warnings, *content["warnings"]]))
+            # JSON has no NaN or infinity, and strict parsers refuse Python's words for them.
+            strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
+            print(json.dumps(strict, indent=2))
+        if self.failures:
+            raise GbcError("\n".join(self.failures))
 
 
 class _Prefixed(logging.Formatter):
@@ -68,12 +90,6 @@ def _interrupted_by_termination() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-def print_rows(rows: Sequence[tuple[str, str]]) -> None:
-    width = max((len(label) for label, _ in rows), default=0)
-    for label, value in rows:
-        print(f"{label:<{width}}  {value}".rstrip())
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:

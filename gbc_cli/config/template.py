@@ -12,7 +12,6 @@ from gbc_cli.config.keys import section_in
 from gbc_cli.config.schema import Config
 from gbc_cli.config.syntax import format_yaml
 from gbc_cli.errors import InputError
-from gbc_cli.text import write_text
 
 _INTRODUCTION = """\
 # A config for gbc. One serves every command.
@@ -26,15 +25,10 @@ _INTRODUCTION = """\
 _STARTING_VALUES = {"projections.path": "projections.h5", "output.path": "tomogram.h5"}
 
 
-def write_template(path: Path, example: str | None = None, *, overwrite: bool = False) -> None:
-    known = examples()
-    if example is not None and example not in known:
-        raise InputError(f"there is no example {example!r}; choose from {', '.join(known)}")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name a file, such as {path / 'scan.yaml'}")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; pass --overwrite to replace it")
-    write_text(path, known[example].read_text(encoding="utf-8") if example else template())
+def example_text(name: str) -> str:
+    if name not in (known := examples()):
+        raise InputError(f"there is no example {name!r}; choose from {', '.join(known)}")
+    return known[name].read_text(encoding="utf-8")
 
 
 def examples() -> dict[str, Path]:

@@ -26,7 +26,7 @@ def gbc(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def evaluate_with(monkeypatch):
-    return lambda pipeline: monkeypatch.setitem(vars(gbc_cli), "evaluate", pipeline)
+    return lambda pipeline: monkeypatch.setattr("gbc_cli.commands.evaluate.evaluate", pipeline)
 
 
 def test_version(gbc):
@@ -97,6 +97,31 @@ def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
     assert gbc("evaluate", "scan.yaml") == (0, "err_1  0.5\ndc     0\n", "working\nwarning: odd\n")
     status, out, err = gbc("-q", "evaluate", "scan.yaml", "--json", "--overwrite")
     assert (status, json.loads(out), err) == (1, {"err_1": 0.5}, "warning: odd\nerror: too high\n")
+
+
+def test_json_is_strict_and_has_the_warnings_about_the_config(gbc, tmp_path, monkeypatch):
+    result = SimpleNamespace(as_json=lambda: {"error": float("inf"), "warnings": ["odd"]})
+    monkeypatch.setattr("gbc_cli.commands.align.align", lambda *_, **__: result)
+    (tmp_path / "scan.yaml").write_bytes("version: 1  # Größe".encode("cp1252"))
+    printed = json.loads(gbc("align", "scan.yaml", "--json")[1])
+    assert printed["error"] is None
+    assert printed["warnings"] == ["scan.yaml is not UTF-8, and was read as Windows-1252", "odd"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("gbc rec", "reconstruct"),
+        ("gbc reconstruct scan.yaml --dr", "--dry-run"),
+        ("gbc plan scan.yaml --set volume.vo", "volume.voxel_size"),
+        ("gbc init --example ro", "rock-core"),
+    ],
+)
+def test_the_shell_completes(gbc, monkeypatch, typed, offered):
+    monkeypatch.setenv("_GBC_COMPLETE", "complete_bash")
+    monkeypatch.setenv("COMP_WORDS", typed)
+    monkeypatch.setenv("COMP_CWORD", str(typed.count(" ")))
+    assert gbc()[1].split() == [offered]
 
 
 def test_help_imports_nothing_heavy():

@@ -2,10 +2,11 @@ import re
 
 import pytest
 
+from gbc_cli.commands.init import init
 from gbc_cli.config.keys import all_keys
 from gbc_cli.config.loading import load_config
 from gbc_cli.config.schema import Config
-from gbc_cli.config.template import examples, template, write_template
+from gbc_cli.config.template import examples, template
 from scripts import config_reference
 
 
@@ -28,7 +29,7 @@ def test_the_defaults_shown_are_the_real_ones(tmp_path):
 
 @pytest.mark.parametrize("name", ["tiny", "demo", "paper", "rock-core"])
 def test_an_example_loads_and_its_volume_just_holds_the_field_of_view(tmp_path, name):
-    write_template(path := tmp_path / "scan.yaml", name)
+    init(path := tmp_path / "scan.yaml", example=name)
     config = load_config(path)
     geometry = config.geometry
     half_width = geometry.detector.shape[1] * geometry.detector.pixel_size[1] / 2
