@@ -88,6 +88,8 @@ class Trajectory(Section):
     """Of the source cylinder. By default enough for the support to hold the object."""
     centre: Length = 0.0
     """The height of the middle of the scan."""
+    start_angle: Angle = 0.0
+    """Of the first view of a circle."""
     angle_step: Angle | None = None
     """Between the views of a helix or a circle. By default such that they are evenly spread."""
     height_step: Length | None = None
