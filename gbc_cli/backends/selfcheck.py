@@ -13,7 +13,7 @@ from gbc_cli.errors import GbcError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.geometry.views import Views
-from gbc_cli.methods.gbc.inversion import Batch, Inversion
+from gbc_cli.methods.gbc.method import Gbc
 from gbc_cli.methods.gbc.problem import Problem, pose_problem
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 
@@ -99,11 +99,17 @@ def _tomogram(
     frames = backend.frame_buffer((_BATCH, *views.shape), np.dtype(np.uint16))
     images = backend.images(_BATCH, problem.detector)
 
-    def prepared(start: int) -> Batch:
+    def prepared(start: int) -> tuple[np.ndarray, Array]:
         numbers = np.arange(start, min(start + _BATCH, len(views)))
         frames[: len(numbers)] = counts[numbers]
         backend.prepare(frames[: len(numbers)], numbers, preparation, images[: len(numbers)])
         return numbers, images[: len(numbers)]
 
-    batches = map(prepared, range(0, len(views), _BATCH))
-    return backend.download(Inversion(problem, backend)(batches))
+    method = Gbc(problem)
+    shared, piece = method.shared(backend), method.piece(backend, range(problem.grid.shape[0]), {})
+    assert shared
+    for batch in map(prepared, range(0, len(views), _BATCH)):
+        shared.add(*batch)
+        piece.add(*batch)
+    sums = [backend.download(volume) for volume in shared.volumes]
+    return backend.download(piece.advance(method.surroundings(backend, sums)))

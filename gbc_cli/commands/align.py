@@ -17,7 +17,7 @@ from gbc_cli.calibration.pose.report import Aligned, report
 from gbc_cli.calibration.pose.search import Sense, search
 from gbc_cli.calibration.pose.thumbnails import thumbnail_binning
 from gbc_cli.commands.align_figure import figure_path, write_figure
-from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.config.geometry import Detector, Geometry
 from gbc_cli.config.projections import Crop
@@ -27,6 +27,7 @@ from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.atomic import check_output
+from gbc_cli.methods.sampling import Sampling
 from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.opening import Scan
 from gbc_cli.scan.stream import Stream
@@ -51,14 +52,14 @@ def align(config: Config, *, beside: Path | None = None) -> Aligned:
     The picture is named after `beside`, by default after the tomogram.
     """
     with configured_scan(config) as scan:
-        problem = configured_problem(config, scan)  # which refuses what cannot be reconstructed
+        method = configured_method(config, scan)  # which refuses what cannot be reconstructed
         figure = figure_path(config, beside)
         share, batch = _budget(config, scan)
         calibration = calibrate(scan, config.corrections)
         if not calibration.usable.all():
-            problem = configured_problem(config, scan, calibration.usable)
+            method = configured_method(config, scan, calibration.usable)
         backend = select_backend(config.compute)
-        stream = Stream(scan.frames, calibration.correction, problem, backend, batch)
+        stream = Stream(scan.frames, calibration.correction, method.sampling, backend, batch)
         with backend.active():
             result = _estimate(config, scan, stream, share)
             if figure:
@@ -66,7 +67,7 @@ def align(config: Config, *, beside: Path | None = None) -> Aligned:
                 if result.changes:
                     aligned = result.applied_to(config)
                     cases.append((aligned, replace(scan, views=_views(aligned))))
-                figure = write_figure(figure, stream, cases, result.captions())
+                figure = write_figure(figure, stream, method.grid, cases, result.captions())
     return replace(result, figure=figure)
 
 
@@ -78,7 +79,7 @@ def check_new_config(path: Path, overwrite: bool) -> None:
 
 def _estimate(config: Config, scan: Scan, stream: Stream, share: float) -> Aligned:
     # At random, as every n-th view of a helix may leave no two facing each other.
-    shuffled = np.random.default_rng(0).permutation(stream.problem.usable)
+    shuffled = np.random.default_rng(0).permutation(stream.sampling.usable)
     chosen = np.sort(shuffled[: int(share * _MOST_VIEWS)])
     straight = _straight_views(config)[chosen]
     pose = pose_of(misalignment(config.geometry.detector, straight.pitch))
@@ -161,12 +162,12 @@ def _line_integrals(
         stored_rows=np.tile([0, rows], (count, 1)),
         ideal_rows=np.tile([0, shape[0]], (count, 1)),
     )
-    problem = replace(
-        stream.problem,
+    sampling = Sampling(
+        stream.sampling.views,
         detector=IdealDetector(shape, (1, 1), (0, 0)),
         rectification=untouched,
         weights=np.ones(shape, np.float32),
     )
-    plain = Stream(stream.frames, stream.correction, problem, stream.backend, stream.batch)
-    for numbers, images in plain.whole(f"reading, binned {by_row} × {by_column}", chosen):
+    plain = Stream(stream.frames, stream.correction, sampling, stream.backend, stream.batch)
+    for numbers, images in plain(f"reading, binned {by_row} × {by_column}", chosen):
         yield np.searchsorted(chosen, numbers), stream.backend.download(images).copy()

@@ -7,13 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli import resources
-from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.method import configured_method
+from gbc_cli.config.reconstruction import Refine
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import GbcError
 from gbc_cli.figures.alignment import Preview, draw_alignment
+from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import atomic_output, check_output
-from gbc_cli.methods.gbc.inversion import Inversion
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.jobs.engine import compute
+from gbc_cli.methods.base import Method
 from gbc_cli.scan.opening import Scan
 from gbc_cli.scan.stream import Stream
 
@@ -21,7 +23,6 @@ log = logging.getLogger(__name__)
 
 _SLICES = 48
 _WIDTHS = (512, 256, 128, 64)  # of the slab, in voxels: the first that there is memory for
-_BYTES_A_COARSE_VOXEL = 24  # two sums, their copies on the host, and a transform
 _BYTES_A_FRAME_PIXEL = 12
 
 
@@ -39,12 +40,12 @@ def figure_path(config: Config, beside: Path | None) -> Path | None:
 
 
 def write_figure(
-    path: Path, stream: Stream, cases: list[tuple[Config, Scan]], captions: list[str]
+    path: Path, stream: Stream, grid: Grid, cases: list[tuple[Config, Scan]], captions: list[str]
 ) -> Path | None:
     """The `cases` are as configured and, if there is any change, aligned."""
     try:
         previews = [
-            _preview(config, stream, scan, caption)
+            _preview(config, stream, grid, scan, caption)
             for (config, scan), caption in zip(cases, captions, strict=True)
         ]
         with atomic_output(path, overwrite=True) as partial:
@@ -55,24 +56,25 @@ def write_figure(
     return path
 
 
-def _preview(config: Config, stream: Stream, scan: Scan, caption: str) -> Preview:
-    problem, backend = _slab(config, stream, scan), stream.backend
-    slab = Stream(scan.frames, stream.correction, problem, backend, stream.batch)
-    volume = Inversion(problem, backend)(slab.whole("previewing"))
-    return Preview.of(backend.download(volume), problem.grid, caption)
+def _preview(config: Config, stream: Stream, grid: Grid, scan: Scan, caption: str) -> Preview:
+    method = _slab(config, stream, grid, scan)
+    slab = Stream(scan.frames, stream.correction, method.sampling, stream.backend, stream.batch)
+    return Preview.of(compute(method, slab), method.grid, caption)
 
 
-def _slab(config: Config, stream: Stream, scan: Scan) -> Problem:
+def _slab(config: Config, stream: Stream, grid: Grid, scan: Scan) -> Method:
     """The middle of the configured volume, in its own voxels."""
-    grid, usable = stream.problem.grid, stream.problem.views.area > 0
+    usable = stream.sampling.views.area > 0
     free = resources.memory_limit(config.compute.memory) - resources.resident_memory()
     free -= _BYTES_A_FRAME_PIXEL * stream.batch * math.prod(scan.views.shape)
     free = min(free, stream.backend.free_memory() or free)
     for width in _WIDTHS:
         shape = tuple(np.minimum(grid.shape, (_SLICES, width, width)).tolist())
         volume = config.volume.model_copy(update={"shape": shape, "voxel_size": grid.spacing[0]})
-        problem = configured_problem(config.model_copy(update={"volume": volume}), scan, usable)
-        coarse = sum(level.size for level in problem.levels.coarse)
-        if 8 * problem.levels.padded.size + _BYTES_A_COARSE_VOXEL * coarse <= free:
-            return problem
+        direct = config.reconstruction.model_copy(update={"refine": Refine()})
+        update = {"volume": volume, "reconstruction": direct}
+        method = configured_method(config.model_copy(update=update), scan, usable)
+        needs = method.needs(shape[0], 1)
+        if needs.advancing + needs.advancing_host + 3 * needs.shared + 4 * method.grid.size <= free:
+            return method
     raise GbcError("the picture needs more compute.memory")

@@ -1,43 +1,48 @@
 """`gbc reconstruct`."""
 
 import logging
+import math
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from gbc_cli import resources
-from gbc_cli.commands.problem import configured_problem, describe, warn_of_limits
+from gbc_cli.commands.method import configured_method, describe, figures, warn_of_limits
 from gbc_cli.commands.scan import configured_scan
+from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
-from gbc_cli.io.tomograms import check_tomogram_output, tomogram_path
-from gbc_cli.jobs import identity
-from gbc_cli.jobs.allotment import allot
-from gbc_cli.jobs.forecast import Forecast, forecast
+from gbc_cli.io.tomograms import tomogram_path
+from gbc_cli.jobs.identity import identify
 from gbc_cli.jobs.job import Job
-from gbc_cli.jobs.journal import Entry, Journal
 from gbc_cli.jobs.mpi import launched_team
 from gbc_cli.jobs.team import Team
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.base import Rows
 from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.scan.opening import Scan
 from gbc_cli.units import format_bytes
+from gbc_cli.warned import collected_warnings
 
 log = logging.getLogger(__name__)
 
-Rows = list[tuple[str, str]]
+Figures = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Reconstructed:
     path: Path
     rows: Rows  # none on an MPI rank other than the first
+    figures: Figures = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def summary(self) -> Rows:
         return self.rows
+
+    def as_json(self) -> Figures:
+        """Lengths are in millimetres, sizes in bytes and times in seconds."""
+        whole = {**self.figures, "tomogram": str(self.path), "warnings": self.warnings}
+        return whole if self.rows else {}
 
 
 def reconstruct(
@@ -48,88 +53,72 @@ def reconstruct(
     `resume` keeps the finished work of an interrupted run. Under an MPI launcher every rank must
     make this call.
     """
-    with launched_team() as team, ExitStack() as stack:
-        path = team.each(lambda: tomogram_path(config.output))
-        if dry_run:
-            rows = _dry_run(config, team, stack)
-        else:
-            rows = _run(config, team, stack, overwrite, resume)
-        return Reconstructed(path, rows if team.rank == 0 else [])
+    started = time.monotonic()
+    with collected_warnings() as warnings, launched_team() as team:
+        _refuse_different_jobs(team, config, overwrite, resume, dry_run)
+        path = tomogram_path(config.output)
+        with (
+            configured_scan(config, or_planned=dry_run) as scan,
+            _job(config, scan, team, overwrite, resume) as job,
+        ):
+            rows, found = _dry_run(config, job) if dry_run else _run(config, job, warnings, started)
+    return Reconstructed(path, rows if team.rank == 0 else [], found, warnings)
 
 
-def _dry_run(config: Config, team: Team, stack: ExitStack) -> Rows:
-    scan = stack.enter_context(team.each(lambda: configured_scan(config, or_planned=True)))
-    problem = team.each(lambda: configured_problem(config, scan))
-    team.once(lambda: identity.refuse_input_as_output(config, scan))
-    expected = forecast(config.output, allot(config, problem, scan.frames, team), [], team)
-    team.once(lambda: warn_of_limits(problem))
-    if config.projections.path and not scan.files and team.rank == 0:
-        log.warning("there are no projections at %s yet", config.projections.path)
-    stored = format_bytes(np.prod(scan.frames.shape, dtype=float) * scan.frames.dtype.itemsize)
-    rows = [("projections", stored if scan.files else f"{stored}, not yet written")]
-    return describe(problem, scan) + rows + team.once(expected.summary)
+def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple[Rows, Figures]:
+    scan, method = job.scan, job.method
+    if (expected := job.claim()) is None:
+        return [("tomogram", f"{job.path}, which was already complete")], figures(method)
 
-
-def _run(config: Config, team: Team, stack: ExitStack, overwrite: bool, resume: bool) -> Rows:
-    started, path = time.monotonic(), tomogram_path(config.output)
-    scan = stack.enter_context(team.each(lambda: configured_scan(config)))
-    problem = team.each(lambda: configured_problem(config, scan))
-    team.once(lambda: identity.refuse_input_as_output(config, scan))
-    allotment = allot(config, problem, scan.frames, team)
-    journal = Journal(path, team.once(lambda: identity.identify(config, scan, problem)))
-    if resume and team.once(lambda: identity.is_finished(config, journal.identity)):
-        team.once(journal.remove_own)
-        return [("tomogram", f"{path}, which was already complete")]
-
-    def claim_output() -> list[Entry]:
-        if path.exists() and not overwrite and journal.own_entries():
-            raise InputError(
-                f"{path} already exists, and {journal.folder} holds an interrupted run to replace "
-                "it; pass --resume --overwrite to continue that, or --overwrite to start afresh"
-            )
-        freed = journal.size if overwrite and not resume else 0
-        check_tomogram_output(config.output, problem.grid, overwrite, freed)
-        stack.enter_context(journal.locked())
-        return identity.work_to_keep(journal, resume=resume, overwrite=overwrite)
-
-    entries = team.once(claim_output)
-    expected = forecast(config.output, allotment, entries, team)
-    team.once(lambda: expected.check_disk(freed=0 if resume else journal.size))
-    journal.reserved = expected.disk
-
-    calibration = team.once(lambda: calibrate(scan, config.corrections))
+    calibration = job.team.once(partial(calibrate, scan, config.corrections))
     if not calibration.usable.all():
-        problem = team.each(lambda: configured_problem(config, scan, calibration.usable))
-    team.once(lambda: warn_of_limits(problem))
-    team.once(lambda: _announce(expected, entries, problem))
-    if not resume:
-        team.once(journal.clear)
+        method = configured_method(config, scan, calibration.usable)
+    warn_of_limits(method)
+    notes = {"method": method.name, "warnings": warnings}
+    outcome = job.run(method, calibration.correction, dump_config(config), notes)
 
-    job = Job(config, scan, problem, calibration.correction, journal, overwrite)
-    try:
-        outcome = job.run(allotment.for_problem(problem), entries, team)
-    except BaseException as error:
-        if not isinstance(error, InputError) and journal.holds_work:
-            flags = "--resume --overwrite" if path.exists() else "--resume"
-            log.warning("finished work is kept in %s; continue with %s", journal.folder, flags)
-        raise
-    peak = max(team.gather(resources.peak_memory()))
-    return [
-        *describe(problem, scan),
+    peak, seconds = job.peak_memory(), time.monotonic() - started
+    rows = [
+        *describe(method, scan),
         *expected.division(),
         *outcome,
         ("peak memory", format_bytes(peak)),
-        ("tomogram", str(path)),
-        ("time", f"{time.monotonic() - started:.1f} s"),
+        ("tomogram", str(job.path)),
+        ("time", f"{seconds:.1f} s"),
     ]
+    return rows, figures(method) | expected.figures() | {"peak_memory": peak, "time": seconds}
 
 
-def _announce(expected: Forecast, entries: Sequence[Entry], problem: Problem) -> None:
-    if entries:
-        done = len({z for entry in entries if entry.kind == "slices" for z in entry.slices})
-        begun = sum(entry.kind != "slices" for entry in entries)
-        log.info(
-            "resuming with %d of %d slices finished, and %d saved sums over views",
-            *(done, problem.grid.shape[0], begun),
-        )
-    expected.warn_if_overcommitted()
+def _dry_run(config: Config, job: Job) -> tuple[Rows, Figures]:
+    scan, method, expected = job.scan, job.method, job.rehearse()
+    warn_of_limits(method)
+    size = math.prod(scan.frames.shape) * scan.frames.dtype.itemsize
+    stored = format_bytes(size) + ", not yet written" * (not scan.files)
+    if config.projections.path and not scan.files:
+        log.warning("there are no projections at %s yet", config.projections.path)
+    rows = [*describe(method, scan), ("projections", stored), *expected.summary()]
+    return rows, figures(method) | expected.figures() | {"projections": size}
+
+
+def _job(config: Config, scan: Scan, team: Team, overwrite: bool, resume: bool) -> Job:
+    method = configured_method(config, scan)
+    sections = config.projections, config.corrections, config.reconstruction
+    return Job(
+        *(scan, method, config.output, config.compute, team),
+        identify=partial(identify, scan, method, *sections),
+        other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
+        overwrite=overwrite,
+        resume=resume,
+    )
+
+
+def _refuse_different_jobs(team: Team, config: Config, *flags: bool) -> None:
+    """Only `compute` may differ, since machines do."""
+    jobs = team.gather({**config.model_dump(mode="json", exclude={"compute"}), "flags": flags})
+    for rank, job in enumerate(jobs):
+        if differing := [name for name in job if job[name] != jobs[0][name]]:
+            raise InputError(
+                f"ranks 0 and {rank} were given different jobs (see {' and '.join(differing)}), "
+                "but ranks that are launched together share one; give each job a launch of its "
+                "own, such as srun -n 1"
+            )

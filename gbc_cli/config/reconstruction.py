@@ -61,6 +61,10 @@ class Refine(Section):
 
 
 class Reconstruction(Section):
+    method: Literal["auto", "gbc", "fdk"] = "auto"
+    """auto takes FDK for sources on a circle, and GBC for those that fill a cylinder or sphere."""
+    filter: Literal["ramp", "shepp_logan", "cosine", "hamming", "hann"] = "ramp"
+    """A window on the ramp, which lowers the noise and the sharpness; for either method."""
     view_areas: Literal["voronoi", "equal"] = "voronoi"
     """Weight each view by its own area on the source locus, or equally as the paper does."""
     average_pixels: bool = True

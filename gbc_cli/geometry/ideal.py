@@ -49,6 +49,7 @@ class IdealViews:
     radius: np.ndarray  # from the source to that axis or centre
     area: np.ndarray  # the view's share of the source locus, the paper's 1/μ
     upright: bool  # on a cylinder, so that up is +z in every view
+    by_depth: bool = False  # upright views that are backprojected with area / depth², as in FDK
 
     def __len__(self) -> int:
         return len(self.source)

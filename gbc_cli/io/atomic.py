@@ -14,7 +14,7 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -59,21 +59,36 @@ def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
     path = real_path(path)
     workspace = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.partial")
     try:
-        (workspace / "new").mkdir(parents=True)
-        with (workspace / "lock").open("w") as lock:
-            with suppress(OSError):
-                lock_file(lock, wait=True)
-                print(os.getpid(), file=lock, flush=True)
-            yield workspace / "new" / path.name
-            if not (workspace / "lock").exists():
-                raise GbcError(f"cannot write {path}: {workspace} was removed during the run")
-            _publish(workspace, path, overwrite)
+        with writing(path):
+            (workspace / "new").mkdir(parents=True)
+            with (workspace / "lock").open("w") as lock:
+                with suppress(OSError):
+                    lock_file(lock, wait=True)
+                    print(os.getpid(), file=lock, flush=True)
+                yield workspace / "new" / path.name
+                if not (workspace / "lock").exists():
+                    raise GbcError(f"cannot write {path}: {workspace} was removed during the run")
+                publish(workspace, path, overwrite)
+    finally:
+        _discard(workspace, path)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns the many ways in which a write can fail into one message."""
+    try:
+        yield
     except (OSError, RuntimeError) as error:
         if reason := _system_reason(error, path.parent):
             raise GbcError(f"cannot write {path}: {reason}") from error
         raise
-    finally:
-        _discard(workspace, path)
+
+
+def sync(files: Iterable[Path]) -> None:
+    """A network disk may only now report that it is full."""
+    for file in files:
+        with file.open("rb+") as written:
+            os.fsync(written.fileno())
 
 
 def real_path(path: Path) -> Path:
@@ -109,7 +124,8 @@ def _files(folder: Path) -> dict[str, int]:
     return {
         file.relative_to(folder).as_posix(): file.lstat().st_size
         for file in folder.rglob("*")
-        if (file.is_symlink() or not file.is_dir()) and file.name not in _DESKTOP_LITTER
+        if (file.is_symlink() or not file.is_dir())
+        and file.name not in {MANIFEST, *_DESKTOP_LITTER}
     }
 
 
@@ -133,7 +149,8 @@ def _check_replaceable(path: Path, overwrite: bool) -> None:
 def _foreign_file(folder: Path) -> str | None:
     ours = {}
     with suppress(OSError, ValueError, KeyError, TypeError):
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        home = folder if (folder / MANIFEST).exists() else folder / "0"
+        manifest = json.loads((home / MANIFEST).read_bytes())
         if manifest["version"] > MANIFEST_VERSION:
             raise InputError(f"{folder} was written by a newer gbc; upgrade, or remove it by hand")
         ours = dict(manifest["sizes"])
@@ -142,19 +159,20 @@ def _foreign_file(folder: Path) -> str | None:
         if stranger := min((e.name for e in entries if e.name not in tops), default=None):
             return stranger
     changed = (name for name, size in _files(folder).items() if ours.get(name) != size)
-    return next((name for name in changed if name != MANIFEST), None)
+    return next(changed, None)
 
 
-def _publish(workspace: Path, path: Path, overwrite: bool) -> None:
+def publish(workspace: Path, path: Path, overwrite: bool) -> None:
+    """Give its name to what is complete in the workspace's folder `new`."""
     new = workspace / "new" / path.name
     files = [new]
     if new.is_dir():
+        # Zarr warns of a strange file in a group, but does not look inside an array.
+        manifest = (new / "0" if (new / "0" / "zarr.json").is_file() else new) / MANIFEST
         sizes = _files(new)
-        (new / MANIFEST).write_text(json.dumps({"version": MANIFEST_VERSION, "sizes": sizes}))
-        files = [new / name for name in (*sizes, MANIFEST)]
-    for file in files:  # a network disk may only now report that it is full
-        with file.open("rb+") as written:
-            os.fsync(written.fileno())
+        manifest.write_text(json.dumps({"version": MANIFEST_VERSION, "sizes": sizes}))
+        files = [manifest, *(new / name for name in sizes)]
+    sync(files)
 
     if not overwrite and new.is_file():
         with suppress(OSError):  # unlike a rename, a link cannot replace another run's result

@@ -2,19 +2,20 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
 from gbc_cli import resources
 from gbc_cli.config.output import Output
-from gbc_cli.errors import InputError
 from gbc_cli.io.atomic import free_disk
-from gbc_cli.io.tomograms import tomogram_bytes, tomogram_path
+from gbc_cli.io.tomograms.writing import layer_of, tomogram_bytes, tomogram_path
 from gbc_cli.jobs.allotment import Allotment
+from gbc_cli.jobs.assembly import awaits_range
 from gbc_cli.jobs.journal import Entry
-from gbc_cli.jobs.slabs import assigned_slabs
-from gbc_cli.jobs.team import Team, Value
+from gbc_cli.jobs.slabs import agreed_plan
+from gbc_cli.jobs.team import Team
+from gbc_cli.methods.base import Rows
 from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,6 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Forecast:
-    output: Output
     devices: list[str]  # the back end of each worker
     slabs: list[range]  # of all the workers
     batch: int
@@ -30,13 +30,14 @@ class Forecast:
     limit: int
     device_memory: int  # the peak on a GPU, if there is one
     tomogram: int  # bytes on disk
-    waiting: int  # bytes on disk of the slabs and coarse sums, until the tomogram is complete
+    waiting: int  # bytes on disk of what waits in the journal until the tomogram is complete
+    free_disk: int
 
     @property
     def disk(self) -> int:
         return self.tomogram + self.waiting
 
-    def division(self) -> list[tuple[str, str]]:
+    def division(self) -> Rows:
         counts = Counter(self.devices).items()
         devices = "; ".join(name if count == 1 else f"{count} × {name}" for name, count in counts)
         slabs = str(len(self.slabs))
@@ -44,27 +45,26 @@ class Forecast:
             slabs += f" of up to {max(map(len, self.slabs))} slices"
         return [("device", devices), ("slabs", f"{slabs}, from batches of {self.batch} views")]
 
-    def summary(self) -> list[tuple[str, str]]:
+    def summary(self) -> Rows:
         memory = f"{format_bytes(self.memory)}, of {format_bytes(self.limit)} allowed"
         if self.device_memory:
             memory += f", and {format_bytes(self.device_memory)} on a GPU"
-        free = free_disk(tomogram_path(self.output))
-        disk = f"{format_bytes(self.disk)}, of {format_bytes(free)} free"
+        disk = f"{format_bytes(self.disk)}, of {format_bytes(self.free_disk)} free"
         if self.waiting:
             disk += f"; the tomogram alone takes {format_bytes(self.tomogram)}"
-        if self.disk > free:
-            log.warning("there is too little disk for %s", tomogram_path(self.output))
         return [*self.division(), ("memory", memory), ("disk", disk)]
 
-    def check_disk(self, freed: int) -> None:
-        """`freed` is the bytes of an earlier run's work that will be removed first."""
-        path = tomogram_path(self.output)
-        if self.disk > (free := free_disk(path) + freed):
-            raise InputError(
-                f"{path} needs {format_bytes(self.disk)} of disk, of which "
-                f"{format_bytes(self.waiting)} is for its slabs until they are joined, "
-                f"but only {format_bytes(free)} is free"
-            )
+    def figures(self) -> dict[str, object]:
+        return {
+            "devices": self.devices,
+            "slabs": len(self.slabs),
+            "batch": self.batch,
+            "memory": self.memory,
+            "memory_limit": self.limit,
+            "device_memory": self.device_memory,
+            "disk": self.disk,
+            "free_disk": self.free_disk,
+        }
 
     def warn_if_overcommitted(self) -> None:
         if self.memory > (allowed := resources.allowed_memory()):
@@ -78,32 +78,24 @@ def forecast(
     output: Output, allotment: Allotment, entries: Sequence[Entry], team: Team
 ) -> Forecast:
     """For the whole team, given the work that the journal already holds."""
-    budget, local = allotment.budget, len(allotment.backends)
-    problem = budget.footprint.problem
-    shares = [
-        assigned_slabs(budget, entries, team.rank * local + worker, team.size * local)
-        for worker in range(local)
-    ]
-    devices = _pooled(team, (backend.name for backend in allotment.backends))
-    slabs = _pooled(team, chain(*shares))
-    peaks = _pooled(team, chain(*map(budget.peaks, shares)))
+    budget, method = allotment.budget, allotment.budget.footprint.method
+    plan, own = agreed_plan(budget, entries, team)
+    peaks = list(chain(*team.gather([peak for slabs in own for peak in budget.peaks(slabs)])))
+    slabs, (depth, height, width) = list(chain(*plan)), method.grid.shape
 
-    depth, waiting = problem.grid.shape[0], 0
-    if slabs != [range(depth)]:
-        coarse = 2 * sum(level.size for level in problem.levels.coarse)
-        waiting = 4 * (problem.grid.size // depth * sum(map(len, slabs)) + coarse * bool(slabs))
+    shared_layers = 2 * (layer_of(output) - 1) * max(len(slabs) - 1, 0)
+    unplaced = min(depth if awaits_range(output) else shared_layers, sum(map(len, slabs)))
+    waiting = 4 * height * width * unplaced
+    if slabs and slabs != [range(depth)]:
+        waiting += method.needs(0, 1).shared
     return Forecast(
-        output,
-        devices,
+        list(chain(*team.gather([backend.name for backend in allotment.backends]))),
         slabs,
         batch=budget.batch,
         memory=max(host for host, _ in peaks),
         limit=budget.limit,
         device_memory=max(device for _, device in peaks),
-        tomogram=tomogram_bytes(output, problem.grid),
+        tomogram=tomogram_bytes(output, method.grid) + 4 * depth * (height + width + 1),
         waiting=waiting,
+        free_disk=free_disk(tomogram_path(output)),
     )
-
-
-def _pooled(team: Team, values: Iterable[Value]) -> list[Value]:
-    return list(chain(*team.gather(list(values))))

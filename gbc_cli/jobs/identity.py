@@ -2,16 +2,21 @@
 
 import hashlib
 import os
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
+from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.fields import Section
-from gbc_cli.config.schema import Config
+from gbc_cli.config.output import Output
+from gbc_cli.config.projections import Projections
+from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.errors import InputError
 from gbc_cli.io.atomic import real_path
 from gbc_cli.io.tomograms import open_tomogram, tomogram_path
 from gbc_cli.jobs.journal import Entry, Identity, Journal
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.base import Method
 from gbc_cli.scan.corrections.survey import sample_rows
 from gbc_cli.scan.opening import Scan
 
@@ -20,29 +25,40 @@ _FILES = "the input files"
 _REVISION = "1"
 
 
-def identify(config: Config, scan: Scan, problem: Problem) -> Identity:
+def identify(
+    scan: Scan,
+    method: Method,
+    projections: Projections,
+    corrections: Corrections,
+    reconstruction: Reconstruction,
+) -> Identity:
     """No path counts, so a job may be moved; nor does `compute`, which leaves the result alone."""
     paths = {"path", "flats", "flats_after", "darks"}
-    boxes = (problem.grid, problem.levels.padded, *problem.levels.coarse)
-    extents = np.array([(box.shape, box.lower, box.upper) for box in boxes])
+    extents = np.array([(box.shape, box.lower, box.upper) for box in method.boxes])
     return {
         "gbc's method": _REVISION,
         _FILES: _file_states(scan),
         "the frames": _digest(sample_rows(scan.frames, False).tobytes()),
-        "the projections section": _chosen(config.projections, paths),
+        "the projections section": _chosen(projections, paths),
         "the geometry": _digest(_rounded(scan.views.as_rows())),
-        "the corrections section": _chosen(config.corrections),
-        "the reconstruction section": _chosen(config.reconstruction),
+        "the corrections section": _chosen(corrections),
+        "the reconstruction section": _chosen(reconstruction),
         "the volume": _digest(_rounded(extents)),
     }
 
 
-def work_to_keep(journal: Journal, *, resume: bool, overwrite: bool) -> list[Entry]:
+def stored_as(output: Output) -> str:
+    return _chosen(output, {"path", "preview"})
+
+
+def work_to_keep(journal: Journal, output: Output, *, resume: bool, overwrite: bool) -> list[Entry]:
     """An earlier run's work is never discarded unless the user says so."""
     if overwrite and not resume:
         return []
     entries, job = journal.entries(), journal.identity
     changed = [name for name in job if any(job[name] != e.identity.get(name) for e in entries)]
+    if any(entry.placed and stored_as(output) not in entry.draft for entry in entries):
+        changed.append("the output section")
     if changed:
         raise InputError(
             f"{journal.folder} holds the work of an interrupted run, but {' and '.join(changed)} "
@@ -61,26 +77,24 @@ def refuse_changed_input(scan: Scan, identity: Identity) -> None:
         raise InputError("the input files changed during the run; start afresh with --overwrite")
 
 
-def stamp(config: Config, identity: Identity) -> str:
+def stamp(output: Output, identity: Identity) -> str:
     """A comment for the config that a tomogram records, by which --resume knows its own."""
-    written = _chosen(config.output, {"path", "preview"})
-    return f"# job {_digest(*identity.values(), written)}\n"
+    return f"# job {_digest(*identity.values(), stored_as(output))}\n"
 
 
-def is_finished(config: Config, identity: Identity) -> bool:
+def is_finished(output: Output, identity: Identity) -> bool:
     try:
-        with open_tomogram(tomogram_path(config.output)) as tomogram:
-            return bool(tomogram.grid) and tomogram.config_text.endswith(stamp(config, identity))
+        with open_tomogram(tomogram_path(output)) as tomogram:
+            return bool(tomogram.grid) and tomogram.config_text.endswith(stamp(output, identity))
     except InputError:
         return False
 
 
-def refuse_input_as_output(config: Config, scan: Scan) -> None:
-    output = tomogram_path(config.output)
+def refuse_input_as_output(output: Path, inputs: Iterable[Path | None]) -> None:
     if not output.exists():
         return
     target = real_path(output)
-    for file in (*scan.files, config.simulation.phantom.path, config.evaluation.reference):
+    for file in inputs:
         if file and real_path(file).is_relative_to(target):
             raise InputError(f"output.path would replace {file}, which is an input; change it")
 

@@ -1,104 +1,163 @@
-"""The long work of a reconstruction, from frames that are ready to a tomogram on disk."""
+"""A reconstruction into a file: claiming the output, and then the long work.
+
+Every rank makes the same calls, and whatever they must agree on is settled here.
+"""
 
 import logging
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from gbc_cli.backends.base import Backend
+from gbc_cli import resources
 from gbc_cli.backends.correction import Correction
-from gbc_cli.commands.refine import refine
-from gbc_cli.config.loading import dump_config
-from gbc_cli.config.schema import Config
-from gbc_cli.errors import OutOfDeviceMemory
-from gbc_cli.io.tomograms import write_tomogram
+from gbc_cli.config.output import Output
+from gbc_cli.config.reconstruction import Compute
+from gbc_cli.errors import InputError
+from gbc_cli.io.atomic import check_output
+from gbc_cli.io.tomograms.header import Header
+from gbc_cli.io.tomograms.writing import tomogram_path, writer_memory
 from gbc_cli.jobs import identity
-from gbc_cli.jobs.allotment import Allotment
-from gbc_cli.jobs.journal import Entry, Journal
-from gbc_cli.jobs.memory import SLICES_A_COPY
-from gbc_cli.jobs.team import Team, run_threads
-from gbc_cli.jobs.worker import Worker, host_slices, report_repairs
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.jobs.allotment import allot
+from gbc_cli.jobs.assembly import Assembly, draft_in
+from gbc_cli.jobs.crew import Crew
+from gbc_cli.jobs.forecast import Forecast, forecast
+from gbc_cli.jobs.journal import Entry, Identity, Journal
+from gbc_cli.jobs.team import Team
+from gbc_cli.methods.base import Method, Rows
 from gbc_cli.scan.opening import Scan
 from gbc_cli.scan.stream import Stream
+from gbc_cli.units import format_bytes
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Job:
-    """A volume in one piece goes straight to the output; slabs wait for the rest in the journal."""
+class Job(ExitStack):
+    """Holds the lock on the output, from `claim` to the end of its `with` block."""
 
-    config: Config
-    scan: Scan
-    problem: Problem
-    correction: Correction
-    journal: Journal
-    overwrite: bool
+    def __init__(
+        self,
+        scan: Scan,
+        method: Method,
+        output: Output,
+        compute: Compute,
+        team: Team,
+        *,
+        identify: Callable[[], Identity],
+        other_inputs: Iterable[Path | None] = (),
+        overwrite: bool = False,
+        resume: bool = False,
+    ) -> None:
+        super().__init__()
+        self.scan, self.method, self.output, self.team = scan, method, output, team
+        self._identify, self._overwrite, self._resume = identify, overwrite, resume
+        self.path = tomogram_path(output)
+        identity.refuse_input_as_output(self.path, [*scan.files, *other_inputs])
+        writer = writer_memory(output, method.grid)
+        self.allotment = allot(compute, method, scan.frames, writer, team)
+        self._entries: list[Entry] = []
 
-    def run(self, allotment: Allotment, entries: list[Entry], team: Team) -> list[tuple[str, str]]:
-        """Returns rows for the summary."""
-        if self.problem.settings.refine.passes:
-            return self._refine(allotment, team)
-        while not self._attempt(allotment, entries, team):
-            allotment = replace(allotment, budget=allotment.budget.halved())
-            entries = self.journal.own_entries()
-        team.gather(None)  # until every slab is saved
-        team.once(self._assemble)
-        team.once(self.journal.clear)
-        return []
+    @cached_property
+    def journal(self) -> Journal:
+        return Journal(self.path, self._identify())
 
-    def _refine(self, allotment: Allotment, team: Team) -> list[tuple[str, str]]:
-        (backend,) = allotment.backends
-        stream = self._stream(backend, allotment.budget.batch)
-        with backend.active():
-            volume, rows = refine(stream)
-            report_repairs(stream, team)
-            self._write(host_slices(backend, volume))
-        return rows
+    def rehearse(self) -> Forecast:
+        """Make the checks of `claim`, but only warn of what it would refuse."""
+        # Only an earlier run's work is worth reading any frame for.
+        earlier = Journal(self.path, {}).holds_work or (self._resume and self.path.exists())
+        if not (earlier and self.scan.files):
+            self.journal = Journal(self.path, {})
 
-    def _attempt(self, allotment: Allotment, entries: list[Entry], team: Team) -> bool:
-        """False if a GPU had less room than it said, and thinner slabs may yet succeed."""
-        budget = allotment.budget
+        def foreseen(check: Callable[[], Any]) -> Any:
+            try:
+                return None if self._is_finished() else check()
+            except InputError as error:
+                log.warning("the real run would stop, because %s", error)
 
-        def work(backend: Backend, team: Team) -> None:
-            stream = self._stream(backend, budget.batch)
-            with backend.active():
-                Worker(stream, budget, self.journal, entries, team).run(self._deliver)
+        self._entries = self.team.once(lambda: foreseen(self._kept_work)) or []
+        expected = forecast(self.output, self.allotment, self._entries, self.team)
+        self.team.once(lambda: foreseen(partial(self._check_disk, expected)))
+        return expected
 
-        workers = [partial(work, backend) for backend in allotment.backends]
+    def claim(self) -> Forecast | None:
+        """None if there is nothing to do: the job is to be resumed, and is complete."""
+        team = self.team
+        self.journal = Journal(self.path, team.once(self._identify))
+        if team.once(self._is_finished):
+            team.once(self.journal.remove_own)
+            return None
+        self._entries = team.once(partial(self._kept_work, lock=True))
+        expected = forecast(self.output, self.allotment, self._entries, team)
+        team.once(partial(self._check_disk, expected))
+        self.journal.reserved = expected.disk
+        expected.warn_if_overcommitted()
+        return expected
+
+    def run(
+        self, method: Method, correction: Correction, config_text: str, notes: dict[str, Any]
+    ) -> Rows:
+        """`method` is the job's own, without any views that proved unusable."""
+        team, journal = self.team, self.journal
+        team.once(self._take_over)
+        text = config_text + identity.stamp(self.output, journal.identity)
+        header = Header(method.grid, method.support, text, notes=team.once(lambda: notes))
         try:
-            workers[0](team) if len(workers) == 1 else run_threads(workers)
-        except OutOfDeviceMemory as error:
-            if team.size > 1 or budget.halved().shortfall():
-                raise
-            # As text: a handler that kept the error would keep this attempt's volumes with it.
-            log.warning("%s; trying again with half of the GPU's memory", str(error))
-            return False
-        return True
+            assembly = Assembly(self.output, header, journal, self._entries, team)
+            stream = partial(Stream, self.scan.frames, correction, method.sampling)
+            crew = Crew(stream, assembly.receiving, journal, assembly.entries)
+            crew.run(self.allotment.for_method(method), team)
+            team.once(partial(identity.refuse_changed_input, self.scan, journal.identity))
+            states = assembly.finish(self._overwrite)
+        except BaseException as error:
+            if not isinstance(error, InputError) and journal.holds_work:
+                flags = "--resume --overwrite" if self.path.exists() else "--resume"
+                log.warning("finished work is kept in %s; continue with %s", journal.folder, flags)
+            raise
+        return method.outcome(states)
 
-    def _stream(self, backend: Backend, batch: int) -> Stream:
-        return Stream(self.scan.frames, self.correction, self.problem, backend, batch)
+    def peak_memory(self) -> int:
+        return max(self.team.gather(resources.peak_memory()))
 
-    def _deliver(self, slices: range, values: Iterable[np.ndarray]) -> None:
-        depth, height, width = self.problem.grid.shape
-        if len(slices) == depth:
-            self._write(values)
-        else:
-            self.journal.save("slices", values, len(slices) * height * width, slices=slices)
+    def _is_finished(self) -> bool:
+        return self._resume and identity.is_finished(self.output, self.journal.identity)
 
-    def _assemble(self) -> None:
-        if any(entry.kind == "slices" for entry in self.journal.own_entries()):
-            self.journal.clear("backprojection")
-            self._write(self.journal.slices(self.problem.grid.shape, SLICES_A_COPY))
+    def _kept_work(self, *, lock: bool = False) -> list[Entry]:
+        path, journal, overwrite = self.path, self.journal, self._overwrite
+        if path.exists() and not overwrite and journal.own_entries():
+            raise InputError(
+                f"{path} already exists, and {journal.folder} holds an interrupted run to replace "
+                "it; pass --resume --overwrite to continue that, or --overwrite to start afresh"
+            )
+        check_output(path, overwrite)
+        if lock:
+            self.enter_context(journal.locked())
+        entries = identity.work_to_keep(
+            journal, self.output, resume=self._resume, overwrite=overwrite
+        )
+        header = Header(self.method.grid, self.method.support, "")
+        placed = [
+            entry
+            for entry in entries
+            if entry.placed
+            and draft_in(journal, entry.draft, self.output, header).holds(entry.placed)
+        ]
+        return [e for e in entries if not e.placed or (e in placed and e.draft == placed[0].draft)]
 
-    def _write(self, values: Iterable[np.ndarray]) -> None:
-        config, problem, job = self.config, self.problem, self.journal.identity
-        identity.refuse_changed_input(self.scan, job)
-        text = dump_config(config) + identity.stamp(config, job)
-        grid, support = problem.grid, problem.locus.support
-        with write_tomogram(config.output, grid, support, text, self.overwrite) as tomogram:
-            for slices in values:
-                tomogram.append(slices)
+    def _check_disk(self, expected: Forecast) -> None:
+        """What the journal takes is either removed first, or part of what is needed."""
+        waiting = sum(entry.size for entry in self._entries)
+        if expected.disk > (free := expected.free_disk + self.journal.size - waiting):
+            needs = f"{self.path} needs {format_bytes(expected.disk)} of disk"
+            if expected.waiting:
+                needs += f", of which {format_bytes(expected.waiting)} is for work in progress"
+            raise InputError(f"{needs}, but only {format_bytes(free)} is free")
+
+    def _take_over(self) -> None:
+        self.journal.keep_only(self._entries)
+        if entries := self._entries:
+            done = len({z for entry in entries if entry.is_finished for z in entry.slices})
+            log.info(
+                "resuming with %d of %d slices finished, and %d saved sums over views",
+                *(done, self.method.grid.shape[0], sum(not e.is_finished for e in entries)),
+            )

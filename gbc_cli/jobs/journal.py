@@ -2,6 +2,7 @@
 
 Each entry is one file: a line of JSON that says what it holds, and then float32 values. It gets
 its name only when it is safely on disk, so whatever has a name can be trusted after a crash.
+Version 2 added the fields of an `Entry` that have a default.
 """
 
 import errno
@@ -10,22 +11,24 @@ import logging
 import math
 import os
 import secrets
-from collections.abc import Callable, Iterable, Iterator
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from gbc_cli.errors import GbcError, InputError
-from gbc_cli.io.atomic import lock_file, real_path
+from gbc_cli.io.atomic import lock_file, real_path, writing
+from gbc_cli.methods.base import State
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-# Slices of the tomogram; the backprojection for some slices so far; sums on the coarse levels.
+# A finished slab; the volumes of a slab's piece so far; a method's shared sums.
 Kind = Literal["slices", "backprojection", "coarse"]
 # A digest of each thing that decides the result, under the name by which users know it.
 Identity = dict[str, str]
@@ -41,6 +44,14 @@ class Entry:
     views: list[int]  # those that a sum holds
     offset: int  # of the values in the file
     size: int  # of the values, in bytes
+    plan: list[list[range]] = field(default_factory=list)  # the slabs of each worker of its run
+    state: State = field(default_factory=dict)  # of the piece
+    draft: str = ""  # the folder, in the journal's, of the tomogram in the making
+    placed: range = range(0)  # those of a finished slab's slices that are in the draft
+
+    @property
+    def is_finished(self) -> bool:
+        return self.kind == "slices"
 
     @contextmanager
     def reader(self, skip: int = 0) -> Iterator[Reader]:
@@ -64,6 +75,7 @@ class Journal:
         self.output, self.identity = output, identity
         self.folder = Path(f"{real_path(output)}.resume")
         self.reserved = 0  # bytes of the disk that the job cannot do without
+        self.plan: list[list[range]] = []  # which each entry records
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -88,7 +100,9 @@ class Journal:
             try:
                 yield
             finally:
+                self._remove("*.writing")
                 if not self.holds_work:
+                    self.keep_only([])
                     if os.name == "nt":  # where an open file cannot be removed
                         lock.close()
                     with suppress(OSError):
@@ -110,58 +124,64 @@ class Journal:
 
     @property
     def size(self) -> int:
-        return sum(path.stat().st_size for path in self.folder.glob("*.part"))
+        """The disk that it takes, which for a draft is only that of what has been written."""
+        states = (path.stat() for path in self.folder.rglob("*") if path.is_file())
+        return sum(min(s.st_size, 512 * getattr(s, "st_blocks", s.st_size)) for s in states)
 
-    def slices(self, shape: tuple[int, int, int], at_once: int) -> Iterator[np.ndarray]:
-        """The whole tomogram, from the bottom up."""
-        done, slabs = 0, (entry for entry in self.own_entries() if entry.kind == "slices")
-        for slab in sorted(slabs, key=lambda slab: slab.slices.start):
-            if done in slab.slices:
-                with slab.reader((done - slab.slices.start) * math.prod(shape[1:])) as read:
-                    for start in range(done, slab.slices.stop, at_once):
-                        yield read((min(at_once, slab.slices.stop - start), *shape[1:]))
-                done = slab.slices.stop
-        if done < shape[0]:
-            raise GbcError(
-                f"slice {done} is missing from {self.folder}; all ranks must share that folder"
-            )
-
-    def save(
+    @contextmanager
+    def saving(
         self,
         kind: Kind,
-        values: Iterable[np.ndarray],
         count: int,
-        *,
         slices: range = range(0),
         views: Iterable[int] = (),
-    ) -> Path:
-        """`values` are contiguous arrays of `count` numbers in all."""
+        **more: Any,
+    ) -> Iterator[tuple[Path, Callable[[np.ndarray], object]]]:
+        """Yields the path that the entry will have, and a function to give its `count` values."""
         record = {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
             "kind": kind,
-            "slices": [slices.start, slices.stop],
+            "slices": slices,
             "views": [int(view) for view in views],
             "size": 4 * count,
+            "plan": self.plan,
+            **more,
         }
+        line = json.dumps(record, default=lambda run: [run.start, run.stop]).encode() + b"\n"
         span = f"-{slices.start:05d}-{slices.stop:05d}" if slices else ""
-        partial = self.folder / f"{kind}{span}-{secrets.token_hex(4)}.writing"
+        path = self.folder / f"{kind}{span}-{secrets.token_hex(4)}.part"
+        partial = path.with_suffix(".writing")
         try:
-            with partial.open("wb") as file:
-                file.write(json.dumps(record).encode() + b"\n")
-                for array in values:
-                    file.write(array.astype("<f4", copy=False).data)
-                file.flush()
-                os.fsync(file.fileno())
-            return partial.replace(partial.with_suffix(".part"))
-        except OSError as error:
-            reason = "the disk is full" if error.errno == errno.ENOSPC else error.strerror
-            raise GbcError(f"cannot write to {self.folder}: {reason}") from error
+            with writing(self.output):
+                with partial.open("wb") as file:
+                    file.write(line)
+                    yield path, lambda array: file.write(np.ascontiguousarray(array, "<f4").data)
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
 
-    def clear(self, kind: Kind | Literal[""] = "", but: Path | None = None) -> None:
-        self._remove(f"{kind}*.part", but)
+    def save(self, kind: Kind, values: Iterable[np.ndarray], count: int, **fields: Any) -> Path:
+        with self.saving(kind, count, **fields) as (path, write):
+            for array in values:
+                write(array)
+        return path
+
+    def clear(self, prefix: str, but: Path | None = None) -> None:
+        self._remove(f"{prefix}*.part", but)
+
+    def keep_only(self, entries: Sequence[Entry]) -> None:
+        """Drafts go after the entries that vouch for them."""
+        for path in set(self.folder.glob("*.part")) - {entry.path for entry in entries}:
+            path.unlink(missing_ok=True)
+        drafts = {self.folder / entry.draft for entry in entries if entry.placed}
+        for draft in set(self.folder.glob("draft-*")) - drafts:
+            shutil.rmtree(draft, ignore_errors=True)
+
+    def clear_piece(self, slices: range) -> None:
+        self.clear(f"backprojection-{slices.start:05d}-{slices.stop:05d}")
 
     def remove_own(self) -> None:
         """Tidy up after a run that died when its output was already complete."""
@@ -183,9 +203,18 @@ def _entry(path: Path) -> Entry | None:
                 f"{path.parent} was written by a newer gbc; upgrade gbc-cli, or delete that folder"
             )
         if path.stat().st_size == offset + record["size"]:
-            identity, slices = dict(record["identity"]), range(*record["slices"])
             return Entry(
-                path, identity, record["kind"], slices, record["views"], offset, record["size"]
+                path,
+                dict(record["identity"]),
+                record["kind"],
+                range(*record["slices"]),
+                record["views"],
+                offset,
+                record["size"],
+                plan=[[range(*slab) for slab in share] for share in record.get("plan", ())],
+                state=record.get("state", {}),
+                draft=record.get("draft", ""),
+                placed=range(*record.get("placed", (0, 0))),
             )
     log.warning("%s is damaged, so its work will be done again", path)
     path.unlink()

@@ -2,19 +2,19 @@
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.sizes import image_bytes
 from gbc_cli.errors import InputError
-from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.base import Method
 from gbc_cli.resources import sufficient
-from gbc_cli.units import format_bytes
+from gbc_cli.units import MEBIBYTE, format_bytes
 
 SLICES_A_COPY = 16  # between a back end's volume and a file
 THINNEST_SLAB = 8
@@ -23,61 +23,55 @@ _BATCH = 64  # views; more is hardly faster
 # What each batch costs, in views: a sweep through the volume, and each thread's wait at its end.
 _SWEEP, _WAIT = 1.5, 0.15
 _BYTES_A_VIEW = 600  # of the geometry that is derived for each slab
+_LEEWAY = 32 * MEBIBYTE
 _CALIBRATION_FRAMES = 16  # held while flats are averaged
+
+
+def host_slices(backend: Backend, volume: Array) -> Iterator[np.ndarray]:
+    for start in range(0, len(volume), SLICES_A_COPY):
+        yield backend.download(volume[start : start + SLICES_A_COPY])
 
 
 @dataclass(frozen=True)
 class Footprint:
     """Of one worker. A stage's need is a pair: bytes on the host, and bytes on the back end."""
 
-    problem: Problem
+    method: Method
     frame_shape: tuple[int, int]
     pixel_bytes: int  # of a frame as it is read
     threads: int
     writer: int  # what writing the output takes
 
     def stages(self, slices: int, batch: int, *, first: bool) -> np.ndarray:
-        """For a slab. The `first` is backprojected while the coarse levels are summed."""
-        problem, box = self.problem, self._largest_box(slices)
-        volume = volume_bytes(box) if slices else 0
-        coarse = sum(map(volume_bytes, problem.levels.coarse))
-        copy = 2 * 4 * SLICES_A_COPY * math.prod(box.shape[1:])
-        planes = self.threads * 10 * 4 * box.shape[0] * max(box.shape[1:])
-        weights = volume_bytes(problem.weight_grid(box))
-        air = 0 if coarse else volume * 5 // 4  # the copy and the mask in which its level is found
-        lost = 3 * volume // math.prod(problem.levels.coarsening)
-        reading, images = self.stream(batch)
+        """For a slab. The `first` is begun while the shared sums are made."""
+        needs = self.method.needs(slices, self.threads)
+        piece, shared = needs.piece * (slices > 0), needs.shared
+        plane = max(math.prod(box.shape[1:]) for box in self.method.boxes)
+        copy = 2 * 4 * SLICES_A_COPY * plane
+        reading, images = self._stream(batch, needs.a_view)
 
-        held = np.array([0, 2 * coarse] if first else [2 * coarse, 0])
-        stages = [held + np.array([reading + copy, volume + images])]
+        held = np.array([0, shared] if first else [shared, 0])
+        stages = [held + np.array([reading + copy, piece + images])]
         if first:
-            stages.append(np.array([4 * coarse, volume + 2 * coarse]))
+            stages.append(np.array([2 * shared, piece + shared]))
         if slices:
-            finishing = [2 * coarse + max(2 * weights, air), volume + max(weights, lost) + planes]
-            stages += [np.array(finishing), np.array([2 * coarse + copy + self.writer, volume])]
+            stages.append(np.array([shared + needs.advancing_host, needs.advancing]))
+            stages.append(np.array([shared + copy + self.writer, piece]))
         return np.array(stages)
-
-    def stream(self, batch: int) -> tuple[int, int]:
-        problem, pixels = self.problem, math.prod(self.frame_shape)
-        batch = min(batch, len(problem.views))
-        frames, image = 2 * batch * self.pixel_bytes * pixels, image_bytes(problem.detector)
-        shrunk = image_bytes(problem.detector.binned(problem.shrink)) * (problem.shrink > 1)
-        # The flat field, a frame being decoded, and for each thread two images and the weights.
-        fixed = 4 * pixels * (3 + 2)
-        scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
-        host = frames + fixed + _BYTES_A_VIEW * len(problem.views)
-        return host, batch * (image + shrunk) + scratch + image
 
     @property
     def calibration(self) -> int:
         return _CALIBRATION_FRAMES * 4 * math.prod(self.frame_shape)
 
-    def _largest_box(self, slices: int) -> Grid:
-        """A box starts on a coarse voxel, so its depth depends on where the slab does."""
-        levels, depth = self.problem.levels, self.problem.grid.shape[0]
-        starts = range(min(levels.coarsening[0], depth - slices + 1))
-        boxes = (levels.box_for(start, start + slices) for start in starts)
-        return max(boxes, key=lambda box: box.shape[0])
+    def _stream(self, batch: int, a_view: int) -> tuple[int, int]:
+        sampling, pixels = self.method.sampling, math.prod(self.frame_shape)
+        batch = min(batch, len(sampling.views))
+        frames, image = 2 * batch * self.pixel_bytes * pixels, image_bytes(sampling.detector)
+        # The flat field, a frame being decoded, and for each thread two images and the weights.
+        fixed = 4 * pixels * (3 + 2)
+        scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
+        host = frames + fixed + _BYTES_A_VIEW * len(sampling.views)
+        return host, batch * (image + a_view) + scratch + image
 
 
 @dataclass(frozen=True)
@@ -89,9 +83,6 @@ class Budget:
     held: int  # by the program itself
     workers: int = 1
     device: int | None = None  # free on a GPU; None if the back end uses the host's memory
-    split: bool = True  # the volume may be cut into slabs
-    # Given the batch, the stages of a job that is more than one direct reconstruction.
-    refinement: Callable[[Footprint, int], np.ndarray] | None = None
 
     @cached_property
     def batch(self) -> int:
@@ -104,7 +95,7 @@ class Budget:
         return self._thickest(self.batch, first=first)
 
     def shares_first_pass(self, slabs: Sequence[range]) -> bool:
-        """Whether there is room to backproject the first slab beside the coarse sums."""
+        """Whether there is room to begin the first slab beside the shared sums."""
         return bool(slabs) and len(slabs[0]) <= self.thickest(first=True)
 
     def peaks(self, slabs: Sequence[range]) -> list[tuple[int, int]]:
@@ -113,15 +104,21 @@ class Budget:
         steps = [(first, True), *((slices, False) for slices in set(map(len, slabs)))]
         return [self._needs(slices, self.batch, first=first) for slices, first in steps]
 
+    def still_fits(self, slabs: Sequence[range]) -> bool:
+        """For slabs that an earlier run chose. What the program holds differs a little."""
+        thickest = max(map(len, slabs), default=0)
+        return replace(self, held=self.held - _LEEWAY)._fits(thickest, self.batch, first=False)
+
     def halved(self) -> Self:
         """With half the device memory."""
         return replace(self, device=(self.device or 0) // 2)
 
     def shortfall(self) -> InputError | None:
         """What to say if even the thinnest piece does not fit."""
-        grid = self.footprint.problem.grid
+        grid = self.footprint.method.grid
         thinnest = min(THINNEST_SLAB, grid.shape[0])
-        cases = [(0, True), (thinnest, False)] if self.split else [(grid.shape[0], True)]
+        whole = self.footprint.method.indivisible
+        cases = [(grid.shape[0], True)] if whole else [(0, True), (thinnest, False)]
         host, device = np.max([self._needs(n, 1, first=first) for n, first in cases], axis=0)
         subject = "reconstruct {} × {} × {} voxels".format(*grid.shape)
         if host > self.limit:
@@ -146,19 +143,17 @@ class Budget:
 
     def _time(self, batch: int) -> float:
         """Roughly, as a multiple of the time with no limit."""
-        problem = self.footprint.problem
+        method = self.footprint.method
         overhead = 1 + (_SWEEP + _WAIT * self.footprint.threads) / batch
-        if self._fits(problem.grid.shape[0], batch, first=True):
+        if self._fits(method.grid.shape[0], batch, first=True):
             return overhead
         slices = self._thickest(batch, first=False)
-        if not (self.split and slices and self._fits(0, batch, first=True)):
+        if method.indivisible or not (slices and self._fits(0, batch, first=True)):
             return math.inf
         # Each slab has two halos, and reading its views again costs about as much.
-        return overhead * (1 + 4 * problem.levels.halo / slices)
+        return overhead * (1 + 4 * method.halo / slices)
 
     def _needs(self, slices: int, batch: int, *, first: bool) -> tuple[int, int]:
-        if self.refinement:
-            return self.totals(self.refinement(self.footprint, batch))
         return self.totals(self.footprint.stages(slices, batch, first=first))
 
     def _fits(self, slices: int, batch: int, *, first: bool) -> bool:
@@ -166,17 +161,7 @@ class Budget:
         return host <= self.limit and device <= (self.device or 0)
 
     def _thickest(self, batch: int, *, first: bool) -> int:
-        depth = self.footprint.problem.grid.shape[0]
+        depth = self.footprint.method.grid.shape[0]
         if self._fits(depth, batch, first=first):
             return depth
         return bisect(range(1, depth), False, key=lambda n: not self._fits(n, batch, first=first))
-
-
-def volume_bytes(grid: Grid) -> int:
-    nz, ny, nx = grid.shape
-    return 4 * (nz + 16) * ny * nx  # a back end may align each column
-
-
-def image_bytes(detector: IdealDetector) -> int:
-    rows, columns = detector.shape
-    return 4 * (rows + 96) * (columns + 4)  # and surround an image with zeros

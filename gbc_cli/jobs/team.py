@@ -29,13 +29,13 @@ class Team:
     def check(self) -> None:
         """Called often, to stop this worker if another has failed."""
 
-    def each(self, function: Callable[[], Value]) -> Value:
-        """Call a function that may well fail on every worker, and then be reported only once."""
-        return function()
+    def wait(self) -> None:
+        """Until every worker has come this far."""
+        self.gather(None)
 
     def once(self, function: Callable[[], Value]) -> Value:
         """Call a function on the first worker, and give its result to all."""
-        result: Any = self.each(function if self.rank == 0 else lambda: None)
+        result: Any = function() if self.rank == 0 else None
         return self.gather(result)[0]
 
 

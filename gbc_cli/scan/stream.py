@@ -7,13 +7,12 @@ import numpy as np
 
 from gbc_cli.backends.base import Array, Backend, Preparation
 from gbc_cli.backends.correction import Correction
-from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.frames import Frames
-from gbc_cli.methods.gbc.inversion import Batch
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.sampling import Sampling
 from gbc_cli.progress import progress
 
-Batches = Generator[Batch, None, None]
+# The numbers of some views, and their weighted images on the ideal detector.
+Batches = Generator[tuple[np.ndarray, Array], None, None]
 
 
 def frame_dtype(frames: Frames) -> np.dtype:
@@ -25,32 +24,29 @@ class Stream:
     """Holds two batches of frames and one of images, however many views there are."""
 
     def __init__(
-        self, frames: Frames, correction: Correction, problem: Problem, backend: Backend, batch: int
+        self,
+        frames: Frames,
+        correction: Correction,
+        sampling: Sampling,
+        backend: Backend,
+        batch: int,
     ) -> None:
         self.frames, self.correction = frames, correction
-        self.problem, self.backend, self.batch = problem, backend, batch
+        self.sampling, self.backend, self.batch = sampling, backend, batch
         self.repaired: Array = 0  # pixels, in the latest pass
 
-    def whole(self, label: str, views: np.ndarray | None = None) -> Batches:
-        """Whole images of the given views, by default of every usable one."""
-        problem = self.problem
-        preparation = Preparation(self.correction, problem.rectification, problem.weights)
-        return self._batches(label, problem.usable if views is None else views, preparation)
-
-    def reaching(self, label: str, box: Grid, views: np.ndarray) -> Batches:
-        """Only the rows of the given views that reach a box."""
-        problem = self.problem
-        rows = problem.views.rows_reaching(box, problem.detector)
-        rectification = problem.rectification.restricted(rows, problem.detector.shape[1])
-        return self._batches(
-            label, views, Preparation(self.correction, rectification, problem.weights)
-        )
+    def __call__(self, label: str, views: np.ndarray, rows: np.ndarray | None = None) -> Batches:
+        """Images of the given views: whole, or else each with only its range of ideal `rows`."""
+        how = self.sampling.rectification
+        if rows is not None:
+            how = how.restricted(rows, self.sampling.detector.shape[1])
+        return self._batches(label, views, Preparation(self.correction, how, self.sampling.weights))
 
     def _batches(self, label: str, views: np.ndarray, preparation: Preparation) -> Batches:
         backend, size = self.backend, max(1, min(self.batch, len(views)))
         shape, dtype = (size, *self.frames.shape[1:]), frame_dtype(self.frames)
         buffers = [backend.frame_buffer(shape, dtype) for _ in range(2)]
-        images = backend.images(size, self.problem.detector)
+        images = backend.images(size, self.sampling.detector)
 
         def read(start: int) -> tuple[np.ndarray, np.ndarray]:
             numbers = views[start : start + size]

@@ -142,7 +142,7 @@ def rank_loads(config_path: Path, settings: list[str], count: int) -> list[tuple
     import numpy as np
 
     from gbc_cli import load_config
-    from gbc_cli.commands.problem import configured_problem
+    from gbc_cli.commands.method import configured_method
     from gbc_cli.commands.scan import configured_scan
     from gbc_cli.jobs.allotment import allot
     from gbc_cli.jobs.slabs import assigned_slabs, views_through
@@ -150,7 +150,7 @@ def rank_loads(config_path: Path, settings: list[str], count: int) -> list[tuple
 
     config = load_config(config_path, settings)
     with configured_scan(config, or_planned=True) as scan:
-        problem = configured_problem(config, scan)
+        problem = configured_method(config, scan)
         budget = allot(config, problem, scan.frames, Team()).budget
     coarse = sum(
         2 * views_through(problem, grid).sum() * math.prod(grid.shape[1:])

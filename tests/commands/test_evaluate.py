@@ -16,7 +16,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.figures.comparison import draw_comparison
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
-from gbc_cli.io.tomograms import write_tomogram
+from tests.tomograms import write_tomogram
 
 GRID = Grid.centred((20, 5, 10), 0.5)
 SUPPORT = Support((0, 0, 0), radius=100, height=5)  # slices 5 to 14
@@ -29,8 +29,7 @@ def skip_drawing(monkeypatch):
 
 
 def save(path, volume, grid=GRID):
-    with write_tomogram(Output(path=path, preview=False), grid, SUPPORT, "", True) as writer:
-        writer.append(volume)
+    write_tomogram(Output(path=path, preview=False), volume, grid, SUPPORT, overwrite=True)
 
 
 def prepare(folder, volume, compute=None, **evaluation):

@@ -13,8 +13,8 @@ from gbc_cli.config.output import Output
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
-from gbc_cli.io import tomograms
-from gbc_cli.io.tomograms import header, open_tomogram, tiff, write_tomogram
+from gbc_cli.io.tomograms import header, open_tomogram, tiff, writing
+from tests.tomograms import write_tomogram
 
 NAMES = ["t.h5", "t.tif", "slices", "t.ome.zarr"]
 SUPPORT = Support((1.0, 2.0, 3.0), 0.06, 0.05)
@@ -31,9 +31,7 @@ def noise(shape=(7, 10, 13)):
 
 def save(path, volume, step=3, preview=False, **keys):
     output = Output(path=path, preview=preview, **keys)
-    with write_tomogram(output, grid_of(volume.shape), SUPPORT, CONFIG, False) as writer:
-        for start in range(0, len(volume), step):
-            writer.append(volume[start : start + step])
+    write_tomogram(output, volume, grid_of(volume.shape), SUPPORT, CONFIG, step)
     return path
 
 
@@ -115,6 +113,8 @@ def test_sixteen_bits_use_every_level_and_record_the_scale(tmp_path):
         data = file["/entry/data/data"]
         assert (data.dtype, data[:].min(), data[:].max()) == (np.uint16, 0, 65535)
         values = data[:] * data.attrs["scale_factor"] + data.attrs["add_offset"]
+        nexus = (data[:] + data.parent["data_offset"][()]) * data.parent["data_scaling_factor"][()]
+    np.testing.assert_allclose(nexus, noise(), atol=1e-4)
     np.testing.assert_allclose(values, noise(), atol=1e-4)
 
 
@@ -123,18 +123,16 @@ def test_masking_leaves_the_callers_array_alone(tmp_path):
     z, y, x = (np.indices(volume.shape).T - [3, 4.5, 6]).T
     inside = (np.hypot(x, y) <= 4.8) & (abs(z) <= 1)
     output, support = Output(path=tmp_path / "t.tif", mask=True), Support((1, 2, 3), 0.06, 0.04)
-    with write_tomogram(output, grid_of(volume.shape), support, "", False) as writer:
-        writer.append(volume)
+    write_tomogram(output, volume, grid_of(volume.shape), support)
     np.testing.assert_array_equal(tifffile.imread(output.path), noise() * inside)
     np.testing.assert_array_equal(volume, noise())
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_short_tomogram_is_not_published(tmp_path, name):
-    writing = write_tomogram(Output(path=tmp_path / name), grid_of((8, 10, 13)), SUPPORT, "", False)
-    with pytest.raises(GbcError, match="7 of 8"), writing as writer:
-        writer.append(noise())
-    assert not any(tmp_path.iterdir())
+    with pytest.raises(GbcError, match="slice 7 is missing"):
+        write_tomogram(Output(path=tmp_path / name), noise(), grid_of((8, 10, 13)), SUPPORT)
+    assert not (tmp_path / name).exists()
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -144,7 +142,7 @@ def test_a_refused_write_is_one_clear_error(tmp_path, name):
     with pytest.raises(GbcError, match="cannot write"):
         resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, before[1]))
         try:
-            save(tmp_path / name, noise((16, 512, 512)))
+            save(tmp_path / name, noise((16, 512, 512)), step=16)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert not any(tmp_path.iterdir())
@@ -158,9 +156,9 @@ def test_memory_and_disk_stay_within_their_estimates(tmp_path, name):
     save(output.path, volume, step=200, preview=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < min(tomograms.writer_memory(output, grid), volume.nbytes / 2)
+    assert peak < min(writing.writer_memory(output, grid), volume.nbytes / 2)
     written = sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
-    assert written <= tomograms.tomogram_bytes(output, grid)
+    assert written <= writing.tomogram_bytes(output, grid)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -195,7 +193,7 @@ def test_a_damaged_file_is_bad_input(tmp_path, name):
 def test_formats_that_cannot_be_written_are_refused_early(tmp_path, monkeypatch, name, message):
     monkeypatch.setitem(sys.modules, "zarr", None)
     with pytest.raises(InputError, match=message):
-        tomograms.check_tomogram_output(Output(path=tmp_path / name), grid_of((2, 2, 2)), False)
+        writing.writer_memory(Output(path=tmp_path / name), grid_of((2, 2, 2)))
 
 
 def test_the_preview_has_z_up_and_square_voxels(tmp_path):

@@ -16,9 +16,7 @@ import pytest
 from gbc_cli import resources
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.cli.app import main
-from gbc_cli.io import atomic
-from gbc_cli.io.tomograms import TomogramWriter
-from gbc_cli.jobs import worker
+from gbc_cli.jobs import assembly, checkpoints, engine
 from gbc_cli.jobs.journal import Journal
 from gbc_cli.jobs.memory import Budget
 from gbc_cli.methods.gbc.inversion import Inversion
@@ -27,9 +25,9 @@ POINTS = {
     "batch": (CpuBackend, "prepare"),
     "deconvolution": (Inversion, "finish"),
     "sync": (os, "fsync"),
-    "writing": (TomogramWriter, "append"),
-    "publishing": (atomic, "_publish"),
-    "tidying": (Journal, "clear"),
+    "writing": (assembly, "_trace"),
+    "publishing": (assembly, "publish"),
+    "tidying": (Journal, "keep_only"),
 }
 
 
@@ -39,8 +37,8 @@ def thin_slabs(patch, most):
 
 
 def save_always(patch):
-    patch.setattr(worker, "SECONDS_BETWEEN_SAVES", (0, 0))
-    patch.setattr(worker, "_WORK_FOR_EACH_SAVE", 0)
+    patch.setattr(checkpoints, "SECONDS_BETWEEN_SAVES", (0, 0))
+    patch.setattr(checkpoints, "_WORK_FOR_EACH_SAVE", 0)
 
 
 def strike(patch, point, number, mishap):
@@ -66,7 +64,7 @@ def full_disk():
 
 def watch_reads(patch):
     """A list that receives the view and the rows of each read, once the long work has begun."""
-    reads, run = [], worker.Worker.run
+    reads, run = [], engine.Worker.run
 
     def begin(self, deliver):
         frames = self.stream.frames
@@ -77,9 +75,9 @@ def watch_reads(patch):
             read(index, rows, out)
 
         patch.setattr(frames, "read", watched)
-        run(self, deliver)
+        return run(self, deliver)
 
-    patch.setattr(worker.Worker, "run", begin)
+    patch.setattr(engine.Worker, "run", begin)
     return reads
 
 

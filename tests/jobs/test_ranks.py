@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from gbc_cli import InputError, resources
-from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.jobs import allotment
 from gbc_cli.jobs.team import run_threads
@@ -97,7 +97,7 @@ def test_each_rank_takes_a_gpu_and_those_on_one_gpu_share_its_memory(job, monkey
     monkeypatch.setattr(allotment.devices, "identity", lambda index: (f"card {index}",))
     config, found = job.config(), {}
     with configured_scan(config) as scan:
-        problem = configured_problem(config, scan)
+        problem = configured_method(config, scan)
 
         def rank(team):
             share = allotment.allot(config, problem, scan.frames, team)

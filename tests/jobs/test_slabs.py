@@ -5,19 +5,19 @@ from itertools import chain
 
 import numpy as np
 import pytest
+from gbc_cli.jobs.worker import Worker
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gbc_cli import InputError
 from gbc_cli.backends.cpu.backend import CpuBackend
-from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs import allotment
 from gbc_cli.jobs.journal import Entry, Journal
 from gbc_cli.jobs.slabs import cut, share_slices
 from gbc_cli.jobs.team import Team
-from gbc_cli.jobs.worker import Worker
 from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.stream import Stream
 from tests.jobs.jobs import CORE, DEPTH, VIEWS, assert_matches
@@ -28,7 +28,7 @@ from tests.scans import Experiment
 @pytest.fixture(scope="module")
 def problem(core):
     with configured_scan(core.config()) as scan:
-        return configured_problem(core.config(), scan)
+        return configured_method(core.config(), scan)
 
 
 def test_one_piece_is_right_and_reads_each_frame_once(job, monkeypatch):
@@ -108,7 +108,7 @@ def test_the_last_slab_of_more_than_2_to_the_31_voxels(core):
         config, found = core.config(changes), {}
         done = Entry(core.folder, {}, "slices", range(depth - 8), [], 0, 0)
         with configured_scan(config) as scan:
-            problem = configured_problem(config, scan)
+            problem = configured_method(config, scan)
             share = allotment.allot(config, problem, scan.frames, Team())
             correction = calibrate(scan, config.corrections).correction
             stream = Stream(scan.frames, correction, problem, share.backends[0], 64)

@@ -36,7 +36,7 @@ def backproject(
         [
             (grid.origin[::-1] - views.source) / unit,
             views.frame.reshape(-1, 9),
-            views.radius / unit,
+            views.radius / unit * (not views.by_depth),
             views.area / unit**2,
         ]
     )
@@ -166,7 +166,7 @@ def _plan_tile(
             stop,
             (left - 1) * (images.strides[1] // 4),
             simd.where(seen, column, 0) - simd.as_floats(left),
-            _voxel_weight(area, radius, depth, squared),
+            _voxel_weight(area, radius, depth, squared if radius else depth * depth),
             level,
             principal_row,
             inverse * (dz / row_pitch),

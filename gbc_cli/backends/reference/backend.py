@@ -68,7 +68,8 @@ class ReferenceBackend(HostArrays):
             aside = np.abs(right) if views.upright else np.hypot(right, up)
             R, theta = views.radius[view], np.arctan2(aside, depth)
             rho = np.hypot(aside, R - depth)
-            weight = views.area[view] / np.maximum(R**2 * np.cos(2 * theta) + rho**2, 1e-12 * R**2)
+            spread = depth**2 if views.by_depth else R**2 * np.cos(2 * theta) + rho**2
+            weight = views.area[view] / np.maximum(spread, 1e-12 * R**2)
             row = up / depth / detector.pitch[0] + detector.principal[0]
             column = right / depth / detector.pitch[1] + detector.principal[1]
             volume += weight * bilinear(image, row, column)

@@ -1,11 +1,11 @@
 """A tomogram as NeXus NXdata."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import h5py
 
+from gbc_cli.io.tomograms import contiguous
 from gbc_cli.io.tomograms.header import FORMAT_VERSION, Header, PutSlice
 from gbc_cli.version import __version__
 
@@ -13,24 +13,24 @@ DATASET = "/entry/data/data"
 _HEADER = "/entry/reconstruction/header/data"
 
 
-@contextmanager
-def write(path: Path, header: Header) -> Iterator[PutSlice]:
-    # The voxels go straight into their place: the HDF5 library does not recover from a full disk.
+def lay_out(path: Path, header: Header) -> None:
     with h5py.File(path, "w", locking=False) as file:
-        offset = _lay_out(file, header)
-    with path.open("rb+") as stream:
-        stream.seek(offset)
-        yield lambda image: stream.write(image.data)
+        _lay_out(file, header)
+
+
+def placing(path: Path, header: Header) -> AbstractContextManager[PutSlice]:
+    """Past the HDF5 library, which allows one writer and does not recover from a full disk."""
+    with h5py.File(path, "r", locking=False) as file:
+        return contiguous.placing(path, int(file[DATASET].id.get_offset()))
 
 
 def read_header(path: Path) -> Header | None:
-    with h5py.File(path, "r") as file:
+    with h5py.File(path, "r", locking=False) as file:
         text = file[_HEADER][()] if _HEADER in file else None
     return Header.from_json(text.decode(errors="replace"), path) if type(text) is bytes else None
 
 
-def _lay_out(file: h5py.File, header: Header) -> int:
-    """Write all but the voxels, and return where in the file those start."""
+def _lay_out(file: h5py.File, header: Header) -> None:
     file.attrs.update(default="entry", creator="gbc-cli", creator_version=__version__)
     entry = _group(file, "entry", "NXentry", default="data")
     for node in (file, entry):
@@ -51,9 +51,10 @@ def _lay_out(file: h5py.File, header: Header) -> int:
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     voxels = data.create_dataset("data", header.grid.shape, header.dtype, dcpl=layout)
     voxels.attrs.update(units="1/mm", long_name="linear attenuation")
-    if header.scaling:  # by the names of the CF conventions, which xarray applies
-        voxels.attrs.update(scale_factor=header.scaling.scale, add_offset=header.scaling.offset)
-    return int(voxels.id.get_offset())
+    if scaling := header.scaling:
+        # For xarray, by the CF conventions; and for NeXus, whose rule is (data + offset) × factor.
+        voxels.attrs.update(scale_factor=scaling.scale, add_offset=scaling.offset)
+        data.update(data_scaling_factor=scaling.scale, data_offset=scaling.offset / scaling.scale)
 
 
 def _group(parent: h5py.Group, name: str, kind: str, **attributes: object) -> h5py.Group:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,8 +17,8 @@ FORMAT = "gbc-tomogram"
 FORMAT_VERSION = 1
 TOP_LEVEL = 65535
 
-# Takes the next slice, in the stored type.
-PutSlice = Callable[[np.ndarray], object]
+# Takes the number of a slice and its voxels, in the stored type.
+PutSlice = Callable[[int, np.ndarray], object]
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Header:
     support: Support
     config_text: str
     scaling: Scaling | None = None
+    notes: dict[str, Any] = field(default_factory=dict)  # such as the method, and the warnings
 
     @property
     def dtype(self) -> np.dtype:
@@ -55,6 +56,7 @@ class Header:
                 "grid": asdict(self.grid),
                 "support": asdict(self.support),
                 "scaling": self.scaling and asdict(self.scaling),
+                **self.notes,
                 "config": self.config_text,
             },
             default=lambda number: number.tolist(),

@@ -1,14 +1,15 @@
 """A tomogram as ImageJ's kind of TIFF: one stack, or a folder with a file for each slice."""
 
-import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
+from gbc_cli.io.atomic import sync
+from gbc_cli.io.tomograms import contiguous
 from gbc_cli.io.tomograms.header import Header, PutSlice
 from gbc_cli.version import __version__
 
@@ -18,31 +19,39 @@ SUFFIXES = (".tif", ".tiff")
 _MOST_BYTES_WITH_PAGES = 2**32 - 2**26
 
 
-@contextmanager
-def write_stack(path: Path, header: Header) -> Iterator[PutSlice]:
-    place = tifffile.imwrite(
+def lay_out_stack(path: Path, header: Header) -> None:
+    tifffile.imwrite(
         path,
         shape=(*header.grid.shape, 1),  # one sample a pixel, or a width of 1 is taken for that
         dtype=header.dtype,
         truncate=header.grid.size * header.dtype.itemsize > _MOST_BYTES_WITH_PAGES,
-        returnoffset=True,
         **_tags(header, "ZYXS"),
     )
-    assert place is not None
-    with path.open("rb+") as stream:
-        stream.seek(place[0])
-        yield lambda image: stream.write(image.data)
+
+
+def placing_in_stack(path: Path, header: Header) -> AbstractContextManager[PutSlice]:
+    with tifffile.TiffFile(path) as file:
+        return contiguous.placing(path, file.pages.first.dataoffsets[0])
+
+
+def lay_out_folder(folder: Path, header: Header) -> None:
+    folder.mkdir()
 
 
 @contextmanager
-def write_slices(folder: Path, header: Header) -> Iterator[PutSlice]:
-    folder.mkdir()
-    indices, tags = itertools.count(), _tags(header, "YX")
+def placing_in_folder(folder: Path, header: Header) -> Iterator[PutSlice]:
+    tags, written = _tags(header, "YX"), []
 
-    def put(image: np.ndarray) -> None:
-        tifffile.imwrite(folder / f"slice_{next(indices):05d}.tif", image, **tags)
+    def put(index: int, image: np.ndarray) -> None:
+        written.append(slice_file(folder, index))
+        tifffile.imwrite(written[-1], image, **tags)
 
     yield put
+    sync(written)
+
+
+def slice_file(folder: Path, index: int) -> Path:
+    return folder / f"slice_{index:05d}.tif"
 
 
 def read_header(path: Path) -> Header | None:

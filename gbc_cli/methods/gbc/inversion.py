@@ -4,7 +4,6 @@ backproject  →  surroundings (once for a scan)  →  finish (for each box)
 """
 
 import operator
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +15,6 @@ from gbc_cli.methods.gbc.deconvolution import Deconvolution
 from gbc_cli.methods.gbc.normalisation import normalise, weight_ratio
 from gbc_cli.methods.gbc.problem import Problem
 from gbc_cli.methods.gbc.upsampling import combine_upsampled
-
-# The numbers of some views, and their weighted images on the ideal detector.
-Batch = tuple[np.ndarray, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +31,11 @@ class Inversion:
         self.problem, self.backend = problem, backend
         self._deconvolve = Deconvolution(backend, problem.locus)
 
-    def __call__(self, batches: Iterable[Batch]) -> Array:
-        """The whole output in one piece, from one pass over the views."""
-        backend, problem, box = self.backend, self.problem, self.problem.levels.padded
-        volume = backend.volume(box.shape)
-        coarse = CoarseLevels(problem, backend) if problem.levels.coarse else None
-        for numbers, images in batches:
-            backend.backproject(images, problem.detector, problem.views[numbers], volume, box)
-            if coarse:
-                coarse.add(numbers, images)
-        sums = coarse.sums() if coarse else []
-        coarse = images = None  # their memory is needed for what follows
-        self.finish(volume, box, self.surroundings(sums))
-        return volume[box.slices_of(problem.grid)]
-
     def surroundings(self, sums: list[np.ndarray]) -> Surroundings | None:
         """Reconstruct the coarse levels, from the outermost in. `sums` is overwritten."""
         problem, outer = self.problem, None
-        for level in reversed(range(len(sums))):
-            grid, (B, S_A) = problem.levels.coarse[level], sums[level]
+        for level in reversed(range(len(sums) // 2)):
+            grid, (B, S_A) = problem.levels.coarse[level], sums[2 * level : 2 * level + 2]
             if problem.settings.normalisation.enabled:
                 B *= weight_ratio(problem, S_A, grid)
             tomogram = S_A  # which has served its purpose
@@ -123,6 +105,7 @@ class CoarseLevels:
             if problem.settings.normalisation.enabled:
                 backend.backproject(self.window, self.detector, views, S_A, grid)
 
-    def sums(self) -> list[np.ndarray]:
-        """B stacked with S_A, for each level. Those of different views may be added."""
-        return [np.stack([*map(self.backend.download, pair)]) for _, *pair in self.levels]
+    @property
+    def volumes(self) -> list[Array]:
+        """B and S_A of each level in turn."""
+        return [volume for _, *pair in self.levels for volume in pair]

@@ -31,7 +31,7 @@ def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> N
     window[0] = backend.upload(problem.locus.ray_weight(*detector.tangents()).astype(np.float32))
 
     accumulated = backend.volume(grid.shape)
-    reaching, _ = problem.views_reaching(grid)
+    reaching = problem.having(problem.rows_reaching(grid))
     for start in range(0, len(reaching), _VIEWS_A_CALL):
         views = problem.views[reaching[start : start + _VIEWS_A_CALL]]
         backend.backproject(window, detector, views, accumulated, grid)

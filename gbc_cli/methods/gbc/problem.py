@@ -7,26 +7,23 @@ import numpy as np
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.geometry.grid import Grid, Shape
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
-from gbc_cli.geometry.rectification import Rectification, pixel_pitch, rectify
+from gbc_cli.geometry.ideal import IdealViews
+from gbc_cli.geometry.rectification import pixel_pitch, rectify
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.methods.gbc.levels import Levels, nest
 from gbc_cli.methods.gbc.locus import Coverage, Locus
+from gbc_cli.methods.sampling import Sampling, averaging, output_grid
 
 # Samples of S_A across the shadow of the soft edge on the axis: along z, and along y and x.
 _POINTS_ACROSS_EDGE = (5.5, 4.2)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Sampling):
     settings: Reconstruction
     locus: Locus
     coverage: Coverage
-    views: IdealViews  # one for each frame; those that are not usable have no area
-    detector: IdealDetector
-    rectification: Rectification
-    weights: np.ndarray  # of each ideal pixel
     levels: Levels
     shrink: int  # images are binned by this for the coarse levels
     binned_width: float  # of the blur that binning adds on the axis, as a box of that variance
@@ -34,16 +31,6 @@ class Problem:
     @property
     def grid(self) -> Grid:
         return self.levels.output
-
-    @property
-    def usable(self) -> np.ndarray:
-        """The numbers of the views that count."""
-        return np.flatnonzero(self.views.area)
-
-    def views_reaching(self, box: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the usable views that see a box, and every view's rows that do."""
-        rows = self.views.rows_reaching(box, self.detector)
-        return np.flatnonzero((rows[:, 0] < rows[:, 1]) & (self.views.area > 0)), rows
 
     @property
     def weight_stride(self) -> Shape:
@@ -90,13 +77,11 @@ def pose_problem(
 
     frames, radii = locus.frames(views)
     pixel = np.multiply(pixel_pitch(views, frames), locus.radius)
-    grid = _output_grid(volume, locus, binning * float(pixel.min()))
+    grid = output_grid(volume, locus.support, binning * float(pixel.min()))
     voxel = grid.spacing[0]
     by = np.full(2, binning)
     if settings.average_pixels:
-        by = np.maximum(
-            by, np.minimum(voxel / pixel + 1e-6, np.divide(views.shape, 32)).astype(int)
-        )
+        by = np.maximum(by, averaging(voxel, pixel, views.shape))
     detector, rectification = rectify(views, frames, locus.extent, (int(by[0]), int(by[1])))
     weights = locus.ray_weight(*detector.tangents()).astype(np.float32)
     if locus.upright:
@@ -118,10 +103,3 @@ def pose_problem(
         shrink=max(shrink, 1),
         binned_width=float(np.sqrt(np.mean((by**2 - 1) * pixel**2))),
     )
-
-
-def _output_grid(volume: Volume, locus: Locus, pixel_on_axis: float) -> Grid:
-    support = locus.support
-    voxel = volume.voxel_size or pixel_on_axis
-    shape = volume.shape or np.ceil(support.extent / voxel - 1e-6)
-    return Grid.centred(shape, voxel, volume.centre or support.centre)

@@ -20,13 +20,14 @@ import numpy as np
 
 from gbc_cli.backends.base import Array, Backend, Item
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.methods.gbc.inversion import Batch, Inversion
+from gbc_cli.methods.gbc.inversion import Inversion
 from gbc_cli.methods.gbc.levels import nest
 from gbc_cli.methods.gbc.problem import Problem
 from gbc_cli.methods.refinement import total_variation
 
 log = logging.getLogger(__name__)
 
+Batch = tuple[np.ndarray, Array]
 Tile = tuple[slice, ...]
 
 # Arithmetic goes a tile at a time, which keeps its temporaries small.

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import tifffile
 import yaml
+from gbc_cli.commands.refine import refine, refinement_memory
 
 from gbc_cli.backends.cpu.backend import CpuBackend
-from gbc_cli.commands.problem import configured_problem
+from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.reconstruct import reconstruct
-from gbc_cli.commands.refine import refine, refinement_memory
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
@@ -205,7 +205,7 @@ def test_the_estimate_of_memory_is_enough_and_not_far_over(tmp_path, strength):
     config = scan(tmp_path, SHEPP_LOGAN, 60).config(fine | passes(2, total_variation=strength))
     with configured_scan(config) as opened:
         problem, correction = (
-            configured_problem(config, opened),
+            configured_method(config, opened),
             calibrate(opened, config.corrections).correction,
         )
         stream = Stream(opened.frames, correction, problem, CpuBackend(1), 8)

@@ -1,0 +1,78 @@
+"""The method for a config and its scan, with warnings of what will spoil the result."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from gbc_cli.config.schema import Config
+from gbc_cli.errors import InputError
+from gbc_cli.methods.base import Method, Rows
+from gbc_cli.methods.choice import choose_method
+from gbc_cli.scan.opening import Scan
+
+log = logging.getLogger(__name__)
+
+
+def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
+    try:
+        return choose_method(
+            scan.views,
+            config.volume,
+            config.reconstruction,
+            binning=config.projections.binning,
+            usable=usable,
+        )
+    except InputError as error:
+        if usable is None or usable.all():
+            raise
+        raise InputError(
+            f"too many frames were dropped ({np.count_nonzero(~usable)}); if they are at an end of "
+            f"the scan, leave them out with projections.views. Without them, {error}"
+        ) from error
+
+
+def warn_of_limits(method: Method) -> None:
+    grid, support = method.grid, method.support
+    for caution in method.cautions():
+        log.warning("%s", caution)
+    # A box always has corners outside a round support, so only its faces are judged.
+    beyond = np.abs(grid.centre - support.centre) + (grid.upper - grid.lower - support.extent) / 2
+    if axes := [name for name, past in zip("zyx", beyond > grid.spacing, strict=True) if past]:
+        log.warning(
+            "the volume reaches past the support (radius %.4g mm, height %.4g mm) along %s; "
+            "values outside it are not quantitative",
+            *(support.radius, support.height, " and ".join(axes)),
+        )
+
+
+def describe(method: Method, scan: Scan) -> Rows:
+    grid, sampling, needed = method.grid, method.sampling, method.sufficient_views
+    detector = "{} × {} pixels".format(*scan.views.shape)
+    if sampling.rectification.binning != (1, 1):
+        detector += ", binned {} × {}".format(*sampling.rectification.binning)
+    return [
+        ("method", method.name.upper()),
+        *method.summary(),
+        ("views", f"{len(sampling.usable)}, against a sufficiency estimate of {needed}"),
+        ("detector", detector + ("" if sampling.rectification.aligned.all() else ", resampled")),
+        ("volume", "{} × {} × {} voxels".format(*grid.shape) + f" of {grid.spacing[0]:.5g} mm"),
+        ("centre", "z {:.5g}, y {:.5g}, x {:.5g} mm".format(*grid.centre.round(9) + 0)),
+    ]
+
+
+def figures(method: Method) -> dict[str, Any]:
+    """The same as numbers. Triples are in the order z, y, x."""
+    grid, sampling = method.grid, method.sampling
+    return {
+        "method": method.name,
+        **method.figures(),
+        "support_radius": method.support.radius,
+        "support_height": method.support.height,
+        "views": len(sampling.usable),
+        "sufficient_views": method.sufficient_views,
+        "binning": list(sampling.rectification.binning),
+        "shape": list(grid.shape),
+        "voxel_size": grid.spacing[0],
+        "centre": (grid.centre.round(9) + 0).tolist(),
+    }

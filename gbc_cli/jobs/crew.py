@@ -1,0 +1,61 @@
+"""The workers of one process, one for each back end, set to work on a plan."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+
+from gbc_cli.backends.base import Backend
+from gbc_cli.errors import OutOfDeviceMemory
+from gbc_cli.jobs.allotment import Allotment
+from gbc_cli.jobs.checkpoints import Checkpoints
+from gbc_cli.jobs.engine import Deliver, Worker
+from gbc_cli.jobs.journal import Entry, Journal
+from gbc_cli.jobs.slabs import agreed_plan, share_of
+from gbc_cli.jobs.team import Team, run_threads
+from gbc_cli.scan.stream import Stream
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Crew:
+    stream: Callable[[Backend, int], Stream]  # given the views in a batch
+    receiving: Callable[[], AbstractContextManager[Deliver]]  # for each worker
+    journal: Journal | None = None
+    entries: Callable[[], Sequence[Entry]] = tuple  # the work that is done so far
+
+    def run(self, allotment: Allotment, team: Team) -> None:
+        """A GPU may have less room than it said, and thinner slabs may then yet succeed."""
+        while True:
+            try:
+                return self._attempt(allotment, team)
+            except OutOfDeviceMemory as error:
+                allotment = replace(allotment, budget=allotment.budget.halved())
+                if team.size > 1 or allotment.budget.shortfall():
+                    raise
+                # As text: a handler that kept the error would keep this attempt's volumes with it.
+                log.warning("%s; trying again with half of the GPU's memory", str(error))
+
+    def _attempt(self, allotment: Allotment, team: Team) -> None:
+        budget, entries = allotment.budget, team.once(self.entries)
+        plan, own = agreed_plan(budget, entries, team)
+        if self.journal:
+            self.journal.plan = plan
+
+        def work(backend: Backend, slabs: list[range], team: Team) -> None:
+            stream, checkpoints = (
+                self.stream(backend, budget.batch),
+                Checkpoints(self.journal, entries),
+            )
+            worker = Worker(
+                budget.footprint.method, stream, share_of(budget, slabs), checkpoints, team
+            )
+            with self.receiving() as deliver:
+                repaired = worker.run(deliver)
+            if (repaired := sum(team.gather(repaired))) and team.rank == 0:
+                log.info("repaired %d unusable pixels", repaired)
+
+        workers = [partial(work, *pair) for pair in zip(allotment.backends, own, strict=True)]
+        workers[0](team) if len(workers) == 1 else run_threads(workers)
