@@ -20,7 +20,7 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
 def parse_yaml(text: str, name: str) -> tuple[Any, dict[Key, int]]:
     """The document's value, and the line of each key in it."""
-    text = _without_tabs(text, name)
+    text = without_tabs(text, name)
     try:
         documents = [node for node in yaml.compose_all(text, _Composer) if node.value != ""]
         if len(documents) > 1:
@@ -50,7 +50,7 @@ def format_yaml(value: object) -> str:
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=math.inf)
 
 
-def _without_tabs(text: str, name: str) -> str:
+def without_tabs(text: str, name: str) -> str:
     """YAML forbids tabs, but their meaning is plain unless other lines indent with spaces."""
     # Text pasted from a web page has no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda run: " " * len(run[0]), text)

@@ -8,32 +8,18 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gbc_cli.config.geometry import TextFile
 from gbc_cli.errors import InputError
-from gbc_cli.text import read_text
+from gbc_cli.io.lines import Line, detect_delimiter, read_lines
 from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
 
-MOST_BYTES = 128 * 1024**2
-MOST_LINES = 2_000_000
-LONGEST_LINE = 10_000
-FORMAT_VERSION = 1
-
-# A spreadsheet's #N/A or #DIV/0! is a bad value, and a lone # is a column's title.
-_COMMENT = re.compile(r"""\s*"?(?:#(?!"?[,;|]|N/A|[A-Z/0]+[!?])+|%+|//+)""")
 _NUMBER = re.compile(
     r"([-+]?(?:[.,]?\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?))\s*(\D*)", re.IGNORECASE
 )
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
-    is_comment: bool
 
 
 @dataclass(frozen=True)
@@ -106,7 +92,7 @@ class Sheet:
 
 
 def read_sheet(file: TextFile, key: str) -> Sheet:
-    lines = _read_lines(file)
+    lines = read_lines(file)
     content = [line for line in lines if not line.is_comment]
     # The later lines show the layout, since titles come first.
     later = [line.text for line in content if re.search(r"\d", line.text)]
@@ -115,7 +101,7 @@ def read_sheet(file: TextFile, key: str) -> Sheet:
     if not sample:
         raise InputError(f"{file.path} holds no rows of numbers")
     delimiter = _DELIMITER_NAMES.get(file.delimiter or "", file.delimiter)
-    delimiter = delimiter or _detect_delimiter(sample, lines, file, key)
+    delimiter = delimiter or detect_delimiter(sample, lines, file, key)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"{key}.delimiter must be one character, tab or space, not {delimiter!r}")
 
@@ -144,7 +130,7 @@ def read_sheet(file: TextFile, key: str) -> Sheet:
     preamble = [line for line in lines if line.number < first.number]
     repeated = {line.text for line in preamble}  # by a logger that was restarted
     rows = [line for line in content if line.number >= first.number and line.text not in repeated]
-    while len(rows) > 1 and _is_footer(rows[-1].text, pattern(rows[-1].text), usual):
+    while len(rows) > 1 and _is_footer(rows[-1].text, pattern(rows[-1].text), usual, delimiter):
         rows.pop()
     return Sheet(file, key, delimiter, preamble, rows)
 
@@ -158,70 +144,14 @@ def is_unit(word: str) -> bool:
     return bool(unit_factor(word, MILLIMETRES) or unit_factor(word, RADIANS))
 
 
-def _is_footer(text: str, found: tuple[bool, ...], usual: tuple[bool, ...]) -> bool:
+def _is_footer(text: str, found: tuple[bool, ...], usual: tuple[bool, ...], delimiter: str) -> bool:
     if re.match(r"(?i)\W*(total|sum|mean|average)\b", text):
         return True
     if re.search(r"(?i)n/a|#[a-z]|error", text):  # a view that was not logged
         return False
+    if delimiter != " " and sum(found) >= sum(usual) > 1:  # a view with a note
+        return False
     return not any(found) or (len(found) != len(usual) and usual[0] and not found[0])
-
-
-def _read_lines(file: TextFile) -> list[Line]:
-    text = read_text(file.path, MOST_BYTES, file.encoding)
-    if text.count("\n") > MOST_LINES:
-        raise InputError(f"{file.path} has more than the limit of {MOST_LINES} lines")
-    stamp = re.match(r"# gbc [a-z ]+, version (\d{1,9})", text)
-    if stamp and int(stamp[1]) > FORMAT_VERSION:
-        raise InputError(
-            f"{file.path} is of version {stamp[1]}, and this gbc reads version {FORMAT_VERSION}; "
-            "upgrade gbc-cli"
-        )
-    lines = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if len(line) > LONGEST_LINE:
-            raise InputError(
-                f"{file.path}, line {number}: longer than the limit of {LONGEST_LINE} characters; "
-                "each view needs a line of its own"
-            )
-        if comment := _COMMENT.match(line):
-            lines.append(Line(number, line[comment.end() :], True))
-        elif re.search(r"[^\W_]|°", line):  # not blank, a rule, or delimiters alone
-            lines.append(Line(number, line.partition(" # ")[0], False))
-    return lines
-
-
-def _detect_delimiter(sample: list[str], lines: list[Line], file: TextFile, key: str) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "", text).strip() for text in sample]
-
-    def usually(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, text)) for text in unquoted) > len(unquoted)
-
-    for delimiter in ";|":
-        if usually(re.escape(delimiter)):
-            return delimiter
-    tabbed = 2 * sum("\t" in text.strip() for text in sample) > len(sample)
-    if tabbed and not usually(r",\s|(^|\t)[-+.,\d]+ +[-+.\d]"):
-        return "\t"
-    if not usually(",") or (file.decimal == "," and not usually(r",\s")):
-        return " "
-    # A comma that is only ever between two runs of digits may be a decimal mark.
-    words = {word for text in unquoted for word in text.split() if "," in word}
-    if file.decimal == "." or not all(
-        re.fullmatch(r"[-+−]?\d+,\d+([eE][-+]?\d+)?", w) for w in words
-    ):
-        return ","
-    if usually(r"\s"):
-        return " "
-    content = [line.text for line in lines if not line.is_comment]
-    headers = [line.text for line in lines if re.search(r"[^\W\d_]{2}", line.text)]
-    if headers and ("," in headers[-1] or len(headers[-1].split("(")[0].split()) == 1):
-        return "," if "," in headers[-1] else " "
-    if any(text.strip().lstrip("-").isdecimal() for text in content):
-        return " "
-    raise InputError(
-        f"{file.path}: {sample[0].strip()} could be one number or two; "
-        f"set {key}.decimal to ',' or {key}.delimiter to ','"
-    )
 
 
 def _split(text: str, delimiter: str) -> list[str]:

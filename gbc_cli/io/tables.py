@@ -11,7 +11,8 @@ import numpy as np
 
 from gbc_cli.config.geometry import Table, TextFile
 from gbc_cli.errors import InputError
-from gbc_cli.io.delimited import FORMAT_VERSION, Line, Sheet, is_number, is_unit, read_sheet
+from gbc_cli.io.delimited import Sheet, is_number, is_unit, read_sheet
+from gbc_cli.io.lines import FORMAT_VERSION, Line
 from gbc_cli.text import write_text
 from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
 
@@ -22,6 +23,9 @@ _ANGLE_WORDS = {"angle", "angles", "theta", "rotation", "rot", "phi", "omega", "
 _HEIGHT_WORDS = {"height", "heights", "z", "h", "lift", "vertical", "zpos", "posz"}
 _EMPTY_WORDS = {"sample", "stage", "source", "axis", "motor", "position", "pos", "translation"}
 _EMPTY_WORDS |= {"projection", "view", "of", "in"}
+# Columns that cannot be the height, in the log of a circle.
+_OTHER_WORDS = {"time", "timestamp", "date", "elapsed", "seconds", "exposure", "temperature"}
+_OTHER_WORDS |= {"current", "voltage", "image", "frame", "index", "note", "comment"}
 _VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
 
 
@@ -38,6 +42,11 @@ class _Column:
         return all(
             cell.lstrip("0") == str(n).lstrip("0") for n, cell in enumerate(self.cells, int(first))
         )
+
+    @property
+    def is_no_position(self) -> bool:
+        words = set(_words(self.title)) - _EMPTY_WORDS
+        return bool(words) and words <= _OTHER_WORDS
 
 
 def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
@@ -144,6 +153,13 @@ def _titles(sheet: Sheet, line: Line, width: int) -> list[str]:
         for candidate in (re.split(r"\s{2,}|\t", line.text.strip()), by_word):
             if len(candidate) == width:
                 return candidate
+        # One title may stand over a date and a time, which a space parts.
+        cells = sheet.split(sheet.rows[0])
+        times = [n for n, cell in enumerate(cells) if n and re.match(r"\d+:\d\d|[AP]M$", cell)]
+        if times and len(by_word) + len(times) == width:
+            for n in times:
+                by_word.insert(n, "time")
+            return by_word
     return titles
 
 
@@ -211,7 +227,8 @@ def _choose_columns(
         return found[0] if found else None
 
     angle = find("angle", table.angle_column, _ANGLE_WORDS)
-    height = find("height", table.height_column, _HEIGHT_WORDS)
+    level = table.height_column in ("none", "None")
+    height = None if level else find("height", table.height_column, _HEIGHT_WORDS)
     rest = [c for c in columns if c is not angle and c is not height and is_number(c.cells[0])]
     bare_pair = len(columns) == 2 and not columns[0].title
     if angle is None:
@@ -224,12 +241,12 @@ def _choose_columns(
             raise unclear("angle", "cannot tell which column is the angle")
     if angle is height:
         raise unclear("height", "the angle and the height cannot be one column")
-    rest = [c for c in rest if c is not angle and not c.counts_rows]
+    rest = [c for c in rest if not (level or c is angle or c.counts_rows or c.is_no_position)]
     if height is None and rest and bare_pair:
         log.info("%s has no header: taking the column beside the angle as the height", table.path)
         height = rest[0]
     elif height is None and any(len(set(column.cells)) > 1 for column in rest):
-        raise unclear("height", "cannot tell which column is the height")
+        raise unclear("height", "cannot tell which column is the height (for a circle, none)")
     return angle, height
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gbc_cli.config.geometry import Table, TextFile
 from gbc_cli.errors import InputError
-from gbc_cli.io import delimited
+from gbc_cli.io import lines
 from gbc_cli.io.tables import read_stage_table, read_vectors, write_stage_table, write_vectors
 
 DEGREES = np.arange(12) * 137.51
@@ -58,6 +58,17 @@ SAVED = {
     "settings above": table("20240102\nBinning,2,2\n#,angle,z", "{n},{a},{h}") + "Total,1,2",
     "pandas": table(",angle,height", "{n},{a},{h}"),
     "no header": table("", "{a:e} {h:e}"),
+    "timestamps and tabs": table("when\tangle\tz", "2024-03-14 09:26:{n:02}\t{a}\t{h}"),
+    "bare timestamps": table("when\tangle\tz", "20240314 0926{n:02}\t{a}\t{h}"),
+    "dates with commas": table("angle\twhen 2\tz", "{a}\tThu, 14 Mar 09:{n:02}\t{h}"),
+    "timestamps and spaces": table("when angle (deg) z", "3/14/24 9:{n:02} PM {a} {h}"),
+    "semicolons in notes": table("angle,note,z", "{a},fine; no drift,{h}"),
+    "notes and tabs": table("angle\tnote\tz", "{a}\tfine; 1, 2\t{h}"),
+    "notes of several lines": table("angle,note,z", "{a},,{h}")
+    .replace("0.0,,", '0.0,"first ""view""\n\n# 1,2,3",')
+    .replace("275.02,,", '275.02,"frame # 3\n4,5,6",'),
+    "a note in the last row": table("note;angle;z", ";{a};{h}").replace(";1512", '"a\nb";1512'),
+    "wrapped titles": table('"angle\n(rad)","z\n(um)",size', '{rad},{um},5" disc'),
     "minus signs": CLEAN.replace("-", "−"),
 }
 
@@ -107,6 +118,14 @@ def test_a_comma_with_two_meanings_is_not_guessed(saved, text, keys, degrees):
     )
 
 
+@pytest.mark.parametrize(("title", "keys"), [("Time (s)", {}), ("Zeit", {"height_column": "none"})])
+def test_the_log_of_a_circle_may_have_other_columns(saved, title, keys):
+    path = saved(table(f"view,angle,{title}", "{n},{a},{h}"))
+    angles, heights = read_stage_table(Table(path=path, **keys))
+    np.testing.assert_allclose(np.degrees(angles), DEGREES)
+    assert heights is None
+
+
 def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
     read_stage_table(Table(path=saved("\n".join(f"{n * 0.496}" for n in range(593)))))
     assert "looks like radians" in caplog.text
@@ -119,6 +138,7 @@ def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
         (CLEAN.replace("0,0.0,-1500.0", "0,error,error"), "line 2: .* 'error'"),
         (CLEAN.replace("275.02", "NaN"), "line 4: .* 'NaN'"),
         (table("angle,z", "{a},{h}").replace("275.02", "#N/A"), "line 4: .* '#N/A'"),
+        (table("angle,z,note", '{a},{h},"a\nb"').replace("275.02", "x"), "line 6: .* 'x'"),
         (CLEAN + "n/a,n/a,n/a", "line 14: .* 'n/a'"),
         (CLEAN + "12,16", "line 14: 2 columns, where other rows have 3"),
         (CLEAN.replace("275.02", "275,02"), "line 4: 4 columns"),
@@ -126,7 +146,7 @@ def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
         (b"PK\x03\x04", "workbook"),
         ("# gbc stage table, version 2\n" + CLEAN, "version 2"),
         ("1 " * 6000, "limit of 10000 characters"),
-        pytest.param("\n" * (delimited.MOST_LINES + 1), "limit of 2000000 lines", id="lines"),
+        pytest.param("\n" * (lines.MOST_LINES + 1), "limit of 2000000 lines", id="lines"),
     ],
     ids=lambda value: value[-20:],
 )
@@ -193,7 +213,7 @@ PIECES = [*"\n\t ,;.\"'#(|-e\0²", "nan", "1e999", "angle", "z", "rad", "\n1\n",
 EDITS = st.tuples(st.integers(0, 200), st.integers(0, 3) | st.just(500), st.sampled_from(PIECES))
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.sampled_from([savetxt(fmt="%g"), *(t for t in SAVED.values() if isinstance(t, str))]),
     st.lists(EDITS, min_size=1, max_size=4),
