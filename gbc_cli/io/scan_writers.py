@@ -1,6 +1,7 @@
 """Scans written a frame at a time: NXtomo in HDF5, or TIFFs with their flats and darks beside."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import tifffile
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.atomic import atomic_output, check_output
+from gbc_cli.io.keeping import check_keeping, keeping_output
 from gbc_cli.version import __version__
 
 FORMAT_VERSION = 1
@@ -56,7 +57,7 @@ def scan_files(scan: NewScan, path: Path, named: dict[str, Path | None]) -> dict
             stem = path.stem if path.suffix.lower() in _TIFF else path.name
             files[name] = path.with_name(f"{stem}_{name}.tif")
     for name, file in files.items():
-        if {"*", "?"} & set(file.name) or file.suffix.lower() in _READ_ONLY_FORMATS:
+        if _is_glob(file) or file.suffix.lower() in _READ_ONLY_FORMATS:
             key = "path" if name == "projections" else name
             raise InputError(
                 f"cannot write {file.name}: projections.{key} must be a .h5 file, a .tif file "
@@ -64,12 +65,23 @@ def scan_files(scan: NewScan, path: Path, named: dict[str, Path | None]) -> dict
             )
     if len(set(files.values())) < len(files):
         raise InputError("projections.path, flats, flats_after and darks must all differ")
+    for name, file in files.items():
+        if file != path and any(file in other.parents for other in files.values()):
+            raise InputError(f"projections.{name} must not be a folder that holds other frames")
     return files
+
+
+def _is_glob(path: Path) -> bool:
+    """Brackets may be part of a name. A file named as a glob is would hide what that matches."""
+    if re.search(r"[*?]|\[\d-\d\]", path.name):
+        return True
+    return not path.exists() and "[" in path.name and any(path.parent.glob(path.name))
 
 
 def check_scan_output(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
     for file in files.values():
-        check_output(file, overwrite, scan.bytes_of(*scan.series))
+        if files["projections"] not in file.parents:
+            check_keeping(file, overwrite, "simulate", scan.bytes_of(*scan.series))
 
 
 def write_scan(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
@@ -83,7 +95,7 @@ def write_scan(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
 
     with ExitStack() as stack:
         staged = {
-            file: stack.enter_context(atomic_output(file, overwrite))
+            file: stack.enter_context(keeping_output(file, overwrite, "simulate"))
             for file in files.values()
             if path not in file.parents
         }
