@@ -22,6 +22,7 @@ from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
+from gbc_cli.phantoms.motion import disturbed
 from gbc_cli.progress import progress
 from gbc_cli.scan.views import misalignment
 from gbc_cli.units import format_bytes
@@ -119,7 +120,7 @@ def _frames(
 ) -> Iterator[np.ndarray]:
     """Each batch of `size` views is computed while the one before it is written."""
     darkest = 0.0
-    project, true_views = _projector(config, phantom), _misaligned(config, views)
+    project, true_views = _projector(config, phantom), _true_views(config, views)
     with (
         ThreadPoolExecutor(_threads(config)) as pool,
         ThreadPoolExecutor(1) as ahead,
@@ -143,12 +144,13 @@ def _frames(
             yield from frames
 
 
-def _misaligned(config: Config, views: Views) -> Views:
+def _true_views(config: Config, views: Views) -> Views:
     """Like `geometry.detector`, the hidden misalignment is of the image before any flips."""
-    stored = config.projections
+    stored, hidden = config.projections, config.simulation
+    views = disturbed(views, hidden.faults, hidden.seed)
     flips = {"rows": bool(stored.flip_rows), "columns": bool(stored.flip_columns)}
     views = views.flipped(**flips).transposed() if stored.transpose else views.flipped(**flips)
-    views = misalignment(config.simulation.misalignment, views.pitch).applied_to(views)
+    views = misalignment(hidden.misalignment, views.pitch).applied_to(views)
     return (views.transposed() if stored.transpose else views).flipped(**flips)
 
 

@@ -47,6 +47,15 @@ class Phantom(Section):
         return self
 
 
+class SampleDrift(Section):
+    across: Length = 0.0
+    """To the right, as seen from the source."""
+    up: Length = 0.0
+    """Along the axis."""
+    along: Length = 0.0
+    """Along the beam, away from the source."""
+
+
 class Faults(Section):
     gain: float = Field(0.0, ge=0, le=0.2)
     """The relative standard deviation of the pixels' gains, such as 0.05."""
@@ -64,6 +73,18 @@ class Faults(Section):
     """b, such that corrections.beam_hardening: [1, b] undoes it."""
     blank_frames: int = Field(0, ge=0)
     """How many views are taken with the beam off."""
+    rings: float = Field(0.0, ge=0, le=0.2)
+    """The relative standard deviation of pixels' gains that the flats miss, such as 0.02."""
+    two_energies: float = Field(0.0, ge=0, lt=1)
+    """s, such as 0.7: half the photons are attenuated 1 + s times as much, and half 1 - s times."""
+    shake: Length = Field(0.0, ge=0)
+    """The standard deviation of the sample's position in each view, along each axis."""
+    spot_wander: Length = Field(0.0, ge=0)
+    """The focal spot wanders smoothly, by up to this far sideways and up or down."""
+    sample_drift: SampleDrift = SampleDrift()
+    """How far the sample creeps, steadily, from the start of the scan to its end."""
+    source_distance: float = Field(0.0, ge=-0.2, le=0.2)
+    """The axis is farther from the source than the geometry says, by this fraction."""
 
 
 class Simulation(Section):
@@ -78,6 +99,6 @@ class Simulation(Section):
     seed: int = Field(0, ge=0)
     """Of the noise and the faults."""
     faults: Faults = Faults()
-    """All but beam_hardening need counts."""
+    """None is recorded. gain, flat_change, drift, zingers, bad pixels and blanks need counts."""
     misalignment: Alignment = Alignment()
     """Applied to the rays but not recorded, for gbc align to find."""

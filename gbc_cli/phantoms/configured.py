@@ -66,7 +66,7 @@ def _listed(ellipsoids: tuple[Ellipsoid, ...], scale: float) -> Ellipsoids:
 
 def _volume_grid(settings: Settings, file: Tomogram, support: Support) -> Grid:
     diagonal = math.hypot(*(file.shape if support.is_ball else file.shape[1:]))
-    spacing = file.grid.spacing if file.grid else 2 * FILL * support.radius / diagonal
+    spacing = file.spacing or 2 * FILL * support.radius / diagonal
     centre = settings.centre or support.centre
     return Grid.centred(file.shape, settings.voxel_size or spacing, centre)
 

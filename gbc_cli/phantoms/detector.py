@@ -1,5 +1,7 @@
 """What a detector stores for given line integrals: photon noise, and a real scanner's faults."""
 
+import math
+
 import numpy as np
 
 from gbc_cli.config.projections import Projections, Values
@@ -14,7 +16,16 @@ _BRIGHTEST = 60_000
 _DRIFT_CYCLES = 1.3
 
 # Every frame has a random stream of its own, so batches and threads cannot change the result.
-_LAYOUT, _VIEW, _FLAT_BEFORE, _FLAT_AFTER = range(4)
+_LAYOUT, _VIEW, _FLAT_BEFORE, _FLAT_AFTER, _RINGS = range(5)
+_OF_COUNTS = (
+    "gain",
+    "dead_pixels",
+    "hot_pixels",
+    "flat_change",
+    "drift",
+    "zingers",
+    "blank_frames",
+)
 
 
 def stored_values(simulation: Simulation, projections: Projections) -> Values:
@@ -24,7 +35,7 @@ def stored_values(simulation: Simulation, projections: Projections) -> Values:
 
 
 def _faults_of_counts(simulation: Simulation) -> list[str]:
-    return [name for name, amount in simulation.faults if amount and name != "beam_hardening"]
+    return [name for name in _OF_COUNTS if getattr(simulation.faults, name)]
 
 
 class DetectorModel:
@@ -45,12 +56,15 @@ class DetectorModel:
         default = open_beam or _DEFAULT_PHOTONS if self.values == "counts" else None
         self.photons = simulation.photons or default
         self.dtype = np.dtype(np.uint16 if self.values == "counts" else np.float32)
+        pattern = self._random(_RINGS, 0).standard_normal(shape, np.float32).clip(-4, 4)
+        self._unflattened = 1 + faults.rings * pattern
         if self.values != "counts":
             return
 
         random = self._random(_LAYOUT, 0)
         self._gain = 1 + faults.gain * random.standard_normal(shape, np.float32).clip(-4, 4)
         brightest = self._gain.max() * (1 + max(faults.flat_change, 0)) * (1 + faults.drift)
+        brightest *= max(self._unflattened.max(), 1)
         photons = self.photons or _DEFAULT_PHOTONS
         most = _BRIGHTEST / float(brightest)
         if open_beam and not 0 < open_beam - _DARK_LEVEL <= most:
@@ -64,8 +78,14 @@ class DetectorModel:
         self._blank = set(random.choice(views, faults.blank_frames, replace=False).tolist())
 
     def frame(self, view: int, integrals: np.ndarray) -> np.ndarray:
+        if spread := self._faults.two_energies:
+            integrals = math.log(2) - np.logaddexp(
+                (-1 - spread) * integrals, (-1 + spread) * integrals
+            )
         if hardening := self._faults.beam_hardening:  # solves q + b q² = p
             integrals = 2 * integrals / (1 + np.sqrt(np.maximum(1 + 4 * hardening * integrals, 0)))
+        if self._faults.rings:
+            integrals = integrals - np.log(self._unflattened)
         if self.photons is None:
             return np.exp(-integrals) if self.values == "transmission" else integrals
 

@@ -120,6 +120,68 @@ def test_each_fault_has_its_size(tmp_path):
     assert (faulty(blank_frames=4) == 0).all((1, 2)).sum() == 4
 
 
+def test_two_energies_and_rings(tmp_path):
+    exact = frames(scan(tmp_path))
+    mixed = frames(scan(tmp_path, simulation={"faults": {"two_energies": 0.7}}))
+    expected = -np.log(np.exp(-1.7 * exact) / 2 + np.exp(-0.3 * exact) / 2)
+    np.testing.assert_allclose(mixed, expected, atol=1e-6)
+
+    gains = np.exp(exact - frames(scan(tmp_path, simulation={"faults": {"rings": 0.03}})))
+    assert np.ptp(gains, axis=0).max() < 1e-5
+    assert gains[0].std() == pytest.approx(0.03, rel=0.1)
+    config = scan(tmp_path, simulation={"photons": 40_000, "faults": {"rings": 0.03}})
+    counts = (frames(config) - 100.0).sum(0) / np.exp(-exact).sum(0) / 40_000
+    np.testing.assert_allclose(counts, gains[0], atol=0.006)
+    assert frames(config, key=1).mean(0).std() < 0.003 * 40_000
+
+
+def shadows(folder, **faults):
+    """Of a ball on the axis: its shift to the right and up in mm there, and its magnification."""
+    ball = {"semi_axes": [1.5, 1.5, 1.5], "value": 1}
+    simulation = {"phantom": {"ellipsoids": [ball]}, "rays": 3, "faults": faults}
+    circle = {"kind": "circle", "views": 100}
+    config = scan(folder, simulation=simulation, trajectory=circle)
+    images = frames(config)
+    with h5py.File(config.projections.path) as file:
+        logged = simulated_views(scan(folder, trajectory=circle)).as_rows()
+        np.testing.assert_array_equal(file["entry/gbc/vectors"], logged)
+    mass = images.sum((1, 2))
+    right = images.sum(1) @ (np.arange(40) - 19.5) * 0.9 / mass / 2.5
+    up = images.sum(2) @ (11.5 - np.arange(24)) * 1.1 / mass / 2.5
+    return right, up, np.sqrt(mass)
+
+
+def test_hidden_motion_has_its_size_and_is_not_recorded(tmp_path):
+    still, time = shadows(tmp_path)[2], np.linspace(-0.495, 0.495, 100)
+    right, up, size = shadows(tmp_path, shake="200 um")
+    along = 10 * (still / size - 1)
+    assert np.std([right, up, along], axis=1) == pytest.approx([0.2] * 3, rel=0.2)
+
+    right, up, size = shadows(tmp_path, sample_drift={"across": 0.6, "up": -0.4, "along": 1})
+    found = [right * still / size, up * still / size, 10 * (still / size - 1)]
+    np.testing.assert_allclose(found, np.outer([0.6, -0.4, 1], time), atol=0.03)
+
+    # With the detector still, the shadow moves by (L − R) / L of the spot's move.
+    right, up, _ = shadows(tmp_path, spot_wander=0.5)
+    assert np.abs([right, up]).max(axis=1) == pytest.approx([0.3, 0.3], rel=0.06)
+    assert np.abs(np.diff([right, up])).max() < 0.06
+    assert still / shadows(tmp_path, source_distance=0.05)[2] == pytest.approx(1.05, abs=0.004)
+
+
+def test_a_measured_scan_with_its_flats_survives_overwrite(tmp_path, caplog):
+    (tmp_path / "frames").mkdir()
+    names = ["frames/p1.tif", "frames/dark.tif", "flats.tif"]
+    for name in names:
+        (tmp_path / name).write_text(name)
+    config = scan(tmp_path, "frames", {"flats": "flats.tif", "darks": "frames/dark.tif"})
+    for _ in range(2):
+        simulate(config, overwrite=True)
+    moved = ["frames.kept-1/p1.tif", "frames.kept-1/dark.tif", "flats.kept-1.tif"]
+    assert [(tmp_path / name).read_text() for name in moved] == names
+    assert len(list(tmp_path.iterdir())) == 4
+    assert sum("kept as" in message for message in caplog.messages) == 2
+
+
 def test_a_hidden_misalignment_moves_the_rays_but_not_the_record(tmp_path):
     crooked = {"roll": 2, "offset": {"horizontal": "3 px"}}
     stored = {"transpose": True, "flip_columns": True}
@@ -154,6 +216,7 @@ def test_shepp_logan_is_thinned_for_counts_and_the_volume_leaves_the_sources_alo
     ("settings", "message"),
     [
         ({"path": "p*.tif"}, "or a folder"),
+        ({"path": "p[0-9][0-9].tif"}, "or a folder"),
         ({"compute": {"memory": "10 MiB"}}, "compute.memory"),
         ({"simulation": {"phantom": {"path": "absent.tif"}}}, "absent.tif"),
         ({"trajectory": {"angle_step": 3}}, "kind: helix"),
