@@ -80,11 +80,25 @@ def gbc(
 
 
 @command
-def init(config: ConfigFile, example: Example = None, overwrite: Overwrite = False) -> Report:
-    """Write a commented config, or a ready-made example."""
+def init(
+    config: ConfigFile,
+    example: Example = None,
+    scanner_file: Annotated[
+        Path | None,
+        typer.Option(
+            "--from",
+            metavar="SCANNER_FILE",
+            help="A Nikon .xtekct, Bruker .log, GE .pca, or RX Solutions .xml or .csv.",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> Report:
+    """Write a commented config, an example, or a scanner's scan."""
     from gbc_cli.commands import init as pipeline
 
-    return Report(pipeline.init(config, example=example, overwrite=overwrite))
+    return Report(
+        pipeline.init(config, example=example, scanner_file=scanner_file, overwrite=overwrite)
+    )
 
 
 @command

@@ -1,16 +1,18 @@
-"""What `gbc init` writes: the schema as a commented config, or a packaged example."""
+"""What `gbc init` writes: the schema or chosen keys as a commented config, or an example."""
 
 import textwrap
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args, get_origin
 
+import yaml
 from pydantic.fields import FieldInfo
 
 from gbc_cli.config.fields import Section, keywords
 from gbc_cli.config.keys import section_in
 from gbc_cli.config.schema import Config
-from gbc_cli.config.syntax import format_yaml
 from gbc_cli.errors import InputError
 
 _INTRODUCTION = """\
@@ -23,6 +25,43 @@ _INTRODUCTION = """\
 
 # The least that a scan of one's own needs, as values to replace.
 _STARTING_VALUES = {"projections.path": "projections.h5", "output.path": "tomogram.h5"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str  # dotted
+    value: object
+    comment: str = ""
+    active: bool = True  # or else commented out
+
+
+def commented(entries: Sequence[Entry]) -> str:
+    """YAML for the entries, with the sections in the order of the schema."""
+    order = list(Config.model_fields)
+    ordered = sorted(entries, key=lambda entry: order.index(entry.key.partition(".")[0]))
+    return "\n".join(_entry_lines(ordered, 0)) + "\n"
+
+
+def _entry_lines(entries: Sequence[Entry], depth: int) -> Iterator[str]:
+    indent, groups = "  " * depth, defaultdict(list)
+    for entry in entries:
+        groups[entry.key.split(".")[depth]].append(entry)
+    for name, group in groups.items():
+        if not depth:
+            yield ""
+        if group[0].key.count(".") > depth:
+            yield f"{indent}{name}:"
+            yield from _entry_lines(group, depth + 1)
+            continue
+        # A suggestion for a key that is set lends it only its comment.
+        about = " ".join(entry.comment for entry in group)
+        entry = max(group, key=lambda entry: entry.active)
+        yield from (f"{indent}## {line}" for line in textwrap.wrap(about.strip(), 96 - len(indent)))
+        yield f"{indent}{'' if entry.active else '# '}{name}: {_as_typed(entry.value)}"
+
+
+def _as_typed(value: object) -> str:
+    return yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=10**6)[1:-2]
 
 
 def example_text(name: str) -> str:
@@ -47,7 +86,7 @@ def default_text(section: type[Section], name: str) -> str:
     if section.model_fields[name].is_required():
         return ""
     value = section.model_construct().model_dump(mode="json", include={name})[name]
-    return "" if value is None else format_yaml([value]).strip()[1:-1]
+    return "" if value is None else _as_typed(value)
 
 
 def explanation(field: FieldInfo) -> str:

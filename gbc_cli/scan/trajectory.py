@@ -34,7 +34,7 @@ def trajectory_views(described: Description, scanner: Scanner, count: int | None
 def circle_views(
     trajectory: Trajectory, scanner: Scanner, voxel: float, count: int | None = None
 ) -> Views:
-    """View k is at k × angle_step. What the keys leave open makes one full turn."""
+    """View k is at start_angle + k × angle_step. What the keys leave open makes one full turn."""
     if trajectory.height or trajectory.height_step:
         raise InputError("geometry.trajectory: height and height_step do not apply to a circle")
     step, count = trajectory.angle_step, trajectory.views or count
@@ -47,7 +47,7 @@ def circle_views(
         )
         count = math.ceil(turn - 1e-6)
     _check_count(count)
-    angles = np.arange(count) * (step or math.tau / count)
+    angles = trajectory.start_angle + np.arange(count) * (step or math.tau / count)
     return scanner.on_cylinder(angles, np.full(count, trajectory.centre))
 
 
@@ -85,6 +85,9 @@ def spread_views(
     angle_step, height_step = trajectory.angle_step, trajectory.height_step
     if trajectory.kind != "helix" and (angle_step, height_step) != (None, None):
         raise InputError("geometry.trajectory: angle_step and height_step need kind: helix")
+
+    if trajectory.start_angle:
+        raise InputError("geometry.trajectory.start_angle needs kind: circle")
 
     if isinstance(locus, Sphere):
         if trajectory.height:

@@ -1,0 +1,1 @@
+"""The files that laboratory scanners write, turned into ordinary config keys."""

@@ -1,0 +1,80 @@
+"""GE and Waygate phoenix: `<name>.pca`, with the positions of `<name>.pcj` if that is there."""
+
+import math
+
+import numpy as np
+
+from gbc_cli.io.scanners.draft import TO_LOWER_COLUMNS, Draft, numbered, px, undescribable
+from gbc_cli.io.scanners.files import Ini, logged_views
+
+# By the section and key that are not 0 in them.
+_OTHER_KINDS = {
+    ("Trajectory", "Active"): "a helical scan, or another that is not a circle",
+    ("CT", "Type"): "a scan that is not a plain circle",
+    ("Multiscan", "Active"): "a multiscan in several parts",
+    ("Image", "Rotation"): "a scan with rotated images",
+}
+
+
+def read_ge(ini: Ini) -> Draft:
+    geometry, image, views = ini["Geometry"], ini["Image"], ini["CT"].count("NumberImages")
+    _refuse_other_kinds(ini)
+    frames = numbered(ini.path.parent, ini.path.stem, 5, views)
+    draft = Draft("GE phoenix", frames, (image.count("DimY"), image.count("DimX")), views)
+    draft.white(image.number("FreeRay", 0))
+
+    to_axis, to_detector = geometry.length("FOD"), geometry.length("FDD")
+    pitch = geometry.length("VoxelSizeX") * to_detector / to_axis
+    nominal = ini["Detector"].number("PixelsizeX", 0)  # has more digits, but ignores binning
+    pitch = nominal if math.isclose(pitch, nominal, rel_tol=1e-5) else pitch
+    draft.scanner(to_axis, to_detector, (pitch, pitch))
+
+    row, column = ((length - 1) / 2 for length in draft.shape)
+    axis = geometry.number("cx", column) + geometry.number("CalibValue", 0)
+    draft.set(
+        "geometry.detector.offset.horizontal",
+        px(column - axis),
+        f"The axis is at column {axis:.10g}, which is cx + CalibValue. The evidence for that sign "
+        "is weak, so check it with gbc align.",
+    )
+    if abs((stated := geometry.number("cy", row)) - row) > 0.5:
+        draft.leave_to_align("offset.vertical", f"cy={stated:g}, {stated - row:g} px off centre")
+    for key, ours in (("DetectorRot", "roll"), ("Tilt", "pitch")):
+        if value := geometry.number(key, 0):
+            draft.leave_to_align(ours, f"{key}={value:g}")
+
+    step, logged = ini["CT"].number("RotationSector") / views, _logged_angles(ini, views)
+    start = 0.0 if logged is None else float(logged[0])
+    if logged is None or np.allclose(logged, start + step * np.arange(views), 0, abs(step) / 20):
+        draft.circle(
+            TO_LOWER_COLUMNS * start, TO_LOWER_COLUMNS * step, "gbc align checks the sense."
+        )
+    else:
+        draft.angles = TO_LOWER_COLUMNS * np.radians(logged)
+    return draft
+
+
+def _refuse_other_kinds(ini: Ini) -> None:
+    if ini.path.stem.endswith("ASO_"):
+        scan = ini.path.name.replace("ASO_", "")
+        raise undescribable(ini.path, "the reference views for drift", f"Give {scan} instead")
+    for (section, key), kind in _OTHER_KINDS.items():
+        if value := ini[section].number(key, 0):
+            raise undescribable(ini.path, f"{kind} ({key}={value:g} in [{section}])")
+    if ini["VSensor"].number("NumTiles", 1) > 1:
+        raise undescribable(ini.path, "a scan with a tiled, offset detector (NumTiles)")
+
+
+def _logged_angles(ini: Ini, views: int) -> np.ndarray | None:
+    """The detector's shift is left out: the frames are stored shifted back and cropped."""
+    if not (log := ini.path.with_suffix(".pcj")).is_file():
+        if ini["SectorScan"].is_on("Active"):
+            raise undescribable(ini.path, "a sector scan", f"Put {log.name} beside it")
+        return None
+    across, height, along, angles = logged_views(log, 4, views).T
+    voxel = ini["Geometry"].length("VoxelSizeX")
+    if np.ptp(height) > voxel:
+        raise undescribable(log, f"a helical scan, which lifts by {np.ptp(height):.4g} mm")
+    if max(np.ptp(across), np.ptp(along)) > voxel:
+        raise undescribable(log, "a scan in which the axis moves sideways or along the beam")
+    return np.unwrap(angles, period=360)

@@ -1,0 +1,47 @@
+"""Telling whose a scanner's file is."""
+
+from pathlib import Path
+
+from gbc_cli.errors import InputError
+from gbc_cli.io.scanners.bruker import read_bruker
+from gbc_cli.io.scanners.draft import Draft, undescribable
+from gbc_cli.io.scanners.files import Ini
+from gbc_cli.io.scanners.ge import read_ge
+from gbc_cli.io.scanners.nikon import read_nikon
+from gbc_cli.io.scanners.rx import XML_NAME, read_rx
+
+_KNOWN = f"a Nikon .xtekct, a Bruker .log, a GE .pca, or RX Solutions' {XML_NAME} or geom.csv"
+_HELIX = "a helical Nikon scan"
+_REFUSED = {
+    ".xtekhelixct": _HELIX,
+    ".oog": "Bruker's reference views for drift",
+    **dict.fromkeys((".txrm", ".txm", ".xrm"), "a Zeiss Xradia scan"),
+    ".in": "an ANU or HeliScan scan",
+}
+
+
+def read_scanner(path: Path) -> Draft:
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give --from {_KNOWN}")
+    if suffix in _REFUSED:
+        raise undescribable(path, _REFUSED[suffix], f"It reads {_KNOWN}")
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    if suffix in (".xml", ".csv"):
+        return read_rx(path)
+    if suffix in (".pcj", ".pcp", ".pcr"):
+        raise InputError(f"{path} goes with a GE scan; give --from {path.with_suffix('.pca')}")
+    try:
+        ini = Ini(path)
+    except InputError as error:
+        raise InputError(f"{error}; --from takes {_KNOWN}") from error
+    if "XTekHelixCT" in ini:
+        raise undescribable(path, _HELIX)
+    if "XTekCT" in ini or suffix == ".xtekct":
+        return read_nikon(ini)
+    if "Acquisition" in ini:
+        return read_bruker(ini)
+    if ("Geometry" in ini and "CT" in ini) or suffix == ".pca":
+        return read_ge(ini)
+    raise InputError(f"{path} has none of the sections of {_KNOWN}")
