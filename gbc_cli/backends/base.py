@@ -1,4 +1,4 @@
-"""What the pipelines ask of a back end."""
+"""What a method asks of a back end."""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -12,6 +12,7 @@ from gbc_cli.backends.correction import Correction
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.rectification import Rectification
+from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 
 # A float32 array of the back end's `xp`. Volumes are indexed [z, y, x] and images
@@ -84,13 +85,29 @@ class Backend(Protocol):
     def shrink(self, images: Array, by: int, shrunk: Array) -> None:
         """Average squares of pixels, counting those past the last row or column as zero."""
 
+    def convolve_rows(
+        self, images: Array, weights: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: Array
+    ) -> None:
+        """Multiply the images by `weights` [view, column], and convolve each row with `taps`.
+
+        Only sums that take a whole row are kept, so `out` has len(taps) − columns + 1 columns.
+        `rows` is (views, 2), as start and stop; others may be left with any finite value.
+        """
+
     def backproject(
-        self, images: Array, detector: IdealDetector, views: IdealViews, volume: Array, grid: Grid
+        self,
+        images: Array,
+        detector: IdealDetector,
+        views: IdealViews,
+        volume: Array,
+        grid: Grid,
+        needed: Support | None = None,
     ) -> None:
         """Add image · area / (R² cos 2θ + ρ²) to each voxel, whichever side of the source it is.
 
-        Images are interpolated bilinearly and are zero beyond their pixels. A single image
-        serves every view.
+        For views that are `by_depth` the divisor is depth². Images are interpolated bilinearly and
+        are zero beyond their pixels. A single image serves every view. Voxels whose centres lie
+        outside `needed` may be left with any finite value, so that work may be skipped.
         """
 
     def project(

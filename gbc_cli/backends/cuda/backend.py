@@ -24,6 +24,7 @@ from gbc_cli.backends.cuda.prepare import Preparer
 from gbc_cli.errors import GbcError, OutOfDeviceMemory
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 
 _LARGEST_WORK_AREA = 2**30
@@ -137,9 +138,15 @@ class CudaBackend:
 
     @_on_device
     def backproject(
-        self, images: Array, detector: IdealDetector, views: IdealViews, volume: Array, grid: Grid
+        self,
+        images: Array,
+        detector: IdealDetector,
+        views: IdealViews,
+        volume: Array,
+        grid: Grid,
+        needed: Support | None = None,
     ) -> None:
-        backproject(self._kernels, images, detector, views, volume, grid)
+        backproject(self._kernels, images, detector, views, volume, grid, needed)
 
     @_on_device
     def project(

@@ -11,6 +11,7 @@ from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pi
 from gbc_cli.backends.cuda.sources import RUN
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.support import Support
 
 VIEWS_A_LAUNCH = 32
 # A display GPU ends a launch after about 2 s. Even at 10¹⁰ updates a second, this takes 0.2 s.
@@ -24,6 +25,7 @@ def backproject(
     views: IdealViews,
     volume: Array,
     grid: Grid,
+    needed: Support | None,
 ) -> None:
     if min(detector.shape) < 2:
         images, detector = _widened(images, detector)
@@ -33,6 +35,7 @@ def backproject(
         steepest = min(detector.steepest, 1e6)
         # Bilinear interpolation and binning carry an image this far past the edge of its window.
         optics += [steepest, 1.5 * (detector.pitch[0] + steepest * detector.pitch[1])]
+    disc, bottom, top = _wanted(grid, needed)
     image_step = math.prod(detector.shape) if len(images) > 1 else 0
 
     _, ny, nx = grid.shape
@@ -40,6 +43,7 @@ def backproject(
     for group in pieces(len(views), VIEWS_A_LAUNCH):
         some = views[group]
         lowest, highest = _slices_reached(detector, some, grid)
+        lowest, highest = max(lowest, bottom), min(highest, top)
         for first in range(lowest, highest, RUN * runs):
             stop = min(first + RUN * runs, highest)
             kernels.launch(
@@ -49,7 +53,7 @@ def backproject(
                 images[group] if image_step else images,
                 table(_poses(some, grid.slab(first, stop))),
                 *ints(ny, nx, first, stop, len(some), image_step, *detector.shape),
-                *floats(*optics),
+                *floats(*disc, *optics),
             )
 
 
@@ -60,7 +64,19 @@ def _poses(views: IdealViews, grid: Grid) -> np.ndarray:
     poses[:, :3, :3] = frame * grid.spacing[::-1]
     poses[:, :3, 3] = np.matvec(frame, grid.origin[::-1] - views.source)
     poses[:, 3, 0] = views.area / views.radius**2
+    poses[:, 3, 1] = views.by_depth
     return poses
+
+
+def _wanted(grid: Grid, needed: Support | None) -> tuple[list[float], int, int]:
+    """The kernels' disc of columns, and a start and a stop for the slices."""
+    if needed is None:
+        return [0.0, 0.0, 0.0, 0.0], 0, grid.shape[0]
+    z, y, x = np.subtract(needed.centre, grid.origin) / grid.spacing
+    _, dy, dx = np.divide(grid.spacing, needed.radius * 1.001)  # with room for rounding
+    reach = needed.height / 2 / grid.spacing[0] + 0.001
+    first, stop = np.clip(np.ceil([z - reach, z + reach]), 0, grid.shape[0])
+    return [x, y, dx, dy], int(first), int(stop)
 
 
 def _slices_reached(detector: IdealDetector, views: IdealViews, grid: Grid) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from gbc_cli.backends.reference.project import project
 from gbc_cli.backends.reference.sampling import bilinear, binned, resampled
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.support import Support
 
 
 class ReferenceBackend(HostArrays):
@@ -49,6 +50,18 @@ class ReferenceBackend(HostArrays):
         for image, out in zip(images, shrunk, strict=True):
             out[...] = binned(np.pad(image, [(0, -n % by) for n in image.shape]), (by, by))
 
+    def convolve_rows(
+        self,
+        images: np.ndarray,
+        weights: np.ndarray,
+        taps: np.ndarray,
+        rows: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        columns = images.shape[2]
+        matrix = taps[np.arange(out.shape[2]) - np.arange(columns)[:, None] + columns - 1]
+        out[...] = (images * weights[:, None]) @ matrix
+
     def backproject(
         self,
         images: np.ndarray,
@@ -56,6 +69,7 @@ class ReferenceBackend(HostArrays):
         views: IdealViews,
         volume: np.ndarray,
         grid: Grid,
+        needed: Support | None = None,
     ) -> None:
         z, y, x = grid.mesh()
         for view, image in enumerate(np.broadcast_to(images, (len(views), *detector.shape))):

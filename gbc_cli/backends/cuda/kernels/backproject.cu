@@ -10,7 +10,7 @@ constexpr int BLOCK_THREADS = 256;
 // source's radius. The area is in those units too.
 struct Pose {
     float4 right, up, depth;
-    float area;
+    float area, by_depth;
 };
 
 // Two neighbouring pixels along one axis, and their shares of a sample.
@@ -70,21 +70,24 @@ __device__ inline void add_run(float* __restrict__ volume, int ny, int nx, int x
         if (z + k < stop && sums[k] != 0.0f) voxel[k * slice] += sums[k];
 }
 
-// Both kernels add to slices [first, stop), and the poses count z from `first`. An `image_step`
-// of 0 lets one image serve every view.
+__device__ inline bool outside(float x, float y) { return x * x + y * y > 1.0f; }
+
+// Both kernels add to slices [first, stop) of the columns within a disc, and the poses count z from
+// `first`. An `image_step` of 0 lets one image serve every view.
 
 // Up is +z, so a run has one detector column and one weight. Images are zero wherever the tangent
 // of the elevation exceeds `steepest`.
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
 backproject_upright(float* __restrict__ volume, const float* __restrict__ images,
                     const float4* __restrict__ poses, int ny, int nx, int first, int stop,
-                    int views, int image_step, int rows, int columns, float rows_a_tangent,
+                    int views, int image_step, int rows, int columns, float disc_x, float disc_y,
+                    float radii_an_x, float radii_a_y, float rows_a_tangent,
                     float columns_a_tangent, float principal_row, float principal_column,
                     float steepest, float blur) {
     const int x = blockIdx.x * blockDim.x + threadIdx.x;
     const int y = blockIdx.y * blockDim.y + threadIdx.y;
     const int z = blockIdx.z * RUN;
-    if (x >= nx || y >= ny) return;
+    if (x >= nx || y >= ny || outside((x - disc_x) * radii_an_x, (y - disc_y) * radii_a_y)) return;
 
     float sums[RUN] = {};
 #pragma unroll 1
@@ -103,7 +106,8 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
         const float step = pose.up.z * inverse * rows_a_tangent, last_row = row + step * (RUN - 1);
         if (misses(column, column, columns) || misses(row, last_row, rows)) continue;
 
-        const float weight = voxel_weight(pose.area, depth, distance_squared);
+        const float weight = pose.by_depth ? pose.area * inverse * inverse
+                                           : voxel_weight(pose.area, depth, distance_squared);
         Taps across = taps(column, columns);
         across.low *= weight;
         across.high *= weight;
@@ -129,12 +133,13 @@ struct Shadow {
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
 backproject_oblique(float* __restrict__ volume, const float* __restrict__ images,
                     const float4* __restrict__ poses, int ny, int nx, int first, int stop,
-                    int views, int image_step, int rows, int columns, float rows_a_tangent,
+                    int views, int image_step, int rows, int columns, float disc_x, float disc_y,
+                    float radii_an_x, float radii_a_y, float rows_a_tangent,
                     float columns_a_tangent, float principal_row, float principal_column) {
     const int x = blockIdx.x * blockDim.x + threadIdx.x;
     const int y = blockIdx.y * blockDim.y + threadIdx.y;
     const int z = blockIdx.z * RUN;
-    if (x >= nx || y >= ny) return;
+    if (x >= nx || y >= ny || outside((x - disc_x) * radii_an_x, (y - disc_y) * radii_a_y)) return;
 
     float sums[RUN] = {};
 #pragma unroll 1
