@@ -17,6 +17,7 @@ from gbc_cli.backends.host import HostArrays
 from gbc_cli.backends.reference.project import project as project_any_rays
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.support import Support
 
 
 class CpuBackend(HostArrays):
@@ -68,9 +69,10 @@ class CpuBackend(HostArrays):
         views: IdealViews,
         volume: np.ndarray,
         grid: Grid,
+        needed: Support | None = None,
     ) -> None:
         lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
-        backproject(self.threads, lines, detector, views, columns, grid)
+        backproject(self.threads, lines, detector, views, columns, grid, needed)
 
     def project(
         self,

@@ -1,5 +1,7 @@
 """Backprojection into volumes [y, x, z] from images [view, column, row]."""
 
+from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.support import Support
 
 # A tile of TILE × TILE voxel columns stays in the first-level cache while a group of views passes
 # over it. The parts of those images that a block of tiles needs stay in the second.
@@ -29,6 +32,7 @@ def backproject(
     views: IdealViews,
     volume: np.ndarray,
     grid: Grid,
+    needed: Support | None,
 ) -> None:
     # Lengths in units of the source radius keep float32 well scaled.
     unit = float(views.radius[0])
@@ -44,15 +48,36 @@ def backproject(
     optics = np.array([*detector.pitch, *detector.principal, min(detector.steepest, 1e6)], "f4")
     add = _add_upright if views.upright else _add_oblique
 
-    ny, nx, nz = volume.shape
-    run = -(-nz // -(-nz // LONGEST_RUN) // 16) * 16
-    blocks = [
-        (y, min(y + BLOCK, ny), x, min(x + BLOCK, nx), z, min(z + run, nz))
-        for z in range(0, nz, run)
-        for y in range(0, ny, BLOCK)
-        for x in range(0, nx, BLOCK)
-    ]
-    threads.share(lambda block: add(volume, block, spacing, images, poses, optics), blocks)
+    spans, blocks = _work(grid, needed)
+    threads.share(lambda block: add(volume, block, spans, spacing, images, poses, optics), blocks)
+
+
+@lru_cache(16)
+def _work(grid: Grid, needed: Support | None) -> tuple[np.ndarray, list[tuple[int, ...]]]:
+    """For each tile, the range of slices that it needs; and the blocks that hold those tiles."""
+    nz, ny, nx = grid.shape
+    spans = np.tile([0, nz], (-(-ny // TILE), -(-nx // TILE), 1))
+    if needed:
+        tiles = grid.coarsened((1, TILE, TILE))
+        gap_y, gap_x = (
+            np.maximum(np.abs(tiles.axis(n) - needed.centre[n]) - (TILE - 1) / 2 * step, 0)
+            for n, step in enumerate(grid.spacing[1:], 1)
+        )
+        room = (1 + 1e-9) * needed.radius**2 - gap_y[:, None] ** 2 - gap_x**2
+        half = np.sqrt(np.abs(room)) if needed.is_ball else (1 + 1e-9) * needed.height / 2
+        heights = grid.axis(0) - needed.centre[0]
+        spans[..., 0] = np.searchsorted(heights, -half) // LANES * LANES
+        spans[..., 1] = np.searchsorted(heights, half, "right") * (room >= 0)
+
+    blocks = []
+    for y, x in product(range(0, ny, BLOCK), range(0, nx, BLOCK)):
+        held = spans[y // TILE : (y + BLOCK) // TILE, x // TILE : (x + BLOCK) // TILE]
+        first, stop = int(held[..., 0].min()), int(held[..., 1].max())
+        if first < stop:
+            run = -((first - stop) // -((first - stop) // LONGEST_RUN) // 16) * 16
+            across = y, min(y + BLOCK, ny), x, min(x + BLOCK, nx)
+            blocks += [(*across, z, min(z + run, stop)) for z in range(first, stop, run)]
+    return spans, blocks
 
 
 @inline
@@ -74,6 +99,7 @@ def _image(images: np.ndarray, view: int) -> Any:
 def _add_upright(
     volume: np.ndarray,
     block: tuple[int, ...],
+    spans: np.ndarray,
     spacing: tuple[float, ...],
     images: np.ndarray,
     poses: np.ndarray,
@@ -93,7 +119,8 @@ def _add_upright(
         for number in range(tiles):
             y, x = y0 + number // across * TILE, x0 + number % across * TILE
             tile = simd.advanced(simd.pointer_to(volume), y * strides[0] + x * strides[1] + z0)
-            for turn in range(min(GROUP, len(poses) - group)):
+            is_needed = spans[y // TILE, x // TILE, 1] > z0
+            for turn in range(min(GROUP, len(poses) - group) * is_needed):
                 # Lines are too short for the processor to foresee, so each turn fetches a share
                 # of the next tile, and of what the block will need from the next group's images.
                 view = group + turn
@@ -215,6 +242,7 @@ def _fetch(pointer: Any, start: int, stop: int) -> None:
 def _add_oblique(
     volume: np.ndarray,
     block: tuple[int, ...],
+    spans: np.ndarray,
     spacing: tuple[float, ...],
     images: np.ndarray,
     poses: np.ndarray,
@@ -235,7 +263,8 @@ def _add_oblique(
                 offset = (y * volume.strides[0] + x * volume.strides[1]) // 4
                 target = simd.advanced(simd.pointer_to(volume), offset)
                 px, py = ox + x * dx, oy + y * dy
-                for z in range(z0, z1, LANES):
+                first, stop = spans[y // TILE, x // TILE]
+                for z in range(max(z0, first), min(z1, stop), LANES):
                     pz = ramp + (oz + z * dz)
                     depth = pz * fz + (px * fx + py * fy)
                     inverse = 1 / depth
