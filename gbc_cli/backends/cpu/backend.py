@@ -9,6 +9,7 @@ import numpy as np
 from gbc_cli.backends.base import Item, Preparation
 from gbc_cli.backends.cpu import project, projectors, simd
 from gbc_cli.backends.cpu.backproject import backproject
+from gbc_cli.backends.cpu.convolve import convolve_rows
 from gbc_cli.backends.cpu.lines import guarded_lines
 from gbc_cli.backends.cpu.prepare import Preparer
 from gbc_cli.backends.cpu.rectify import sum_bins
@@ -28,6 +29,7 @@ class CpuBackend(HostArrays):
         self.name += f" ({simd.INSTRUCTIONS})" * bool(simd.INSTRUCTIONS)
         self.project_ellipsoids = partial(projectors.project_ellipsoids, self.threads)
         self.project_voxels = partial(projectors.project_voxels, self.threads)
+        self.convolve_rows = partial(convolve_rows, self.threads)
         self._local = threading.local()
 
     def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:

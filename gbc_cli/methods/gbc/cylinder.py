@@ -17,8 +17,9 @@ from gbc_cli.methods.gbc.window import Window
 _AZIMUTHS = 64
 
 _INSTEAD = (
-    "Use FDK for a circle, Katsevich's method for a helix, or an iterative method for either "
-    "(ASTRA, TIGRE, RTK), or scan again on a trajectory from `gbc plan`."
+    "gbc reconstructs a single circle (by FDK) or a filled cylinder. For a helix or stacked "
+    "circles use Katsevich's method or an iterative one (ASTRA, TIGRE, RTK), take one circle with "
+    "projections.views, or scan again on a trajectory from `gbc plan`."
 )
 
 
@@ -172,5 +173,6 @@ class Cylinder:
 
 def refuse_circle() -> InputError:
     return InputError(
-        f"the sources do not fill a cylinder: they lie on a single circle. {_INSTEAD}"
+        "the sources do not fill a cylinder: they lie on a single circle, which needs "
+        "reconstruction.method: fdk or auto"
     )

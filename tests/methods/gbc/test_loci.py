@@ -94,7 +94,7 @@ SPHERE = OBLONG.on_sphere(*even_sphere(1500))
 @pytest.mark.parametrize(
     ("views", "reason"),
     [
-        (circles(1), "single circle.*FDK"),
+        (circles(1), "single circle.*fdk"),
         (circles(2), "FDK"),
         (circles(4), "a few circles.*FDK"),
         (PAPER.on_cylinder(*helix(1440, np.radians(1), 384 / 1440)), "helix.*Katsevich"),
