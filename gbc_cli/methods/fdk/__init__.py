@@ -1,0 +1,1 @@
+"""Feldkamp, Davis and Kress's filtered backprojection, for sources on one circle."""
