@@ -2,9 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
+from pydantic import Field, ValidationInfo, ValidatorFunctionWrapHandler, field_validator
 
-from gbc_cli.config.fields import Section
+from gbc_cli.config.fields import PositiveLength, Section
+
+_FORMS = {
+    "rings": "true, false, or a width from 2 to 64 pixels",
+    "beam_hardening": "auto, or up to 8 coefficients such as [1, 0.08]",
+}
 
 
 class Corrections(Section):
@@ -18,15 +23,23 @@ class Corrections(Section):
     """Rescale each view so that the air at the detector's sides has a transmission of 1."""
     zingers: float | None = Field(None, gt=0)
     """Repair a pixel whose transmission exceeds that of its neighbours by this much, e.g. 0.1."""
+    rings: bool | Annotated[int, Field(ge=2, le=64)] = False
+    """Remove the detector's fixed pattern. A number gives the widest stripe; true is 4 pixels."""
     beam_hardening: Annotated[tuple[float, ...], Field(max_length=8)] | Literal["auto"] = ()
     """[c1, c2, ...] replaces each line integral p by c1 p + c2 p^2 + ...; auto fits them."""
+    sample_diameter: PositiveLength | None = None
+    """That of a centred core wider than the cone, whose rows are then continued past the sides."""
     drop_unusable: bool = True
     """Leave out blank and unusable frames."""
 
-    @field_validator("beam_hardening", mode="wrap")
+    @field_validator("rings", "beam_hardening", mode="wrap")
     @classmethod
-    def _one_complaint(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    def _one_complaint(
+        cls, value: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> Any:
+        """In place of one for each form that the key may take."""
+        key = str(info.field_name)
         try:
-            return () if value is None else validate(value)
+            return cls.model_fields[key].default if value is None else validate(value)
         except ValueError:
-            raise ValueError("takes auto, or up to 8 coefficients such as [1, 0.08]") from None
+            raise ValueError(f"takes {_FORMS[key]}") from None

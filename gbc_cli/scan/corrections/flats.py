@@ -16,7 +16,7 @@ def read_rows(frames: Frames, index: int, rows: slice = slice(None)) -> np.ndarr
 
 
 def average(frames: Frames) -> np.ndarray:
-    """The mean frame without zingers and non-finite values; NaN where nothing is left.
+    """The mean frame without outliers and non-finite values; NaN where nothing is left.
 
     Each frame is compared with the median of at most five, so memory does not grow with them.
     """
@@ -33,7 +33,7 @@ def average(frames: Frames) -> np.ndarray:
             frame = read_rows(frames, index)
             excess = frame - typical
             limit = OUTLIER_SIGMAS * max(_spread(excess), one_count)
-            keep = np.isfinite(frame) & ~(excess > limit)
+            keep = np.isfinite(frame) & ~(np.abs(excess) > limit)
             np.add(total, frame, out=total, where=keep)
             kept += keep
         return (total / kept).astype(np.float32)

@@ -1,16 +1,20 @@
 """A quick look at every frame, through a thin band of its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
 from gbc_cli.backends.correction import LARGEST_LINE_INTEGRAL, FlatField
-from gbc_cli.io.frames import Frames
+from gbc_cli.io.frames import Frames, is_encoded
 from gbc_cli.progress import progress
+from gbc_cli.scan.corrections.flats import read_rows
+from gbc_cli.scan.corrections.workers import Workers
 
-BATCH_PIXELS = 1 << 19
+BATCH_PIXELS = 1 << 18
 BAND_ROWS = 4
 DRIFT_BAND_ROWS = 64  # the noise of the air's level goes into every pixel of the view
+_STRETCHES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +23,21 @@ class Survey:
 
     valid: np.ndarray  # the share of the band that is neither NaN nor saturated
     mean: np.ndarray  # of the band
+    peak: np.ndarray  # the highest mean of a sixteenth of the band
     # These are (views, 2): medians at the two sides that are parallel to the rotation axis.
     edge: np.ndarray  # the outermost pixels
     margin: np.ndarray  # the outer fiftieth of the width
     inside: np.ndarray  # the pixels just within the margin
 
+    def over(self, beam: float) -> Self:
+        """As if the flats had been this many times as bright."""
+        names = (each.name for each in fields(self) if each.name != "valid")
+        return replace(self, **{name: getattr(self, name) / beam for name in names})
 
-def survey(frames: Frames, field: FlatField | None, sideways: bool, band_rows: int) -> Survey:
+
+def survey(
+    frames: Frames, field: FlatField | None, sideways: bool, band_rows: int, workers: Workers
+) -> Survey:
     """`sideways` says that the rotation axis runs along the rows of the image."""
     count, rows, columns = frames.shape
     across = rows if sideways else columns
@@ -33,53 +45,73 @@ def survey(frames: Frames, field: FlatField | None, sideways: bool, band_rows: i
     bands = [_middle(rows, band_rows)]
     if sideways:
         bands += [slice(0, depth), slice(rows - depth, rows)]
-    batch = max(BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands)), 1)
+    size = BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands))
+    # Decoding is what takes the time, so it is shared out finely.
+    shares = workers.threads * workers.ranks * (16 if is_encoded(frames) else 1)
+    size = max(min(size, -(-count // shares)), 1)
+    batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
 
-    found = []
-    with progress("surveying", count) as advance:
-        for first in range(0, count, batch):
-            views = range(first, min(first + batch, count))
-            band, *ends = (normalised(frames, field, views, band) for band in bands)
-            if sideways:
-                along = _middle(columns, band_rows)
-                low, high = (end[..., along].swapaxes(1, 2) for end in ends)
-            else:
-                low, high = band[..., :depth], band[..., -depth:]
-            sides = np.stack([low, high[..., ::-1]], axis=1)  # the last axis runs inwards
-            strips = sides[..., :1], sides[..., : max(depth - 1, 1)], sides[..., -1:]
-            found.append((*valid_mean(band.reshape(len(views), -1)), *map(_median, strips)))
-            advance(len(views))
-    return Survey(*map(np.concatenate, zip(*found, strict=True)))
+    def look_at(views: range) -> tuple[np.ndarray, ...]:
+        band, *ends = normalised(frames, field, views, *bands)
+        if sideways:
+            along = _middle(columns, band_rows)
+            low, high = (end[..., along].swapaxes(1, 2) for end in ends)
+        else:
+            low, high = band[..., :depth], band[..., -depth:]
+        sides = np.stack([low, high[..., ::-1]], axis=1)  # the last axis runs inwards
+        strips = sides[..., :1], sides[..., : max(depth - 1, 1)], sides[..., -1:]
+        stretches = np.array_split(band, min(_STRETCHES, columns), axis=2)
+        peak = np.max([valid_mean(each.reshape(len(views), -1))[1] for each in stretches], axis=0)
+        advance(len(views))
+        return *valid_mean(band.reshape(len(views), -1)), peak, *map(_median, strips)
+
+    with progress("surveying", sum(map(len, workers.own(batches)))) as advance:
+        return Survey(*map(np.concatenate, zip(*workers.map(look_at, batches), strict=True)))
 
 
-def sample_rows(frames: Frames, sideways: bool) -> np.ndarray:
+def sample_rows(frames: Frames, sideways: bool, workers: Workers | None = None) -> np.ndarray:
     """Stored values along lines that cross the rotation axis, from views all through the scan."""
     count, rows, columns = frames.shape
     picks = np.linspace(0, count - 1, min(count, 12 if sideways else 48)).astype(int)
     band = slice(0, rows) if sideways else _middle(rows, BAND_ROWS)
-    image = np.empty((band.stop - band.start, columns), np.float32)
-    lines = []
-    for index in picks:
-        frames.read(int(index), band, image)
-        lines.append((image[:, _middle(columns, BAND_ROWS)].T if sideways else image).copy())
-    return np.concatenate(lines)
+
+    def lines(index: int) -> np.ndarray:
+        image = read_rows(frames, index, band)
+        return image[:, _middle(columns, BAND_ROWS)].T.copy() if sideways else image
+
+    return np.concatenate((workers or Workers()).map(lines, picks.tolist()))
 
 
-def normalised(frames: Frames, field: FlatField | None, views: range, rows: slice) -> np.ndarray:
-    """Those rows of those views as transmission or line integrals; NaN where they say nothing."""
-    values = np.empty((len(views), rows.stop - rows.start, frames.shape[2]), np.float32)
-    for view, image in zip(views, values, strict=True):
-        frames.read(view, rows, image)
+def normalised(
+    frames: Frames, field: FlatField | None, views: range, *bands: slice
+) -> list[np.ndarray]:
+    """Bands of rows of some views as transmission or line integrals; NaN where they say nothing."""
+    columns = frames.shape[2]
+    found = [np.empty((len(views), rows.stop - rows.start, columns), np.float32) for rows in bands]
+    for place, view in enumerate(views):
+        whole = read_rows(frames, view) if len(bands) > 1 and is_encoded(frames) else None
+        for values, rows in zip(found, bands, strict=True):
+            if whole is None:
+                frames.read(view, rows, values[place])
+            else:
+                values[place] = whole[rows]
     with np.errstate(all="ignore"):
-        if field is not None:
-            dark, (first, second) = field.dark[rows], field.flats[:, rows]
-            weights = field.blend[views.start : views.stop, :, None, None]
-            # Where the open beam saturates too, a saturated pixel is only air.
-            values[(values >= field.saturation) & (dark + first < 0.99 * field.saturation)] = np.nan
-            values -= dark
-            values /= weights[:, 0] * first + weights[:, 1] * second
-        values[np.abs(values) > LARGEST_LINE_INTEGRAL] = np.nan
-    return values
+        for values, rows in zip(found, bands, strict=True):
+            if field is not None:
+                _flatten(values, field, views, rows)
+            values[np.abs(values) > LARGEST_LINE_INTEGRAL] = np.nan
+    return found
+
+
+def _flatten(counts: np.ndarray, field: FlatField, views: range, rows: slice) -> None:
+    dark, part = field.dark[rows], slice(views.start, views.stop)
+    earlier = 0 if field.earlier is None else field.earlier[part]
+    first, second = field.flats[earlier, rows], field.flats[earlier + 1, rows]
+    weights = field.blend[part, :, None, None]
+    # Where the open beam saturates too, a saturated pixel is only air.
+    counts[(counts >= field.saturation) & (dark + first < 0.99 * field.saturation)] = np.nan
+    counts -= dark
+    counts /= weights[:, 0] * first + weights[:, 1] * second
 
 
 def valid_mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
