@@ -155,13 +155,14 @@ def reconstruct(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the geometry, memory and disk, and stop.")
     ] = False,
+    as_json: Json = False,
 ) -> Report:
     """Write the tomogram."""
     from gbc_cli.commands import reconstruct as pipeline
 
     settings = _load(config, overrides)
     result = pipeline.reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
-    return Report(result.summary())
+    return Report(result.as_json() if as_json else result.summary())
 
 
 @command
