@@ -49,6 +49,11 @@ class Detector(Alignment):
     shape: tuple[AxisLength, AxisLength] | None = None
     """[rows, columns]. Needed only where there are no frames yet: by simulate and plan."""
 
+    def straight(self) -> "Detector":
+        """With no offset or tilt, whatever a file may state."""
+        centred = Offset(horizontal=Shift(), vertical=Shift())
+        return self.model_copy(update={"offset": centred, "roll": 0.0, "pitch": 0.0, "yaw": 0.0})
+
 
 class TextFile(Section):
     path: ConfigPath
@@ -110,12 +115,18 @@ class Geometry(Section):
     """A file of ASTRA cone_vec rows, in millimetres."""
     rtk: ConfigPath | None = None
     """An RTK geometry XML file."""
+    rtk_origin: Literal["first_pixel", "middle"] | None = None
+    """The point of the image that RTK's offsets lead to, where its file leaves that open."""
     rows: Range = Range()
     """The rows of the table, vectors or XML that go with the frames."""
     reverse_rotation: bool = False
     """The scanner turns the other way from what is logged."""
     reverse_travel: bool = False
     """The scanner lifts the other way from what is logged."""
+    translations: Literal["under_rotation", "over_rotation", "ignore"] | None = None
+    """Where the stages sit that a file logs as moving the sample sideways."""
+    image_shifts: Literal["of_object", "to_apply", "ignore"] | None = None
+    """Whether a file's image shifts say how far the object moved, or would move it back."""
     motion: ConfigPath | None = None
     """Each view's own displacement, in a file from gbc align."""
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from gbc_cli.config.fields import (
     ConfigPath,
@@ -27,6 +27,8 @@ class Projections(Section):
     """The frames inside an HDF5 file; not needed for a known layout."""
     values: Values | None = None
     """What the frames hold. By default what the file states, or else counts."""
+    invert: bool | None = None
+    """The stored integers are the largest of their type less the counts, as in a negative."""
     flats: ConfigPath | None = None
     """Open-beam frames: a file, a folder or a glob."""
     flats_after: ConfigPath | None = None
@@ -37,6 +39,16 @@ class Projections(Section):
     """The counts of an unattenuated pixel, for a scan without flats."""
     views: Range = Range()
     """The views to use, of the frames and the geometry alike."""
+    order_by: tuple[PositiveInt, ...] = ()
+    """Which numbers in the files' names give their order, counting from 1. By default found."""
+    repeats: PositiveInt | None = None
+    """The exposures in a row at each position, which are averaged. By default found."""
+    sinograms: bool = False
+    """Each stored image is one detector row of every view."""
+    length_unit: Literal["m", "cm", "mm", "um", "nm"] | None = None
+    """Of the lengths that an HDF5 file states without a unit."""
+    angle_unit: Literal["deg", "rad"] | None = None
+    """The same for its angles. By default degrees."""
     flip_rows: bool | None = None
     """The stored image is upside down, compared with the one that the geometry describes."""
     flip_columns: bool | None = None

@@ -1,12 +1,17 @@
-"""The protocol behind which every projection format is read."""
+"""The protocol behind which every projection format is read, and stacks made from other stacks."""
 
+import threading
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
 
 class Frames(Protocol):
-    """A stack of images on disk. `read` may be called from several threads at once."""
+    """A stack of images on disk. `read` may be called from several threads at once.
+
+    A stack may also have `encoded` and `buffer_bytes`: see `is_encoded` and `buffer_bytes`.
+    """
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -19,7 +24,8 @@ class Frames(Protocol):
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         """Fill `out`, a C-contiguous array of any numeric type, with those rows of a frame."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release files and buffers. Reading may go on afterwards."""
 
 
 def is_encoded(frames: Frames) -> bool:
@@ -27,7 +33,31 @@ def is_encoded(frames: Frames) -> bool:
     return getattr(frames, "encoded", False)
 
 
-class Selection:
+def buffer_bytes(frames: Frames) -> int:
+    """The memory that is held between reads."""
+    return getattr(frames, "buffer_bytes", 0)
+
+
+def pixels(frames: Frames, index: int, rows: slice = slice(None)) -> np.ndarray:
+    """Those rows of a frame, in a new array of the stack's own type."""
+    out = np.empty((len(range(frames.shape[1])[rows]), frames.shape[2]), frames.dtype)
+    frames.read(int(index), rows, out)
+    return out
+
+
+class Derived:
+    """The base of a stack that takes its pixels from another."""
+
+    def __init__(self, whole: Frames) -> None:
+        self._whole = whole
+        self.shape, self.dtype = whole.shape, whole.dtype
+        self.encoded, self.buffer_bytes = is_encoded(whole), buffer_bytes(whole)
+
+    def close(self) -> None:
+        self._whole.close()
+
+
+class Selection(Derived):
     """Some frames of a stack, and a rectangle of each."""
 
     def __init__(
@@ -37,14 +67,11 @@ class Selection:
         rows: range | None = None,
         columns: range | None = None,
     ) -> None:
-        self._whole = whole
+        super().__init__(whole)
         self._indices = range(whole.shape[0]) if indices is None else indices
         self._rows = rows or range(whole.shape[1])
         self._columns = columns or range(whole.shape[2])
         self.shape = (len(self._indices), len(self._rows), len(self._columns))
-        self.dtype = whole.dtype
-        self.buffer_bytes: int = getattr(whole, "buffer_bytes", 0)  # held between reads
-        self.encoded = is_encoded(whole)
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         wanted, width = self._rows[rows], self._whole.shape[2]
@@ -53,5 +80,48 @@ class Selection:
         if wide is not out:
             out[...] = wide[:, self._columns.start : self._columns.stop]
 
+
+class Converted(Derived):
+    """A stack with other values. `convert` takes the stored pixels, and which rows they are."""
+
+    def __init__(
+        self, whole: Frames, dtype: type, convert: Callable[[np.ndarray, slice], np.ndarray]
+    ) -> None:
+        super().__init__(whole)
+        self.dtype, self._convert = np.dtype(dtype), convert
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        out[...] = self._convert(pixels(self._whole, index, rows), rows)
+
+
+def rescaled(frames: Frames, scale: float, offset: float) -> Frames:
+    if (scale, offset) == (1, 0):
+        return frames
+    return Converted(frames, np.float32, lambda stored, _: stored * float(scale) + float(offset))
+
+
+class Joined:
+    """Frame i is frame `places[i, 1]` of part `places[i, 0]`. Only the latest parts stay open."""
+
+    _KEPT_OPEN = 2
+
+    def __init__(self, parts: Sequence[Frames], places: np.ndarray) -> None:
+        self._parts, self._places = parts, places
+        self.shape, self.dtype = (len(places), *parts[0].shape[1:]), parts[0].dtype
+        self.encoded = any(map(is_encoded, parts))
+        self.buffer_bytes = sum(sorted(map(buffer_bytes, parts))[-self._KEPT_OPEN :])
+        self._lock = threading.Lock()
+        self._open: list[int] = []
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        part, within = self._places[index].tolist()
+        with self._lock:
+            if part not in self._open:
+                self._open.append(part)
+            if len(self._open) > self._KEPT_OPEN:
+                self._parts[self._open.pop(0)].close()
+        self._parts[part].read(within, rows, out)
+
     def close(self) -> None:
-        self._whole.close()
+        for part in self._parts:
+            part.close()

@@ -19,13 +19,23 @@ _PARAMETERS = (
 )
 _MOST_PROJECTIONS = 1_000_000
 _DEEPEST = 8
+_WIDE_OPEN = 1e6
 # RTK turns about y: (x, y, z) there is (x, −z, y) here.
 _TO_OUR_AXES = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
-def read_rtk(path: Path) -> np.ndarray:
-    """For each view: the source, the detector's origin, and its two unit axes; (views, 12)."""
-    to_axis, to_detector, radius, gantry, out_of_plane, in_plane, *offsets = _Parser(path).read().T
+def read_rtk(path: Path, *, cropped: bool = False) -> np.ndarray:
+    """For each view: the source, the detector's origin, and its two unit axes; (views, 12).
+
+    A collimated beam is refused unless the frames are `cropped`.
+    """
+    parser = _Parser(path)
+    to_axis, to_detector, radius, gantry, out_of_plane, in_plane, *offsets = parser.read().T
+    if parser.collimated and not cropped:
+        raise InputError(
+            f"{path} states jaws that cut the beam ({parser.collimated}); select the lit part of "
+            "the detector with projections.crop"
+        )
     if radius.any():
         raise InputError(
             f"{path} describes a curved detector (RadiusCylindricalDetector), "
@@ -39,7 +49,29 @@ def read_rtk(path: Path) -> np.ndarray:
     turn = _TO_OUR_AXES @ _about(1, gantry) @ _about(0, out_of_plane) @ _about(2, in_plane)
     source = np.matvec(turn, np.column_stack([*offsets[:2], to_axis]))
     origin = np.matvec(turn, np.column_stack([*offsets[2:], to_axis - to_detector]))
-    return np.hstack([source, origin, turn[:, :, 0], turn[:, :, 1]])
+    rows = np.hstack([source, origin, turn[:, :, 0], turn[:, :, 1]])
+    _check_matrices(path, rows, np.reshape(parser.matrices, (-1, 3, 4)))
+    return rows
+
+
+def _check_matrices(path: Path, rows: np.ndarray, stated: np.ndarray) -> None:
+    """A matrix takes a point to where the source casts it on the detector. NaN is no matrix."""
+    source, origin, u, v = np.hsplit(rows, 4)
+    normal, ray = np.cross(u, v), origin - source
+    depth = np.vecdot(ray, normal, keepdims=True)
+    axes = [depth * step - np.vecdot(ray, step, keepdims=True) * normal for step in (u, v)]
+    linear = np.stack([*axes, normal], axis=1)
+    expected = np.dstack([linear @ _TO_OUR_AXES, -np.matvec(linear, source)])
+    # Each row's error, for points as far from the centre as the source is.
+    reach = np.ones((len(rows), 4))
+    reach[:, :3] = np.linalg.norm(source, axis=1, keepdims=True)
+    error, size = (np.matvec(np.abs(each), reach) for each in (stated - expected, expected))
+    if (wrong := (error > 1e-4 * size).any(axis=1)).any():
+        raise InputError(
+            f"{path} contradicts itself: in {wrong.sum()} of {len(rows)} projections the <Matrix> "
+            "does not follow from the parameters. Write it again with RTK, or delete each "
+            "<Matrix> if the parameters are right"
+        )
 
 
 def _about(axis: int, degrees: np.ndarray) -> np.ndarray:
@@ -58,7 +90,9 @@ class _Parser:
         self._path = path
         self._shared = dict.fromkeys(_PARAMETERS, 0.0)
         self._view: dict[str, float] = {}
-        self._rows = array("d")
+        self._rows, self.matrices = array("d"), array("d")
+        self._matrix: list[float] = []
+        self.collimated = ""
         self._inside: list[str] = []
         self._text: list[str] = []
 
@@ -97,17 +131,29 @@ class _Parser:
         name = "GantryAngle" if name == "Angle" else name
         if name == "Projection":
             self._rows.extend(self._view.pop(key, math.nan) for key in _PARAMETERS)
+            self.matrices.extend(self._matrix or [math.nan] * 12)
+            self._matrix = []
             if len(self._rows) > _MOST_PROJECTIONS * len(_PARAMETERS):
                 raise self._fault(f"has more than the limit of {_MOST_PROJECTIONS:,} projections")
         elif name in _PARAMETERS:
-            text = "".join(self._text).strip()
-            try:
-                value = float(text)
-            except ValueError:
-                value = math.nan
-            if not math.isfinite(value):
-                raise self._fault(f"gives {name} as {text[:40]!r}, which is not a finite number")
-            (self._view if "Projection" in self._inside else self._shared)[name] = value
+            scope = self._view if "Projection" in self._inside else self._shared
+            scope[name] = self._numbers(name, 1)[0]
+        elif name == "Matrix":
+            self._matrix = self._numbers(name, 12)
+        elif name.startswith("Collimation") and abs(self._numbers(name, 1)[0]) < _WIDE_OPEN:
+            self.collimated = name
+
+    def _numbers(self, name: str, count: int) -> list[float]:
+        text = "".join(self._text).strip()
+        try:
+            values = [float(word) for word in text.split()]
+        except ValueError:
+            values = []
+        # An open jaw is the largest double, which rounding may take beyond the range.
+        if len(values) != count or not (name.startswith("Coll") or all(map(math.isfinite, values))):
+            expected = "a finite number" if count == 1 else f"{count} finite numbers"
+            raise self._fault(f"gives {name} as {text[:40]!r}, which is not {expected}")
+        return values
 
     def _entity(self, *_: object) -> None:
         raise self._fault("declares an XML entity, which could expand without bound")

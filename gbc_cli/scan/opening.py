@@ -1,4 +1,4 @@
-"""A scan, opened from what the config and its files say. No pixels are read."""
+"""A scan, opened from what the config and its files say. Hardly any pixels are read."""
 
 import logging
 from contextlib import suppress
@@ -12,10 +12,13 @@ from gbc_cli.config.projections import Crop, Projections, Values
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Frames, Selection
-from gbc_cli.io.projections.formats import open_recording
 from gbc_cli.io.projections.recording import Recording
 from gbc_cli.io.projections.series import find_files
+from gbc_cli.io.scratch import decoded_once
+from gbc_cli.scan import repeats
 from gbc_cli.scan.description import Description
+from gbc_cli.scan.gathering import gathered, masked, relative_exposure
+from gbc_cli.scan.motion import with_motion
 from gbc_cli.scan.views import configured_views, geometry_file, recorded_views
 
 log = logging.getLogger(__name__)
@@ -32,7 +35,7 @@ class Measurements:
     darks: Frames | None
     open_beam: float | None
     dark_level: float
-    numbers: np.ndarray  # each frame's index among all the projections
+    numbers: np.ndarray  # each frame's index among all the projections; of repeats, the first's
     count: int  # of all the projections
     files: tuple[Path, ...]  # every file that the above come from
     # If flats were taken among the projections, `flats` has them all, and this says when each was
@@ -40,8 +43,10 @@ class Measurements:
     flat_times: np.ndarray | None = None
     # Each view's exposure over that of its flats, where the file states them and they differ.
     exposure: np.ndarray | None = None
-    # The type in the file, where `frames` are the means of repeated exposures.
+    # The type in the file, where `frames` are the means of repeated exposures, or are masked.
     averaged_from: np.dtype | None = None
+    saturation: float | None = None  # as the file states it
+    stored: Frames | None = None  # every projection, neither selected nor cropped
 
     def close(self) -> None:
         for frames in (self.frames, self.flats, self.flats_after, self.darks):
@@ -64,19 +69,32 @@ class Scan(Measurements):
 
 def open_projections(described: Description) -> Measurements:
     """All of a scan but its geometry."""
-    recording, measurements = _open(described.projections)
-    if recording.gap:
-        log.warning("%s", recording.gap)
-    return measurements
+    recording = gathered(described.projections)
+    if recording.order.gap:
+        log.warning("%s", recording.order.gap)
+    numbers = _selected(described.projections, recording)
+    return _measurements(described.projections, recording, numbers)
 
 
 def open_scan(described: Description) -> Scan:
-    recording, measurements = _open(described.projections)
-    views = recorded_views(described, recording)[measurements.numbers]
-    views = views.cropped(*_kept(described.projections.crop, views.shape))
-    if listing := geometry_file(described.geometry):
-        measurements = replace(measurements, files=(*measurements.files, listing))
-    return Scan(**vars(measurements), views=views)
+    settings, geometry = described.projections, described.geometry
+    recording = gathered(settings)
+    numbers = _selected(settings, recording)
+    views = recorded_views(described, recording, numbers)
+    # Flats that change with time need each view to have a time of its own.
+    timeless = recording.flats_after is None and recording.flat_times is None
+    groups = repeats.grouped(views, numbers, settings.repeats, across_passes=timeless)
+    if groups is not None:
+        views = Views.from_rows(repeats.means(views.as_rows(), groups), views.shape)
+    elif recording.order.doubt:
+        raise InputError(recording.order.doubt)
+
+    measurements = _measurements(settings, recording, numbers, groups)
+    views = views.cropped(*_kept(settings.crop, views.shape))
+    if geometry.motion:
+        views = with_motion(views, geometry.motion, measurements.numbers, recording.frames)
+    files = (*measurements.files, *filter(None, (geometry_file(geometry), geometry.motion)))
+    return Scan(**vars(replace(measurements, files=files)), views=views)
 
 
 def planned_scan(described: Description, values: Values) -> Scan | None:
@@ -118,59 +136,43 @@ class _Unwritten:
         pass
 
 
-def _open(settings: Projections) -> tuple[Recording, Measurements]:
-    if settings.path is None:
-        raise InputError("projections.path is not set; give a file, a folder or a glob")
-    paths = {key: getattr(settings, key) for key in ("flats", "flats_after", "darks")}
-    given = {key: _open_reference(key, path) for key, path in paths.items() if path}
-    elsewhere = {file for reference in given.values() for file in reference.files}
-    recording = open_recording(settings.path, settings.dataset, without=elsewhere)
-    count, *shape = recording.frames.shape
-    rows, columns = _kept(settings.crop, (shape[0], shape[1]))
-    numbers = _selected(settings, recording)
-    files = [*recording.files, *sorted(elsewhere)]
-
-    def reference(key: str, overridden: bool = False) -> Frames | None:
-        if key in given:
-            frames = given[key].frames
-        elif overridden:
-            return None
-        elif key in recording.beside:
-            frames = _open_reference(key, recording.beside[key]).frames
-            files.append(recording.beside[key])
-        elif (frames := getattr(recording, key)) is None:
-            return None
-        if list(frames.shape[1:]) != shape:
-            raise InputError(
-                f"the frames of projections.{key} are {frames.shape[1]} × {frames.shape[2]} "
-                f"pixels, but the projections are {shape[0]} × {shape[1]}"
-            )
-        return Selection(frames, None, rows, columns)
-
-    own_flats = bool(settings.flats or settings.open_beam)
-    return recording, Measurements(
-        frames=Selection(recording.frames, numbers, rows, columns),
-        values=settings.values or recording.values or "counts",
-        flats=reference("flats", own_flats),
-        flats_after=reference("flats_after", own_flats),
-        darks=reference("darks"),
-        open_beam=settings.open_beam if own_flats else recording.open_beam,
-        dark_level=0.0 if settings.darks else recording.dark_level,
-        numbers=numbers,
-        count=count,
-        files=tuple(dict.fromkeys(files)),
+def _measurements(
+    settings: Projections,
+    recording: Recording,
+    numbers: np.ndarray,
+    groups: np.ndarray | None = None,
+) -> Measurements:
+    """`groups` says which view each of the selected frames belongs to."""
+    stored, values = recording.frames, settings.values or recording.values or "counts"
+    kept = _kept(settings.crop, stored.shape[1:])
+    frames: Frames = Selection(masked(stored, recording.mask), numbers, *kept)
+    exposure = relative_exposure(recording) if values == "counts" else None
+    exposure = None if exposure is None else exposure[numbers]
+    if groups is not None:
+        frames = repeats.Averaged(frames, groups, numbers, is_light=values != "line_integrals")
+        exposure = None if exposure is None else repeats.means(exposure[:, None], groups)[:, 0]
+        numbers = numbers[np.unique(groups, return_index=True)[1]]
+    flats, flats_after, darks = (
+        each and Selection(each, None, *kept)
+        for each in (recording.flats, recording.flats_after, recording.darks)
     )
-
-
-def _open_reference(key: str, path: Path) -> Recording:
-    try:
-        recording = open_recording(path, ordered=False)
-    except InputError as error:
-        raise InputError(f"projections.{key}: {error}") from error
-    # Another scan lends its flats or darks, and not its projections.
-    if lent := getattr(recording, key) or (key == "flats_after" and recording.flats):
-        return Recording(lent, recording.files)
-    return recording
+    return Measurements(
+        frames=Selection(decoded_once(frames)),
+        values=values,
+        flats=flats,
+        flats_after=flats_after,
+        darks=darks,
+        open_beam=recording.open_beam,
+        dark_level=recording.dark_level,
+        numbers=numbers,
+        count=stored.shape[0],
+        files=tuple(dict.fromkeys(recording.files)),
+        flat_times=recording.flat_times,
+        exposure=exposure,
+        averaged_from=None if frames.dtype == stored.dtype else stored.dtype,
+        saturation=recording.saturation,
+        stored=stored,
+    )
 
 
 def _selected(settings: Projections, recording: Recording) -> np.ndarray:

@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli.config.geometry import Alignment, Geometry, Table, Trajectory
+from gbc_cli.config.projections import Crop
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.validity import check_views
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.projections.recording import Recording, StatedGeometry
+from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.stated import StatedGeometry, settled
 from gbc_cli.io.rtk import read_rtk
 from gbc_cli.io.tables import read_stage_table, read_vectors
+from gbc_cli.scan import matching, statements
 from gbc_cli.scan.description import Description
 from gbc_cli.scan.trajectory import trajectory_views
 
@@ -28,22 +31,36 @@ def configured_views(described: Description, shape: tuple[int, int]) -> Views:
     return _as_stored(described, _chosen_rows(described.geometry, views), _NOTHING)
 
 
-def recorded_views(described: Description, recording: Recording) -> Views:
-    """The view of each recorded projection, before any are selected or cropped."""
+def recorded_views(described: Description, recording: Recording, numbers: np.ndarray) -> Views:
+    """The views of those of the recorded projections, before they are cropped."""
     geometry, stated = described.geometry, recording.geometry
-    count, rows, columns = recording.frames.shape
+    _, rows, columns = recording.frames.shape
+    _check_shape(geometry.detector.shape, (rows, columns))
     shape = _described_shape(described, (rows, columns))
     if geometry.trajectory and recording.values is None:
         _check_height(geometry.trajectory)
-    if geometry_file(geometry) or geometry.trajectory:
-        views = _described(described, shape, stated, count)
+    if geometry.trajectory and not geometry.trajectory.views:
+        repeats = matching.unlogged_repeats(described.projections, recording)
+        projections = described.projections.model_copy(update={"repeats": repeats})
+        described = replace(described, projections=projections)
+        views = _described(described, shape, stated, -(-recording.frames.shape[0] // repeats))
+    elif geometry_file(geometry) or geometry.trajectory:
+        views = _described(described, shape, stated, None)
     else:
         views = _stated(described, shape, recording)
     views = _chosen_rows(geometry, views)
-    _check_count(described, len(views), recording)
+    listed = geometry_file(geometry) is not None
+    rows_of = matching.rows_of_frames(
+        described.projections, recording, views, numbers, _origin(described), listed
+    )
     if geometry.trajectory and stated.vectors is not None:
         _check_sources(described, views, stated.vectors[:, :3])
-    return _as_stored(described, views, stated)
+    if geometry.vectors or geometry.rtk:
+        # These describe the image as it is stored, whatever its file says of it.
+        return _as_stored(described, views[rows_of], _NOTHING)
+    statements.check_settled(described, stated)
+    views = _as_stored(described, views[rows_of], stated)
+    return statements.moved(views, geometry, stated, numbers)
 
 
 def geometry_file(geometry: Geometry) -> Path | None:
@@ -72,15 +89,12 @@ def _described(
     if geometry.vectors:
         return Views.from_rows(read_vectors(geometry.vectors), shape)
     if geometry.rtk:
-        return _from_rtk(Views.from_rows(read_rtk(geometry.rtk), shape), described, stated)
+        rows = read_rtk(geometry.rtk, cropped=described.projections.crop != Crop())
+        return statements.on_rtk_detector(Views.from_rows(rows, shape), described, stated)
     if geometry.table:
-        angles, heights = _read_sources(geometry.table)
-        if heights is None and stated.heights is not None and len(stated.heights) == len(angles):
-            heights = stated.heights
+        angles, lifts = _read_sources(geometry.table)
+        heights = stated.heights if lifts is None else lifts
         return _from_stage(described, shape, replace(stated, angles=angles, heights=heights))
-
-    if geometry.trajectory and geometry.trajectory.views:
-        count = None
     return trajectory_views(described, _scanner(described, shape, stated), count)
 
 
@@ -113,12 +127,14 @@ def _read_sources(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _from_stage(described: Description, shape: tuple[int, int], stated: StatedGeometry) -> Views:
-    assert stated.angles is not None
-    heights = np.zeros_like(stated.angles) if stated.heights is None else stated.heights
-    if len(heights) != len(stated.angles):
+    angles, heights = settled(stated.angles), settled(stated.heights)
+    assert angles is not None
+    if heights is None or not np.ptp(heights):
+        heights = np.full(len(angles), 0 if heights is None else heights[0])
+    if len(heights) != len(angles):
         raise InputError(
-            f"{_origin(described)} has {len(stated.angles)} angles but {len(heights)} heights; "
-            "give them in geometry.table"
+            f"{_origin(described)} has {len(angles)} angles, but {described.projections.path} has "
+            f"{len(heights)} heights; give both in geometry.table"
         )
     if np.ptp(heights) == 0 and not (described.geometry.source_to_axis or stated.source_to_axis):
         raise InputError(
@@ -126,33 +142,17 @@ def _from_stage(described: Description, shape: tuple[int, int], stated: StatedGe
             "height and states no source distance, as is usual for a parallel-beam scan. gbc "
             "reconstructs cone beams; for a parallel beam, use filtered backprojection (FBP)"
         )
-    return _scanner(described, shape, stated).on_cylinder(stated.angles, heights)
-
-
-def _from_rtk(detector: Views, described: Description, stated: StatedGeometry) -> Views:
-    """The XML gives the detector's origin and axes, and the image says where it lies on them."""
-    row, column = _pitch(described, stated)
-    axes = np.stack([detector.u, detector.v], axis=1)
-    across, down = np.reshape(stated.directions, (2, 2))
-    centre = detector.centre + np.array(stated.middle) @ axes
-    return replace(detector, centre=centre, u=column * across @ axes, v=row * down @ axes)
-
-
-def _pitch(described: Description, stated: StatedGeometry) -> tuple[float, float]:
-    if described.geometry.detector.pixel_size:
-        return described.geometry.detector.pixel_size
-    if not stated.pitch:
-        raise InputError("geometry.detector.pixel_size is needed: no file states it")
-    return stated.pitch[::-1] if described.projections.transpose else stated.pitch
+    return _scanner(described, shape, stated).on_cylinder(angles, heights)
 
 
 def _scanner(described: Description, shape: tuple[int, int], stated: StatedGeometry) -> Scanner:
-    to_axis = described.geometry.source_to_axis or stated.source_to_axis
+    to_axis = described.geometry.source_to_axis or settled(stated.source_to_axis)
     if not to_axis:
         raise InputError("geometry.source_to_axis is needed: no file states it")
     to_detector = described.geometry.source_to_detector
     if not to_detector and stated.axis_to_detector:
-        to_detector = (stated.source_to_axis or to_axis) + stated.axis_to_detector
+        own = stated.source_to_axis if isinstance(stated.source_to_axis, float) else to_axis
+        to_detector = own + settled(stated.axis_to_detector)
     if not to_detector:
         raise InputError("geometry.source_to_detector is needed: no file states it")
     if to_detector < to_axis:
@@ -160,7 +160,8 @@ def _scanner(described: Description, shape: tuple[int, int], stated: StatedGeome
             f"geometry.source_to_detector ({to_detector:g} mm) is less than "
             f"geometry.source_to_axis ({to_axis:g} mm); both are measured from the source"
         )
-    return Scanner(to_axis, to_detector, _pitch(described, stated), shape)
+    pitch = statements.pitch(described, stated, to_detector / to_axis)
+    return Scanner(to_axis, to_detector, pitch, shape)
 
 
 def _origin(described: Description) -> str:
@@ -175,21 +176,19 @@ def _chosen_rows(geometry: Geometry, views: Views) -> Views:
     return views[np.arange(rows.start, rows.stop, rows.step)]
 
 
-def _check_count(described: Description, rows: int, recording: Recording) -> None:
-    count, chosen = recording.frames.shape[0], described.projections.views
-    if recording.gap:
-        if rows != count or not geometry_file(described.geometry):
-            raise InputError(f"{recording.gap}; restore it, or give a table without its row")
-        log.warning("%s", recording.gap)
-    selected = chosen.of(count)
-    if rows == count or max(selected[0], selected[-1]) < rows < count:
+def _check_shape(expected: tuple[int, int] | None, stored: tuple[int, int]) -> None:
+    if expected is None or expected == stored:
         return
-    key = "geometry.rows" if rows > count else "projections.views"
-    raise InputError(
-        f"{_origin(described)} describes {rows} views, but {described.projections.path} holds "
-        f"{count} projections; select those that go together, as in {key}: "
-        f"{{start: 0, stop: {min(rows, count)}}}"
+    fault = "geometry.detector.shape is {} × {}, but the frames are {} × {}".format(
+        *expected, *stored
     )
+    rows, columns = np.log(np.divide(expected, stored))
+    if abs(rows - columns) < 0.05 and abs(rows) > 0.4:
+        raise InputError(
+            f"{fault}, as if one were binned. Check that geometry.detector.pixel_size is that of "
+            "the frames, and then correct the shape"
+        )
+    log.warning("%s; they are taken to have the same middle", fault)
 
 
 def _check_height(trajectory: Trajectory) -> None:
@@ -222,14 +221,9 @@ def _as_stored(described: Description, views: Views, stated: StatedGeometry) -> 
     check_views(views, _origin(described))
     views = misalignment(geometry.detector, views.pitch).applied_to(reversed_views(geometry, views))
     check_views(views, "geometry.detector")
-    if geometry.vectors or geometry.rtk:
-        stated = _NOTHING  # these describe the image as it is stored, whatever flips it records
-    return (views.transposed() if projections.transpose else views).flipped(
-        rows=stated.flip_rows if projections.flip_rows is None else projections.flip_rows,
-        columns=(
-            stated.flip_columns if projections.flip_columns is None else projections.flip_columns
-        ),
-    )
+    rows, columns = statements.flips(projections, stated)
+    views = views.transposed() if projections.transpose else views
+    return views.flipped(rows=rows, columns=columns)
 
 
 def reversed_views(geometry: Geometry, views: Views) -> Views:

@@ -1,65 +1,69 @@
 """The netCDF-4 files of the ANU CTLab: one file, or a folder of blocks of frames."""
 
-from bisect import bisect_right
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.hdf5 import Hdf5Frames, open_file
+from gbc_cli.io.frames import Converted, Frames, Joined
+from gbc_cli.io.projections.hdf5.files import open_file, text
+from gbc_cli.io.projections.hdf5.frames import open_dataset
 from gbc_cli.io.projections.raw import reading
 from gbc_cli.io.projections.recording import Recording
+from gbc_cli.units import MILLIMETRES, unit_factor
 
-_VARIABLES = ("proju16", "projf32", "tomo_float", "tomo")
+log = logging.getLogger(__name__)
 
-
-class _Blocks:
-    """Only the block that was read last is kept open."""
-
-    def __init__(self, blocks: list[Hdf5Frames], starts: list[int]) -> None:
-        self._blocks, self._starts, self._last = blocks, starts, blocks[0]
-        self.shape = (sum(block.shape[0] for block in blocks), *blocks[0].shape[1:])
-        # The format stores unsigned counts as signed.
-        self.dtype = np.dtype(np.uint16) if blocks[0].dtype == np.int16 else blocks[0].dtype
-
-    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        number = bisect_right(self._starts, index) - 1
-        block = self._blocks[number]
-        previous, self._last = self._last, block
-        if previous is not block:
-            previous.close()
-        pixels = out if out.dtype == self.dtype else np.empty(out.shape, self.dtype)
-        block.read(index - self._starts[number], rows, pixels.view(block.dtype))
-        if pixels is not out:
-            out[...] = pixels
-
-    def close(self) -> None:
-        for block in self._blocks:
-            block.close()
+# Each with the value that marks a voxel as outside the mask.
+_VARIABLES = {"proju16": None, "projf32": None, "tomo_float": 1e30, "tomo": 65535}
 
 
 def open_anu(files: Sequence[Path], dataset: str | None) -> Recording:
-    blocks: list[Hdf5Frames] = []
-    starts, count, total = [], 0, 0
+    blocks: list[Recording] = []
+    count, total, spacing = 0, 0, None
     for path in files:
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path} is not netCDF-4; convert classic netCDF with `nccopy -k nc4`")
         with reading(path), open_file(path) as file:
             name = dataset or next((name for name in _VARIABLES if name in file), None)
             if name is None:
                 raise InputError(f"{path} holds no proju16 or projf32; set projections.dataset")
-            block = Hdf5Frames(file, name)
-            first = int(np.ravel(file.attrs.get("zdim_range", count))[0])
+            blocks.append(open_dataset(file, name))
+            start = int(np.ravel(file.attrs.get("zdim_range", count))[0])
             total = max(total, int(np.ravel(file.attrs.get("zdim_total", 0))[0]))
-        if first != count:
+            spacing = spacing or _spacing(file)
+            if not count and name == "tomo" and "intensity_f2i_offset_scale" in file.attrs:
+                log.warning(
+                    "%s is read as its stored integers, since the formula of "
+                    "intensity_f2i_offset_scale is not published",
+                    path,
+                )
+        if start != count:
             raise InputError(
-                f"{path} starts at frame {first}, not {count}: a block is missing or repeated"
+                f"{path} starts at frame {start}, not {count}: a block is missing or repeated"
             )
-        if blocks and (block.shape[1:], block.dtype) != (blocks[0].shape[1:], blocks[0].dtype):
+        first, latest = blocks[0].frames, blocks[-1].frames
+        if (latest.shape[1:], latest.dtype) != (first.shape[1:], first.dtype):
             raise InputError(f"the frames of {path} differ in shape or type from {files[0].name}")
-        blocks.append(block)
-        starts.append(count)
-        count += block.shape[0]
+        count += latest.shape[0]
     if count < total:
         raise InputError(f"the block after {files[-1]} is missing: {count} of {total} frames found")
-    unwritten = np.concatenate([block.unwritten for block in blocks])
-    return Recording(_Blocks(blocks, starts), tuple(files), unwritten=unwritten)
+
+    parts = [block.frames for block in blocks]
+    places = [(n, index) for n, part in enumerate(parts) for index in range(part.shape[0])]
+    frames: Frames = Joined(parts, np.array(places))
+    if frames.dtype == np.int16:  # the format stores unsigned counts as signed
+        frames = Converted(frames, np.uint16, lambda stored, _: stored.view(np.uint16))
+    if masked := _VARIABLES.get(str(name)):
+        frames = Converted(frames, frames.dtype.type, lambda stored, _: stored * (stored != masked))
+    unwritten = np.concatenate([np.asarray(block.unwritten) for block in blocks])
+    return Recording(frames, tuple(files), unwritten=unwritten, spacing=spacing)
+
+
+def _spacing(file: h5py.File) -> tuple[float, ...] | None:
+    sizes = np.ravel(file.attrs.get("voxel_size_xyz", ()))[::-1].astype(float)
+    factor = unit_factor(text(file.attrs.get("voxel_unit")), MILLIMETRES)
+    return tuple(sizes * factor) if factor and len(sizes) == 3 and sizes.min() > 0 else None

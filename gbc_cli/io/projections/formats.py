@@ -1,108 +1,86 @@
-"""Choosing the reader for a file, a folder or a glob. Each is imported only if it is needed."""
+"""Choosing the reader for a file, a folder or a glob."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
+import h5py
+
+from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
-from gbc_cli.io.projections.png import PngFrames
+from gbc_cli.io.projections import png, tiff
+from gbc_cli.io.projections.anu import open_anu
+from gbc_cli.io.projections.exchange import open_exchange
+from gbc_cli.io.projections.hdf5.files import open_file
+from gbc_cli.io.projections.hdf5.plain import open_plain
+from gbc_cli.io.projections.metaimage import open_metaimage
+from gbc_cli.io.projections.nexus import open_nexus
 from gbc_cli.io.projections.raw import reading
 from gbc_cli.io.projections.recording import Recording
-from gbc_cli.io.projections.series import find_files, find_gap, one_series
+from gbc_cli.io.projections.series import Order, find_files, in_order, one_series
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_TIFF = (".tif", ".tiff")
 
 
 def open_recording(
-    path: Path, dataset: str | None = None, *, without: Collection[Path] = (), ordered: bool = True
+    path: Path,
+    settings: Projections | None = None,
+    *,
+    without: Collection[Path] = (),
+    ordered: bool = True,
 ) -> Recording:
     """`without` are files of a folder to leave out. Flats and darks need not be `ordered`."""
+    settings = settings or Projections()
     with reading(path):
         files = find_files(path)
         if len(files) == 1:
-            return _open_file(files[0], dataset)
+            return _open_file(files[0], settings)
         files = [file for file in files if file not in without] or files
-        if pngs := _pngs(files):
-            pngs = one_series(path, pngs) if ordered or path.is_dir() else pngs
-            gap = find_gap(path, pngs) if ordered else None
-            return Recording(PngFrames(pngs), tuple(pngs), gap=gap)
-        if tiffs := [file for file in files if file.suffix.lower() in (".tif", ".tiff")]:
-            from gbc_cli.io.projections.tiff import open_tiff
+        tiffs, pngs, blocks = (
+            [file for file in files if file.suffix.lower() in suffixes]
+            for suffixes in (_TIFF, [".png"], [".nc"])
+        )
+        if blocks and not tiffs:
+            return open_anu(blocks, settings.dataset)
+        # Beside a series of TIFF files, PNG files are previews.
+        images = pngs if not tiffs or len(pngs) > 2 >= len(tiffs) else tiffs
+        if not images:
+            raise InputError(
+                f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one file"
+            )
+        reader = png.open_png if images is pngs else tiff.open_tiff
+        images = one_series(path, images) if ordered or path.is_dir() else images
+        images, order = in_order(path, images, settings.order_by) if ordered else (images, Order())
+        return replace(reader(images), order=order)
 
-            tiffs = one_series(path, tiffs) if ordered or path.is_dir() else tiffs
-            return open_tiff(tiffs, find_gap(path, tiffs) if ordered else None)
-        if blocks := [file for file in files if file.suffix.lower() == ".nc"]:
-            return _open_netcdf(blocks, dataset)
-    raise InputError(
-        f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one file"
-    )
+
+def open_stack(path: Path, dataset: str | None = None) -> Recording:
+    """For images that no table goes with, so that a gap among them is an error."""
+    recording = open_recording(path, Projections(dataset=dataset))
+    if recording.order.gap:
+        raise InputError(recording.order.gap)
+    return recording
 
 
 def open_frames(path: Path, dataset: str | None = None) -> Frames:
     """The images in a file, a folder or a glob; of a known layout, the projections alone."""
-    recording = open_recording(path, dataset)
-    if recording.gap:
-        raise InputError(recording.gap)
-    return recording.frames
+    return open_stack(path, dataset).frames
 
 
-def _pngs(files: list[Path]) -> list[Path]:
-    """Beside a series of TIFF files, they are previews."""
-    pngs = [file for file in files if file.suffix.lower() == ".png"]
-    tiffs = sum(file.suffix.lower() in (".tif", ".tiff") for file in files)
-    return pngs if not tiffs or len(pngs) > 2 >= tiffs else []
-
-
-def _open_file(path: Path, dataset: str | None) -> Recording:
-    with path.open("rb") as file:
-        mark = file.read(4)
-    if mark in _TIFF_MARKS or path.suffix.lower() in (".tif", ".tiff"):
-        from gbc_cli.io.projections.tiff import open_tiff
-
-        return open_tiff([path], None)
-    if mark == b"\x89PNG":
-        return Recording(PngFrames([path]), (path,))
-    if path.suffix.lower() in (".mha", ".mhd"):
-        from gbc_cli.io.projections.metaimage import open_metaimage
-
+def _open_file(path: Path, settings: Projections) -> Recording:
+    with path.open("rb") as stream:
+        mark, suffix = stream.read(4), path.suffix.lower()
+    if mark == png.MARK:
+        return png.open_png([path])
+    if mark in tiff.MARKS or suffix in _TIFF:
+        return tiff.open_tiff([path])
+    if suffix in (".mha", ".mhd"):
         return open_metaimage(path)
-    if path.suffix.lower() == ".nc":
-        return _open_netcdf([path], dataset)
-    return _open_hdf5(path, dataset)
-
-
-def _open_netcdf(files: list[Path], dataset: str | None) -> Recording:
-    from gbc_cli.io.projections.anu import open_anu
-
-    with files[0].open("rb") as file:
-        if file.read(3) == b"CDF":
-            raise InputError(f"{files[0]} is classic netCDF; convert it with `nccopy -k nc4`")
-    return open_anu(files, dataset)
-
-
-def _open_hdf5(path: Path, dataset: str | None) -> Recording:
-    import h5py
-
-    from gbc_cli.io.projections.exchange import open_exchange
-    from gbc_cli.io.projections.hdf5 import Hdf5Frames, open_file
-    from gbc_cli.io.projections.nexus import open_nexus
-
+    if suffix == ".nc":
+        return open_anu([path], settings.dataset)
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} is not a TIFF, PNG, HDF5, MetaImage or netCDF-4 file")
     with open_file(path) as file:
-        if known := open_nexus(file, dataset) or open_exchange(file, dataset):
-            return known
-        if dataset is None:
-            names: list[str] = []
-            file.visit(names.append)
-            ranks = {f"/{name}": getattr(file[name], "ndim", 0) for name in names}
-            rank = 3 if 3 in ranks.values() else 2
-            stacks = [name for name in ranks if ranks[name] == rank]
-            if len(stacks) != 1:
-                raise InputError(
-                    f"{path} is in no known layout, and its stacks of images are: "
-                    f"{', '.join(stacks[:8]) or 'none'}; name the frames with projections.dataset"
-                )
-            dataset = stacks[0]
-        frames = Hdf5Frames(file, dataset)
-    return Recording(frames, tuple(frames.files), unwritten=frames.unwritten)
+        known = open_nexus(file, settings) or open_exchange(file, settings)
+        return known or open_plain(file, settings.dataset)

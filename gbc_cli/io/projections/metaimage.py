@@ -9,8 +9,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.frames import rescaled
 from gbc_cli.io.projections.raw import check_length, check_stack, read_rows, reading
-from gbc_cli.io.projections.recording import Recording, StatedGeometry
+from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.stated import Doubt, OffCentre, Pitch, Placement, StatedGeometry
+from gbc_cli.units import MILLIMETRES, unit_factor
 
 LONGEST_HEADER = 2**16
 _BEST_DEFLATE_RATIO = 1032
@@ -47,6 +50,8 @@ class _Deflated(_Plain):
     That state is kept at a few evenly spread frames, for later passes, and at the latest
     frames, for threads that arrive out of turn.
     """
+
+    encoded = True
 
     def __init__(self, path: Path, start: int, shape: tuple[int, int, int], stored: np.dtype):
         super().__init__(path, start, shape, stored)
@@ -126,18 +131,69 @@ def open_metaimage(path: Path) -> Recording:
         start = max(start, data.stat().st_size - size if skip == -1 else skip)
         check_length(data, start + size)
 
-    spacing = np.array(listed("ElementSpacing", [1.0] * dimensions)[:2])
-    if spacing.min() <= 0:
-        raise InputError(f"{path}: ElementSpacing must be positive")
-    matrix = listed("TransformMatrix", np.eye(dimensions).ravel().tolist())
-    directions = np.reshape(matrix, (dimensions, dimensions))[:2, :2]
-    half = spacing * [(columns - 1) / 2, (rows - 1) / 2]
-    x, y = listed("Offset", [0.0] * dimensions)[:2] + half @ directions
-    geometry = StatedGeometry(
-        pitch=(spacing[1], spacing[0]), middle=(x, y), directions=tuple(directions.ravel())
+    # MetaIO falls back on the size of an element, and then on 1.
+    key = "ElementSpacing" if "ElementSpacing" in header else "ElementSize"
+    spacing = np.array(listed(key, [1.0] * dimensions))
+    if spacing[:2].min() <= 0:
+        raise InputError(f"{path}: {key} must be positive")
+    matrix = np.reshape(
+        listed("TransformMatrix", np.eye(dimensions).ravel().tolist()), (dimensions, -1)
     )
-    frames = (_Deflated if compressed else _Plain)(data, start, shape, stored)
-    return Recording(frames, (path, data), geometry=geometry)
+    origin = np.array(listed("Offset", [0.0] * dimensions))
+    unit = unit_factor(header.get("DistanceUnits", ""), MILLIMETRES) or 1.0
+    scale, offset = (
+        listed(f"ElementToIntensityFunction{part}", [default])[0]
+        for part, default in (("Slope", 1), ("Offset", 0))
+    )
+    return Recording(
+        rescaled((_Deflated if compressed else _Plain)(data, start, shape, stored), scale, offset),
+        (path, data),
+        geometry=_geometry(path, (columns, rows), spacing[:2], origin[:2], matrix, unit),
+        spacing=_voxel(path, spacing * unit, matrix)
+        if (spacing != 1).any() or not _is_identity(matrix)
+        else None,
+    )
+
+
+def _is_identity(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix, np.eye(len(matrix)), atol=1e-6)
+
+
+def _geometry(
+    path: Path,
+    size: tuple[int, int],
+    spacing: np.ndarray,
+    origin: np.ndarray,
+    matrix: np.ndarray,
+    unit: float,
+) -> StatedGeometry:
+    """All with x first. A spacing of 1 and an offset of 0 say that the writer knew neither."""
+    pitch = (float(spacing[1] * unit), float(spacing[0] * unit))
+    on_rtk: Pitch | Doubt = pitch
+    if unit != 1 or np.abs(matrix[:2, 2:]).max(initial=0) > 1e-6:
+        on_rtk = Doubt(
+            f"{path} has DistanceUnits other than mm, or a TransformMatrix that leaves the "
+            "detector's plane; save it as RTK does, or give geometry.vectors"
+        )
+    upright = _is_identity(matrix[:2, :2])
+    rays = -origin / spacing - (np.array(size) - 1) / 2
+    return StatedGeometry(
+        pitch=pitch if (spacing != 1).any() or unit != 1 else None,
+        turned=None if upright else f"{path} has a TransformMatrix that mirrors or turns it",
+        off_centre=tuple(
+            OffCentre(f"Offset in {path}", 1 - axis, {"if the central ray is at 0": ray})
+            for axis, ray in enumerate(rays)
+            if upright and origin.any() and abs(ray) > 0.05
+        ),
+        placement=Placement((origin[0], origin[1]), on_rtk, tuple(matrix[:2, :2].ravel())),
+    )
+
+
+def _voxel(path: Path, spacing: np.ndarray, matrix: np.ndarray) -> tuple[float, ...] | Doubt:
+    if not _is_identity(np.abs(matrix)):
+        return Doubt(f"{path} has a TransformMatrix that turns its axes; resample it upright")
+    x, y, z = (*(spacing * np.sign(np.diag(matrix))).tolist(), float(spacing[0]))[:3]
+    return z, y, x
 
 
 def _read_header(path: Path) -> tuple[dict[str, str], int]:

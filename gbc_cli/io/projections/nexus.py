@@ -1,26 +1,33 @@
 """NeXus: NXtomo, and the files that have image keys but declare no definition."""
 
-import re
+import logging
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Selection
-from gbc_cli.io.projections.hdf5 import Hdf5Frames, magnitude, numbers, subgroups, text
-from gbc_cli.io.projections.recording import Recording, StatedGeometry, simulated_values
-from gbc_cli.units import MILLIMETRES, RADIANS
+from gbc_cli.io.projections.hdf5.fields import Fields
+from gbc_cli.io.projections.hdf5.files import require, subgroups, text
+from gbc_cli.io.projections.hdf5.frames import IN_ORDER, open_dataset
+from gbc_cli.io.projections.nexus_geometry import nexus_geometry
+from gbc_cli.io.projections.recording import Recording, flat_sets, simulated_values
+from gbc_cli.io.projections.stated import settled
+
+log = logging.getLogger(__name__)
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
+_BAD_PIXEL = 0xFFFF  # the bits of pixel_mask that reject a pixel
 
 
-def open_nexus(file: h5py.File, dataset: str | None) -> Recording | None:
+def open_nexus(file: h5py.File, settings: Projections) -> Recording | None:
     """None if the file, or the dataset that is named, is not laid out in this way."""
     found = _detectors(file)
-    if dataset:
-        named = file.get(dataset)
+    if settings.dataset:
+        named = file.get(settings.dataset)
         found = [pair for pair in found if named and named in (*pair, pair[1].get("data"))]
     elif len(found) > 1:
         stacks = [pair for pair in found if getattr(pair[1].get("data"), "ndim", 0) == 3]
@@ -30,7 +37,7 @@ def open_nexus(file: h5py.File, dataset: str | None) -> Recording | None:
             raise InputError(
                 f"{file.filename} holds several scans: {names}; choose with projections.dataset"
             )
-    return _open_scan(*found[0]) if found else None
+    return _open_scan(*found[0], settings) if found else None
 
 
 def _detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
@@ -46,97 +53,89 @@ def _detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
     ]
 
 
-def _open_scan(entry: h5py.Group, detector: h5py.Group) -> Recording:
-    path, stack = Path(entry.file.filename), Hdf5Frames(detector, "data")
-    keys = numbers(detector, "image_key_control")
-    keys = numbers(detector, "image_key") if keys is None else keys
-    keys = np.zeros(stack.shape[0]) if keys is None else keys
-    if len(keys) != stack.shape[0]:
-        raise InputError(f"{stack} has {stack.shape[0]} frames but {len(keys)} image keys")
-    projections, flats, darks = (np.flatnonzero(keys == k) for k in (_PROJECTION, _FLAT, _DARK))
-    if not projections.size:  # a file of flats or darks alone
-        if flats.size and darks.size:
-            raise InputError(f"{stack} holds both flats and darks, and no projections")
-        projections, flats, darks = np.union1d(flats, darks), projections, projections
-    if not projections.size:
-        raise InputError(f"{stack} has no frame whose image key marks it as a projection")
+def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -> Recording:
+    own = Fields(detector, settings)
+    keys = own.numbers("image_key_control")
+    keys = settled(own.stated("image_key")) if keys is None else keys
+    lengths = require(detector, "data").shape
+    sinograms = keys is not None and len(lengths) == 3 and lengths[0] != len(keys) == lengths[1]
+    plot = entry.get("data") if isinstance(entry.get("data"), h5py.Group) else None
+    stack = open_dataset(detector, "data", (1, 0, 2) if sinograms else IN_ORDER, plot)
+    count, rows, columns = stack.frames.shape
+    keys = np.zeros(count) if keys is None else np.nan_to_num(keys)
+    if len(keys) != count:
+        raise InputError(f"{own.named('data')} has {count} frames but {len(keys)} image keys")
+    views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
+    if not (chosen := views if views.size else np.union1d(flats, darks)).size:
+        raise InputError(f"{own.named('data')} has no projection, flat or dark, by its image keys")
 
-    def taken(indices: np.ndarray) -> Selection | None:
-        indices = indices[~stack.unwritten[indices]]
-        return Selection(stack, indices) if indices.size else None
-
-    late = flats > np.median(projections)
-    before, after = taken(flats[~late]), taken(flats[late])
-    recording = Recording(
-        Selection(stack, projections),
-        tuple(stack.files),
-        flats=before or after,
-        flats_after=after if before else None,
-        darks=taken(darks),
-        geometry=_geometry(entry, detector, projections, len(keys)),
-        unwritten=stack.unwritten[projections],
+    flats, darks = stack.written(flats), stack.written(darks)
+    times = np.searchsorted(views, flats) - 0.5
+    late, times = flat_sets(times, len(views)) if flats.size else (np.zeros(0, bool), None)
+    parts = {"frames": chosen, "flats": flats[~late], "flats_after": flats[late], "darks": darks}
+    seconds, beam = _exposures(Fields(entry, settings), own, count, np.union1d(views, flats))
+    instrument = entry["instrument"]
+    name = next(f"instrument/{key}" for key in instrument if instrument.get(key) == detector)
+    recording = replace(
+        stack,
+        frames=Selection(stack.frames, chosen),
+        has_views=bool(views.size),
+        flats=stack.taken(parts["flats"]),
+        flats_after=stack.taken(parts["flats_after"]),
+        darks=stack.taken(darks),
+        flat_times=times,
+        seconds={} if seconds is None else {key: seconds[part] for key, part in parts.items()},
+        beam={} if beam is None else {key: beam[part] for key, part in parts.items()},
+        saturation=own.number("saturation_value"),
+        mask=_mask(detector, (rows, columns)),
+        geometry=nexus_geometry(Fields(entry, settings, count, chosen), name, (rows, columns)),
+        unwritten=np.asarray(stack.unwritten)[chosen],
     )
+    if "flatfield" in detector and not (
+        own.is_set("flatfield_applied") or flats.size or settings.flats
+    ):
+        log.warning("%s has not been applied; give projections.flats", own.named("flatfield"))
+    return _as_simulated(recording, entry, settings)
+
+
+def _exposures(
+    entry: Fields, detector: Fields, count: int, lit: np.ndarray
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """For each frame: the seconds that it took, and the strength of the beam by the monitor."""
+    seconds, monitor = detector.seconds("count_time"), entry.numbers("control/data")
+    seconds = (
+        np.resize(seconds, count) if seconds is not None and len(seconds) in (1, count) else None
+    )
+    if (
+        monitor is None
+        or len(monitor) != count
+        or not lit.size
+        or not np.mean(monitor[lit] > 0) > 0.9
+    ):
+        return seconds, None
+    if seconds is None:
+        return None, monitor
+    # NXtomo's monitor is a total over the exposure, but many files hold a current instead.
+    with np.errstate(all="ignore"):
+        rates = monitor, monitor / seconds
+        return seconds, min(rates, key=lambda rate: np.nanstd(rate[lit]) / np.nanmean(rate[lit]))
+
+
+def _mask(detector: h5py.Group, shape: tuple[int, int]) -> np.ndarray | None:
+    stated = detector.get("pixel_mask")
+    if getattr(stated, "shape", None) != shape:
+        return None
+    bad = np.asarray(stated).astype(np.int64) & _BAD_PIXEL > 0
+    return bad if bad.any() else None
+
+
+def _as_simulated(recording: Recording, entry: h5py.Group, settings: Projections) -> Recording:
     if not isinstance(own := entry.get("gbc"), h5py.Group):
         return recording
+    path = Path(entry.file.filename)
     values = simulated_values(path, own.attrs.get("format_version"), text(own.attrs.get("values")))
-    if getattr(own.get("vectors"), "shape", None) != (len(projections), 12):
-        raise InputError(f"{own.name}/vectors in {path} is not 12 numbers for each projection")
-    geometry = replace(recording.geometry, vectors=own["vectors"][()])
+    vectors = Fields(own, settings).numbers("vectors")
+    if vectors is None or vectors.size != 12 * recording.frames.shape[0]:
+        raise InputError(f"{own.name}/vectors in {path} must have 12 numbers for each projection")
+    geometry = replace(recording.geometry, vectors=vectors.reshape(-1, 12))
     return replace(recording, values=values, geometry=geometry)
-
-
-def _geometry(
-    entry: h5py.Group, detector: h5py.Group, projections: np.ndarray, frames: int
-) -> StatedGeometry:
-    def of_source(logged: np.ndarray | None) -> np.ndarray | None:
-        """NeXus logs the sample, for every frame."""
-        if logged is None or len(logged) == 1:
-            return None
-        return -(logged[projections] if len(logged) == frames else logged)
-
-    up = _vertical_axis(entry)
-    row, column = (magnitude(detector, f"{a}_pixel_size", MILLIMETRES, "mm") for a in "yx")
-    flip_rows, flip_columns = _flips(detector, up)
-    return StatedGeometry(
-        angles=of_source(_angles(entry, detector)),
-        heights=of_source(numbers(entry, f"sample/{'xyz'[up]}_translation", MILLIMETRES, "mm")),
-        source_to_axis=magnitude(entry, "instrument/source/distance", MILLIMETRES, "mm"),
-        axis_to_detector=magnitude(detector, "distance", MILLIMETRES, "mm"),
-        pitch=(row, column) if row and column else None,
-        flip_rows=flip_rows,
-        flip_columns=flip_columns,
-    )
-
-
-def _angles(entry: h5py.Group, detector: h5py.Group) -> np.ndarray | None:
-    # Diamond keeps them under the motor's name, in a group that is named after the detector.
-    plot = detector.name.rpartition("/")[2]
-    motors = [name for name in entry.get(plot, ()) if re.search("theta|rot", str(name))]
-    names = ["sample/rotation_angle", "data/rotation_angle", *(f"{plot}/{m}" for m in motors)]
-    found = (numbers(entry, name, RADIANS, "deg") for name in names)
-    return next((angles for angles in found if angles is not None), None)
-
-
-def _vertical_axis(entry: h5py.Group) -> int:
-    """It is y in NeXus's own frame, and z in that of older ESRF files."""
-    if system := text(entry.attrs.get("NeXus_Coordinate_System")):
-        return 1 if system.lower() == "mcstas" else 2
-    version = entry.attrs.get("version")
-    return 2 if re.match(r"[01](\.|$)", text(version) or str(version)) else 1
-
-
-def _flips(detector: h5py.Group, up: int) -> tuple[bool, bool]:
-    """Of the rows and the columns: as flags, or else as half turns of the detector."""
-    rows = columns = False
-    for name in detector.get("transformations", ()):
-        node = detector["transformations"].get(name)
-        if node is None or text(node.attrs.get("transformation_type")) != "rotation":
-            continue
-        if np.isclose(magnitude(node.parent, name, RADIANS, "deg") or 0, np.pi):
-            axis = np.argmax(np.abs(node.attrs["vector"]))
-            rows ^= bool(axis != up)
-            columns ^= bool(axis != up - 1)  # the horizontal axis comes before the vertical
-    return (
-        rows or bool(magnitude(detector, "y_flipped")),
-        columns or bool(magnitude(detector, "x_flipped")),
-    )

@@ -9,9 +9,16 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.raw import check_stack, grey, reading
+from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.stated import oriented
 
-MARK = b"\x89PNG\r\n\x1a\n"
-_HEADER = struct.Struct(">8s4x4sIIB")
+MARK = b"\x89PNG"
+_HEADER = struct.Struct(">4s8x4sIIB")
+_ORIENTATION = 274
+_REFUSED = {
+    b"acTL": "is an animation; save a file for each frame",
+    b"pCAL": "has a calibration of its values (pCAL); save it as a TIFF of floats",
+}
 
 
 class PngFrames:
@@ -26,11 +33,8 @@ class PngFrames:
         check_stack(files[0], self.shape, self.dtype)
         for path in files[1:]:
             if (kind := _kind(path)) != first:
-                raise InputError(
-                    "{} is {} × {} {}, but {} is {} × {} {}".format(
-                        path, *kind, files[0].name, *first
-                    )
-                )
+                this, that = ("{} × {} {}".format(*each) for each in (kind, first))
+                raise InputError(f"{path} is {this}, but {files[0].name} is {that}")
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         path = self._files[index]
@@ -42,9 +46,33 @@ class PngFrames:
         """Nothing is held open."""
 
 
+def open_png(files: Sequence[Path]) -> Recording:
+    frames, path, orientation = PngFrames(files), files[0], 1
+    chunks = _chunks(path)
+    if refused := chunks.keys() & _REFUSED:
+        raise InputError(f"{path} {_REFUSED[refused.pop()]}")
+    if b"eXIf" in chunks:
+        from PIL import Image
+
+        exif = Image.Exif()
+        exif.load(chunks[b"eXIf"])
+        orientation = exif.get(_ORIENTATION, 1)
+    return Recording(frames, tuple(files), geometry=oriented(path, orientation))
+
+
 def _kind(path: Path) -> tuple[int, int, np.dtype]:
     with reading(path), path.open("rb") as file:
-        mark, chunk, columns, rows, bits = _HEADER.unpack(file.read(_HEADER.size).ljust(25))
+        header = file.read(_HEADER.size).ljust(_HEADER.size)
+    mark, chunk, columns, rows, bits = _HEADER.unpack(header)
     if (mark, chunk) != (MARK, b"IHDR"):
         raise InputError(f"{path} is not a PNG image")
     return rows, columns, np.dtype(np.uint16 if bits == 16 else np.uint8)
+
+
+def _chunks(path: Path) -> dict[bytes, bytes]:
+    data, start, chunks = path.read_bytes(), 8, {}
+    while start + 8 <= len(data):
+        length, name = struct.unpack_from(">I4s", data, start)
+        chunks[name] = data[start + 8 : start + 8 + length]
+        start += 12 + length
+    return chunks

@@ -8,26 +8,11 @@ import numpy as np
 
 from gbc_cli.config.projections import Values
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Frames
+from gbc_cli.io.frames import Frames, Selection
+from gbc_cli.io.projections.series import Order
+from gbc_cli.io.projections.stated import Doubt, StatedGeometry
 
 SIMULATION_FORMAT = 1
-
-
-@dataclass(frozen=True, eq=False)
-class StatedGeometry:
-    """In millimetres and radians. Angles and heights are the source's, one per projection."""
-
-    vectors: np.ndarray | None = None
-    angles: np.ndarray | None = None
-    heights: np.ndarray | None = None
-    source_to_axis: float | None = None
-    axis_to_detector: float | None = None
-    pitch: tuple[float, float] | None = None
-    flip_rows: bool = False
-    flip_columns: bool = False
-    # MetaImage only: on RTK's detector, the image's middle and its column and row directions.
-    middle: tuple[float, float] = (0.0, 0.0)
-    directions: tuple[float, ...] = (1.0, 0.0, 0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +26,37 @@ class Recording:
     flats_after: Frames | None = None
     darks: Frames | None = None
     beside: dict[str, Path] = field(default_factory=dict)  # any of those three in other files
+    has_views: bool = True  # false for a file of flats and darks alone
+    flat_times: np.ndarray | None = None  # of flats among the projections, as in `Measurements`
+    # For each frame of "frames", "flats", "flats_after" or "darks": its exposure time, and the
+    # strength of the beam in a unit of the file's own.
+    seconds: dict[str, np.ndarray] = field(default_factory=dict)
+    beam: dict[str, np.ndarray] = field(default_factory=dict)
     open_beam: float | None = None
     dark_level: float = 0.0
-    geometry: StatedGeometry = StatedGeometry()
-    gap: str | None = None  # a message that names the files missing from a numbered series
+    saturation: float | None = None
+    mask: np.ndarray | None = None  # the pixels that are known to be bad
+    white_is_zero: bool = False
+    geometry: StatedGeometry = field(default_factory=StatedGeometry)
+    order: Order = field(default_factory=Order)
     unwritten: np.ndarray | None = None  # which frames the file has room for but does not hold
+    # Of a volume: the step along each axis in millimetres, negative where the index runs against
+    # the coordinate, and the unit of the values.
+    spacing: tuple[float, ...] | Doubt | None = None
+    value_unit: str = ""
+
+    def written(self, indices: np.ndarray) -> np.ndarray:
+        return indices if self.unwritten is None else indices[~self.unwritten[indices]]
+
+    def taken(self, indices: np.ndarray) -> Selection | None:
+        return Selection(self.frames, indices) if indices.size else None
+
+
+def flat_sets(times: np.ndarray, views: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Which flats are `flats_after`, and the times of all if some lie among the views."""
+    if np.ptp(times) > 0 and np.any((times > 0) & (times < views - 1)):
+        return np.zeros(len(times), bool), times
+    return times > times.min(), None
 
 
 def simulated_values(path: Path, version: object, values: object) -> Values | None:

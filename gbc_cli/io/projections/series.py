@@ -2,20 +2,34 @@
 
 import glob
 import logging
+import os
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
+
+import numpy as np
 
 from gbc_cli.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _DIGITS = re.compile(r"[0-9]+")
+_NUMBER = re.compile(r"([-+]?)([0-9]+)(?:[.,]([0-9]+))?")
 _NOT_PROJECTIONS = re.compile(
     r"flat|dark|white|bright|preview|thumb|(?<![a-z])(ref|ff|df)(?![a-z])"
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """What the names of a series leave unsettled."""
+
+    gap: str | None = None  # a message that names the missing files
+    doubt: str | None = None  # a message that holds unless neighbours are repeated exposures
+    measures: np.ndarray | None = None  # the numbers that gave the order, if they are no count
 
 
 def find_files(path: Path) -> list[Path]:
@@ -30,18 +44,19 @@ def find_files(path: Path) -> list[Path]:
         pattern = str(path.relative_to(folder))
         if not re.search(r"[*?[]", pattern):
             raise InputError(f"{path} does not exist")
-        found = list(folder.glob(pattern)) or list(folder.glob(_literal_brackets(pattern)))
+        literal = pattern.replace("[", glob.escape("["))
+        found = list(folder.glob(pattern)) or list(folder.glob(literal))
     files = [file for file in found if not file.name.startswith(".") and not file.is_dir()]
     if not files:
         raise InputError(f"there are no files in {path}")
-    return sorted(files, key=lambda file: (_numbers(file), file))
+    return sorted(files, key=lambda file: (tuple(map(int, _DIGITS.findall(str(file)))), file))
 
 
 def one_series(path: Path, files: Sequence[Path]) -> list[Path]:
     """The files that are named alike, without the flats, darks and previews among them."""
     groups = defaultdict(list)
     for file in files:
-        groups[_DIGITS.sub("*", file.stem.lower())].append(file)
+        groups[_NUMBER.sub("*", file.stem.lower())].append(file)
     likely = [group for name, group in groups.items() if not _NOT_PROJECTIONS.search(name)]
     if len(likely) > 1:
         likely = [group for group in likely if len(group) > 2]
@@ -57,33 +72,106 @@ def one_series(path: Path, files: Sequence[Path]) -> list[Path]:
     return likely[0]
 
 
-def find_gap(path: Path, files: Sequence[Path]) -> str | None:
-    """A message that names the files missing from the numbering. A repeated number is refused."""
-    numbers = [_numbers(file) for file in files]
-    for (one, number), (other, following) in pairwise(zip(files, numbers, strict=True)):
-        if number == following:
-            raise InputError(f"{one} and {other} have the same number; remove or rename one")
-    varying = [place for place, run in enumerate(zip(*numbers, strict=False)) if len(set(run)) > 1]
-    if not varying:
+def in_order(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[list[Path], Order]:
+    """`by` says which numbers of the names to sort by, counting from 1."""
+    if len(files) < 2:
+        return files, Order()
+    common = len(os.path.commonpath([file.parent for file in files]))
+    names = [str(file.with_suffix(""))[common:].lstrip("/\\") for file in files]
+    numbers = _numbers(names)
+    if by and max(by) > len(numbers):
+        raise InputError(f"projections.order_by: {names[0]} has only {len(numbers)} numbers")
+    varying = [place for place, run in enumerate(numbers) if np.ptp(run)]
+    places = [place - 1 for place in by] or _deciding(numbers, varying)
+    order = np.lexsort(numbers[places[::-1]]) if places else np.arange(len(files))
+    rivals = [] if by else [place for place in varying if _is_rival(numbers, place, places)]
+    if any((np.diff(numbers[place, order]) < 0).any() for place in rivals):
+        raise InputError(_unclear(path, names[0], [places[0]], rivals[-1:]))
+
+    files, keys = [files[index] for index in order], numbers[places][:, order]
+    if (same := np.flatnonzero(~np.diff(keys).any(axis=0))).size:
+        one, other = files[same[0] : same[0] + 2]
+        raise InputError(f"{one} and {other} have the same number; remove or rename one")
+    outer, doubt = np.unique(keys[0]), None
+    if not by and len(places) == 2 and _is_count(outer) and len(outer) ** 2 > len(files):
+        doubt = _unclear(path, names[0], places, places[::-1])  # such as view017_turn2
+    missing = _missing(files, keys)
+    gap = missing and f"the numbering of {path} has a gap: {missing} is missing"
+    return files, Order(gap, doubt, None if _is_count(outer) else keys[0])
+
+
+def _numbers(names: list[str]) -> np.ndarray:
+    """(numbers in a name, files). A sign or a point counts, unless it is a mere separator."""
+    runs: list[list[float]] = []
+    for run in zip(*map(_NUMBER.findall, names), strict=False):
+        signs, wholes, fractions = zip(*run, strict=True)
+        signed = len(set(signs)) > 1
+        if not signed and all(fractions) and _is_pair(wholes, fractions):
+            runs += [list(map(float, wholes)), list(map(float, fractions))]
+        else:
+            runs.append([float(f"{sign * signed}{whole}.{part}") for sign, whole, part in run])
+    return np.reshape(runs, (len(runs), len(names)))
+
+
+def _is_pair(wholes: Sequence[str], fractions: Sequence[str]) -> bool:
+    """As in scan2.0017, or in 3.9 followed by 3.10."""
+    after = np.unique(list(map(float, fractions)))
+    unpadded = len(set(map(len, fractions))) > 1 and np.all(np.diff(after) == 1)
+    return bool(len(set(wholes)) == 1 or unpadded or len(after) == len(fractions) > np.ptp(after))
+
+
+def _is_count(run: np.ndarray) -> bool:
+    """Whole numbers that are all different, and mostly in a row."""
+    distinct = np.unique(run)
+    return len(distinct) == len(run) and not (run % 1).any() and np.ptp(run) < 1.5 * len(run)
+
+
+def _deciding(numbers: np.ndarray, varying: list[int]) -> list[int]:
+    """A count of the frames if there is one, and else every number from left to right."""
+    return [place for place in varying if _is_count(numbers[place])][:1] or varying
+
+
+def _is_rival(numbers: np.ndarray, place: int, deciding: list[int]) -> bool:
+    """Whether another number has as good a claim to give the order."""
+    if _is_count(numbers[deciding[0]]):
+        return place != deciding[0] and _is_count(numbers[place])
+    return place != deciding[0] and len(np.unique(numbers[place])) == numbers.shape[1]
+
+
+def _unclear(path: Path, name: str, one: list[int], other: list[int]) -> str:
+    first, second = ([place + 1 for place in places] for places in (one, other))
+    return (
+        f"the files in {path} are named like {name}, and the order depends on which number is "
+        f"taken; set projections.order_by: {first} or {second}, counting the numbers from the left"
+    )
+
+
+def _missing(files: list[Path], keys: np.ndarray) -> str | None:
+    """The files that a regular numbering lacks. A time, for one, is not regular."""
+    outer, starts, sizes = np.unique(keys[0], return_index=True, return_counts=True)
+    usual = np.bincount(sizes).argmax()
+    if len(keys) == 2 and np.mean(sizes == usual) > 0.7 and (sizes[1:-1] < usual).any():
+        return f"a file next to {files[starts[1 + (sizes[1:-1] < usual).argmax()]].name}"
+    if len(outer) < 2 or len(keys) > 2:
         return None
-    counter = [number[varying[0]] for number in numbers]
-    steps = Counter(after - before for before, after in pairwise(counter))
-    step = min(steps)
-    if step == 0 or len(steps) == 1 or (step > 1 and steps[step] < len(files) / 2):
-        return None  # complete, or numbered by something else, such as the time
-    digits = list(_DIGITS.finditer(str(files[0])))[varying[0]]
-    head, tail = digits.string[: digits.start()], digits.string[digits.end() :]
-    missing = (n for low, high in pairwise(counter) for n in range(low + step, high, step))
-    names = [Path(f"{head}{n:0{len(digits[0])}}{tail}").name for n in islice(missing, 7)]
-    return f"the numbering of {path} has a gap: {_some(names)} is missing"
-
-
-def _literal_brackets(pattern: str) -> str:
-    return pattern.replace("[", glob.escape("["))
-
-
-def _numbers(file: Path) -> tuple[int, ...]:
-    return tuple(map(int, _DIGITS.findall(str(file))))
+    steps = np.diff(outer)
+    if len(keys) > 1 or (outer % 1).any() or outer[0] < 0:
+        ratios = steps / np.median(steps)
+        wide = ratios > 1.7
+        regular = np.mean(np.abs(ratios - 1) < 0.35) > 0.9
+        return (
+            f"the file after {files[starts[wide.argmax()]].name}" if regular and any(wide) else None
+        )
+    step = int(steps.min())
+    if not np.ptp(steps) or (step > 1 and np.sum(steps == step) < len(files) / 2):
+        return None
+    pairs = zip(*(_DIGITS.finditer(file.name) for file in files[:2]), strict=False)
+    digits = [one for one, other in pairs if (int(one[0]), int(other[0])) == tuple(outer[:2])]
+    lost = (n for low, high in pairwise(map(int, outer)) for n in range(low + step, high, step))
+    if not digits:  # it is in the folders' names
+        return _some([f"number {n}" for n in islice(lost, 7)])
+    head, tail = files[0].name[: digits[-1].start()], files[0].name[digits[-1].end() :]
+    return _some([f"{head}{n:0{len(digits[-1][0])}}{tail}" for n in islice(lost, 7)])
 
 
 def _some(names: list[str]) -> str:

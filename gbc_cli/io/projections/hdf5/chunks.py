@@ -1,0 +1,129 @@
+"""Reading and decoding chunks outside the HDF5 library, which lets in one thread at a time."""
+
+import itertools
+import math
+import struct
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import imagecodecs
+import numpy as np
+
+# Takes a chunk's bytes, the filter's parameters, and the size of the whole decoded chunk.
+Filter = Callable[[Any, tuple[int, ...], int], Any]
+
+
+def chunk_table(data: h5py.Dataset) -> np.ndarray:
+    """For each chunk: its offset in the file, its length or else 0, and the filters it skipped."""
+    sides = data.chunks
+    table = np.zeros([*(-(-n // side) for n, side in zip(data.shape, sides, strict=True)), 3], int)
+
+    def enter(chunk: Any) -> None:
+        where = tuple(start // side for start, side in zip(chunk.chunk_offset, sides, strict=True))
+        table[where] = chunk.byte_offset, chunk.size, chunk.filter_mask
+
+    data.id.chunk_iter(enter)
+    return table
+
+
+class Chunks:
+    """A chunked dataset whose filters are all known here."""
+
+    def __init__(self, data: h5py.Dataset, table: np.ndarray) -> None:
+        self._path, self._table, self._filters = Path(data.file.filename), table, _filters(data)
+        self._shape, self._sides, self._dtype = data.shape, data.chunks, data.dtype
+
+    @staticmethod
+    def can_decode(data: h5py.Dataset) -> bool:
+        """Bitshuffle sets apart any elements beyond a multiple of 8."""
+        odd = math.prod(data.chunks) % 8
+        return all(
+            code in _FILTERS and not (code == _BITSHUFFLE and (odd or len(settings) < 5))
+            for code, settings in _filters(data)
+        )
+
+    def read(self, box: Sequence[slice]) -> np.ndarray:
+        spans = [range(length)[part] for part, length in zip(box, self._shape, strict=True)]
+        along = [_pieces(span, side) for span, side in zip(spans, self._sides, strict=True)]
+        out = np.empty([len(span) for span in spans], self._dtype)
+        with self._path.open("rb") as file:
+            for pieces in itertools.product(*along):
+                number, taken, placed = zip(*pieces, strict=True)
+                offset, length, skipped = self._table[number].tolist()
+                file.seek(offset)
+                out[placed] = self._decoded(file.read(length), skipped)[taken] if length else 0
+        return out
+
+    def _decoded(self, data: Any, skipped: int) -> np.ndarray:
+        size = math.prod(self._sides) * self._dtype.itemsize
+        for place, (code, settings) in reversed(list(enumerate(self._filters))):
+            if not skipped >> place & 1:
+                data = _FILTERS[code](data, settings, size)
+        return np.frombuffer(data, self._dtype).reshape(self._sides)
+
+
+def _filters(data: h5py.Dataset) -> list[tuple[int, tuple[int, ...]]]:
+    properties = data.id.get_create_plist()
+    return [properties.get_filter(place)[::2] for place in range(properties.get_nfilters())]
+
+
+def _pieces(span: range, side: int) -> list[tuple[int, slice, slice]]:
+    """Along one axis: each chunk's number, the part of it that is wanted, and where that goes."""
+    pieces = []
+    for start in range(span.start - span.start % side, span.stop, side):
+        low, high = max(start, span.start), min(start + side, span.stop)
+        taken, placed = (slice(low - origin, high - origin) for origin in (start, span.start))
+        pieces.append((start // side, taken, placed))
+    return pieces
+
+
+def _unshuffled(data: Any, settings: tuple[int, ...], size: int) -> np.ndarray:
+    stored = np.frombuffer(data, np.uint8)
+    whole, out = len(stored) - len(stored) % settings[0], stored.copy()
+    for byte, plane in enumerate(stored[:whole].reshape(settings[0], -1)):
+        out[byte : whole : settings[0]] = plane
+    return out
+
+
+def _verified(data: Any, settings: tuple[int, ...], size: int) -> bytes:
+    data = bytes(data)
+    if imagecodecs.h5checksum_fletcher32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise ValueError("a chunk is damaged: its checksum is wrong")
+    return data[:-4]
+
+
+def _bit_unshuffled(data: Any, settings: tuple[int, ...], size: int) -> Any:
+    """Blocks follow a header, each after its length, and are compressed by LZ4 or Zstandard."""
+    width, block, codec = settings[2:5]
+    if codec:
+        data, start, parts = memoryview(data), 12, []
+        size, block_bytes = struct.unpack_from(">QI", data)
+        sizes = [min(block_bytes, size - done) for done in range(0, size, block_bytes)]
+        for _ in sizes:
+            length = int.from_bytes(data[start : start + 4], "big")
+            parts.append(data[start + 4 : start + 4 + length])
+            start += 4 + length
+        block = block_bytes // width
+        if codec == _ZSTANDARD:
+            data = imagecodecs.zstd_decode(b"".join(parts), out=size)
+        elif all(len(part) != plain for part, plain in zip(parts, sizes, strict=True)):
+            data = imagecodecs.lz4h5_decode(data)  # one call, but it copies a block of full length
+        else:
+            data = b"".join(imagecodecs.lz4_decode(part, out=block_bytes) for part in parts)
+    return imagecodecs.bitshuffle_decode(bytes(data), itemsize=width, blocksize=block)
+
+
+_BITSHUFFLE, _ZSTANDARD = 32008, 3
+_SPARE = 8  # for a checksum that was added before the compression
+_FILTERS: dict[int, Filter] = {
+    1: lambda data, _, size: imagecodecs.deflate_decode(data, out=size + _SPARE),
+    2: _unshuffled,
+    3: _verified,
+    32000: lambda data, _, size: imagecodecs.lzf_decode(data, out=size + _SPARE),
+    32001: lambda data, *_: imagecodecs.blosc_decode(data, numthreads=1),
+    32004: lambda data, *_: imagecodecs.lz4h5_decode(data),
+    _BITSHUFFLE: _bit_unshuffled,
+    32015: lambda data, _, size: imagecodecs.zstd_decode(data, out=size + _SPARE),
+}

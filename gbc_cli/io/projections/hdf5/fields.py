@@ -1,0 +1,181 @@
+"""The small values around the frames: angles, lengths and the like, with their units."""
+
+import math
+import posixpath
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from gbc_cli.config.geometry import MOST_VIEWS
+from gbc_cli.config.projections import Projections
+from gbc_cli.errors import InputError
+from gbc_cli.io.projections.hdf5 import presence
+from gbc_cli.io.projections.hdf5.files import broken_link, unit_of
+from gbc_cli.io.projections.stated import Doubt, Moves, Pitch
+from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
+
+Stated = np.ndarray | Doubt | None
+
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "millisecond": 1e-3, "microsecond": 1e-6}
+# A format's default unit is not believed if it gives more than these, in millimetres.
+_LONGEST_TRAVEL, _LARGEST_PIXEL = 3000, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """A field that is absent or a placeholder gives None.
+
+    One with a value for each of `count` frames gives those of the projections, `picked`.
+    """
+
+    group: h5py.Group
+    settings: Projections
+    count: int = 0
+    picked: np.ndarray | None = None
+    length_unit: str = ""  # the format's default
+
+    def named(self, name: str) -> str:
+        return f"{posixpath.join(self.group.name, name)} in {self.group.file.filename}"
+
+    def unit(self, name: str) -> str:
+        return unit_of(self.group[name])
+
+    def stated(self, name: str) -> Stated:
+        """As a flat array, with NaN for what was never written."""
+        node = self.group.get(name)
+        if node is None and (fault := broken_link(self.group, name)):
+            return Doubt(fault)
+        if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "buif" or not node.size:
+            return None
+        if node.size > MOST_VIEWS:
+            raise InputError(
+                f"{self.named(name)} claims {node.size:,} values; the limit is {MOST_VIEWS:,}"
+            )
+        try:
+            absent = presence.unwritten(node, 0, []) if node.ndim else False
+        except InputError as error:
+            return Doubt(str(error))
+        values = np.where(absent, np.nan, np.asarray(node[()], np.float64).T).T.ravel()
+        return (
+            values[self.picked] if self.picked is not None and len(values) == self.count else values
+        )
+
+    def numbers(self, name: str) -> np.ndarray | None:
+        """Of a field that a scan can do without."""
+        values = self.stated(name)
+        return None if isinstance(values, Doubt) else values
+
+    def number(self, name: str) -> float | None:
+        """None unless it is finite and not 0."""
+        values = self.numbers(name)
+        return float(values[0]) if values is not None and 0 < abs(values[0]) < np.inf else None
+
+    def is_set(self, name: str) -> bool:
+        values = self.numbers(name)
+        return values is not None and bool(np.nan_to_num(values).any())
+
+    def seconds(self, name: str) -> np.ndarray | None:
+        values = self.numbers(name)
+        if values is None or not (values > 0).any():
+            return None
+        return values * (unit_factor(self.unit(name), _SECONDS) or 1.0)
+
+    def angles(self, name: str) -> Stated:
+        """In radians. Without a unit they are degrees, if they make sense as such."""
+        values = self.stated(name)
+        if not isinstance(values, np.ndarray):
+            return values
+        factor = self._factor(name, RADIANS, self.settings.angle_unit)
+        span = np.ptp(values[np.isfinite(values)]) if np.isfinite(values).any() else 0
+        if factor is None and (self.unit(name) or (len(values) > 20 and 3 < span < 40)):
+            fault = f"has no unit, and spans only {span:.3g}, which may be radians"
+            return self._unit_doubt(name, fault, "angle_unit")
+        return values * (factor or RADIANS["deg"])
+
+    def lengths(self, name: str, most: float = _LONGEST_TRAVEL) -> Stated:
+        """In millimetres."""
+        values = self.stated(name)
+        if not isinstance(values, np.ndarray) or not np.nan_to_num(values).any():
+            return values
+        if factor := self._factor(name, MILLIMETRES, self.settings.length_unit):
+            return values * factor
+        factor = MILLIMETRES.get(self.length_unit, math.inf)
+        if self.unit(name) or np.nanmax(np.abs(values)) * factor > most:
+            return self._unit_doubt(name, "has no unit", "length_unit")
+        return values * factor
+
+    def travel(self, name: str) -> Stated:
+        """The positions of a stage, if it moved."""
+        values = self.stated(name)
+        still = isinstance(values, np.ndarray) and not np.ptp(values)
+        lengths = self.lengths(name)
+        return None if still and (len(values) == 1 or isinstance(lengths, Doubt)) else lengths
+
+    def length(self, name: str, key: str, most: float = _LONGEST_TRAVEL) -> float | Doubt | None:
+        """The size of a constant, for which a key of the config can stand in."""
+        values = self.lengths(name, most)
+        if isinstance(values, Doubt):
+            return Doubt(f"{values}, or give {key}")
+        sizes = np.abs(np.nan_to_num(np.zeros(1) if values is None else values, posinf=0))
+        if not (sizes := sizes[sizes > 0]).size:
+            return None
+        if np.ptp(sizes) > 1e-3 * sizes[0]:
+            return Doubt(
+                f"{self.named(name)} varies from {sizes.min():g} to {sizes.max():g} mm; describe "
+                f"each view with geometry.vectors, or give the one true value as {key}"
+            )
+        return float(sizes[0])
+
+    def pitch(self, pattern: str) -> Pitch | Doubt | None:
+        """From a pair of fields, whose names have the axis in place of {}. One stands for both."""
+        key = "geometry.detector.pixel_size"
+        row, column = (self.length(pattern.format(axis), key, _LARGEST_PIXEL) for axis in "yx")
+        row, column = row or column, column or row
+        if isinstance(row, Doubt):
+            return row
+        return column if isinstance(column, Doubt) else (row, column) if row and column else None
+
+    def pitch_at_sample(self, pattern: str) -> tuple[str, Pitch] | None:
+        pitch = self.pitch(pattern)
+        return (self.named(pattern.format("x")), pitch) if isinstance(pitch, tuple) else None
+
+    def translations(self, left: str, downstream: str) -> Moves | None:
+        """Where a stage stood makes no difference, only how it moved."""
+        raw = {name: self.stated(name) for name in (left, downstream)}
+        moving = [name for name, values in raw.items() if _varies(values)]
+        return self.moves(
+            {name: self.lengths(name) if name in moving else None for name in raw}, -1
+        )
+
+    def moves(self, pair: dict[str, Stated], first_sign: int = 1) -> Moves | None:
+        given = {name: values for name, values in pair.items() if values is not None}
+        if not given:
+            return None
+        *others, last = given
+        field = " and ".join([*(name.rpartition("/")[2] for name in others), self.named(last)])
+        if doubt := next((each for each in given.values() if isinstance(each, Doubt)), None):
+            return Moves(field, doubt)
+        if len({np.size(values) for values in given.values()} - {1}) > 1:
+            return Moves(field, Doubt(f"{field} differ in length"))
+        first, second = np.broadcast_arrays(*(given.get(name, np.zeros(1)) for name in pair))
+        return Moves(field, np.column_stack([first_sign * first, second]))
+
+    def _factor(self, name: str, units: Mapping[str, float], given: str | None) -> float | None:
+        return unit_factor(self.unit(name), units) or (units[given] if given else None)
+
+    def _unit_doubt(self, name: str, fault: str, key: str) -> Doubt:
+        fault = f"has the unknown unit {self.unit(name)!r}" if self.unit(name) else fault
+        return Doubt(f"{self.named(name)} {fault}; set projections.{key}")
+
+
+def _varies(values: Stated) -> bool:
+    if not isinstance(values, np.ndarray):
+        return values is not None
+    return len(np.unique(values[np.isfinite(values)])) > 1
+
+
+def of_source(logged: Stated, sense: float = 1) -> Stated:
+    """Files log the sample, whose every move is the opposite of the source's."""
+    return -sense * logged if isinstance(logged, np.ndarray) else logged

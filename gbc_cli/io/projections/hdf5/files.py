@@ -1,0 +1,79 @@
+"""Opening HDF5 files, and finding what is in them."""
+
+import errno
+import posixpath
+import re
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gbc_cli.errors import InputError
+
+DEEPEST_LINK = 8
+
+
+def open_file(path: Path) -> h5py.File:
+    """For reading, on a file system without locks too."""
+    import hdf5plugin  # noqa: F401 (registers the compression filters)
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if not re.search("unable to lock|file locking", str(error), re.IGNORECASE):
+            raise
+        if error.errno == errno.EAGAIN:
+            raise InputError(f"{path} is locked: another program is still writing it") from error
+        return h5py.File(path, "r", locking=False)
+
+
+def require(group: h5py.Group, name: str) -> h5py.Dataset:
+    """The dataset, or an error that names the link that is broken."""
+    node = group.get(name)
+    if isinstance(node, h5py.Dataset):
+        return node
+    path = posixpath.join(group.name, name)
+    raise InputError(
+        broken_link(group, name)
+        or f"{group.file.filename} has no dataset {path}; see projections.dataset"
+    )
+
+
+def broken_link(group: h5py.Group, name: str) -> str | None:
+    """A message, if the name leads into a file that cannot be opened."""
+    path = where = posixpath.join(group.name, name)
+    for _ in range(DEEPEST_LINK if group.get(name) is None else 0):
+        parent = group.file.get(posixpath.dirname(where))
+        if not isinstance(parent, h5py.Group):
+            where = posixpath.dirname(where)
+            continue
+        link = parent.get(posixpath.basename(where), getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            return (
+                f"{path} in {group.file.filename} is a link to {link.path} in {link.filename}, "
+                "which is missing or unreadable; put that file beside it"
+            )
+        if not isinstance(link, h5py.SoftLink):
+            break
+        where = posixpath.join(posixpath.dirname(where), link.path)
+    return None
+
+
+def subgroups(group: Any) -> list[h5py.Group]:
+    """Broken links are normal in real files, and are passed over."""
+    children = (group.get(name) for name in group) if isinstance(group, h5py.Group) else ()
+    return [child for child in children if isinstance(child, h5py.Group)]
+
+
+def text(value: Any) -> str:
+    """From bytes, text, or a dataset or array of one of those. Anything else gives ''."""
+    if isinstance(value, h5py.Dataset | np.ndarray) and value.size == 1:
+        value = np.asarray(value[()]).item()
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "replace").replace("\ufffd", "μ")  # Latin-1's micro sign
+    return value.strip() if isinstance(value, str) else ""
+
+
+def unit_of(data: h5py.Dataset) -> str:
+    return text(data.attrs.get("units", data.attrs.get("unit")))

@@ -1,0 +1,208 @@
+"""Frames in an HDF5 dataset."""
+
+import logging
+import posixpath
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.io.frames import Frames, Joined, rescaled
+from gbc_cli.io.projections.blocks import Blocks
+from gbc_cli.io.projections.hdf5 import presence
+from gbc_cli.io.projections.hdf5.chunks import Chunks, chunk_table
+from gbc_cli.io.projections.hdf5.files import open_file, require, text, unit_of
+from gbc_cli.io.projections.raw import check_stack, read_rows, reading
+from gbc_cli.io.projections.recording import Recording
+
+log = logging.getLogger(__name__)
+
+Axes = tuple[int, ...]  # which of a dataset's axes are the frame, the row and the column
+IN_ORDER = (0, 1, 2)
+
+
+def open_dataset(
+    group: h5py.Group, name: str, axes: Axes = IN_ORDER, plot: h5py.Group | None = None
+) -> Recording:
+    """With its calibration applied. `plot` is an NXdata group that shows it under the same name."""
+    data = require(group, name)
+    if data.ndim not in (2, 3):
+        raise InputError(
+            f"{presence.named(data)} has shape {data.shape}, which is not a stack of images"
+        )
+    check_stack(presence.named(data), _shape(data, axes), data.dtype)
+    files = [Path(group.file.filename)]
+    frames, unwritten = _stack(data, axes, files, 0)
+    folder, name = posixpath.split(name)
+    scale, offset = _calibration(data, name, [group[folder or "."], plot])
+    stack = Recording(rescaled(frames, scale, offset), tuple(dict.fromkeys(files)))
+    return replace(stack, unwritten=unwritten, value_unit=unit_of(data))
+
+
+def _shape(data: h5py.Dataset, axes: Axes) -> tuple[int, int, int]:
+    count, rows, columns = (1, *data.shape) if data.ndim == 2 else (data.shape[a] for a in axes)
+    return count, rows, columns
+
+
+def _calibration(
+    data: h5py.Dataset, name: str, groups: list[h5py.Group | None]
+) -> tuple[float, float]:
+    """The CF conventions add the offset after scaling, and NXdata adds it before."""
+
+    def number(value: object, default: float) -> float:
+        return default if value is None else float(np.ravel(value)[0])
+
+    if {"scale_factor", "add_offset"} & set(data.attrs):
+        return number(data.attrs.get("scale_factor"), 1), number(data.attrs.get("add_offset"), 0)
+    for group in filter(None, groups):
+        older = ("",) if text(group.attrs.get("NX_class")) == "NXdata" else ()
+        for prefix in (f"{name}_", *older):
+            scale, offset = (group.get(prefix + field) for field in ("scaling_factor", "offset"))
+            if any(field and field.size > 1 and np.ptp(field) for field in (scale, offset)):
+                raise InputError(
+                    f"{prefix}scaling_factor or {prefix}offset in {data.file.filename} has several "
+                    "values; save the calibrated data instead"
+                )
+            if scale or offset:
+                return number(scale, 1), number(scale, 1) * number(offset, 0)
+    return 1.0, 0.0
+
+
+def _stack(
+    data: h5py.Dataset, axes: Axes, files: list[Path], level: int
+) -> tuple[Frames, np.ndarray]:
+    """The frames, and which of them are unwritten."""
+    files.append(Path(data.file.filename))
+    in_order = data.ndim == 3 and axes == IN_ORDER
+    if data.is_virtual and in_order and (joined := _joined(data, files, level)):
+        return joined
+    frames = _Dataset(data, axes, files)
+    return frames, frames.unwritten
+
+
+def _joined(data: h5py.Dataset, files: list[Path], level: int) -> tuple[Frames, np.ndarray] | None:
+    """A virtual dataset of whole frames is read from its sources, which threads can do at once."""
+    parts: list[Frames] = []
+    places, unwritten = np.zeros((len(data), 2), int), np.ones(len(data), bool)
+    confirmed: set[Path] = set()
+    for source, mappings in presence.sources(data, level):
+        if (source.shape[-2:], source.dtype) != (data.shape[1:], data.dtype) or source.ndim > 3:
+            return None
+        part, absent = _stack(source, IN_ORDER, files, level + 1)
+        for each in mappings:
+            sides = zip(each.placed[1:] + each.taken[-2:], data.shape[1:] * 2, strict=True)
+            if not all(np.array_equal(side, range(length)) for side, length in sides):
+                return None
+            taken = each.taken[0][: len(each.placed[0])] if source.ndim == 3 else np.zeros(1, int)
+            frames, taken = (
+                each.placed[0][: len(taken)][taken < len(absent)],
+                taken[taken < len(absent)],
+            )
+            places[frames, 0], places[frames, 1], unwritten[frames] = (
+                len(parts),
+                taken,
+                absent[taken],
+            )
+        parts.append(part)
+        # HDF5 keeps each source open, and there may be thousands.
+        if (folder := Path(source.file.filename).parent) not in confirmed and len(confirmed) < 64:
+            presence.confirm(data, source, mappings[0])
+            confirmed.add(folder)
+    if not parts:
+        return None
+    places[unwritten] = len(parts), 0
+    return Joined([*parts, _Absent(presence.named(data), parts[0])], places), unwritten
+
+
+class _Absent:
+    def __init__(self, name: str, like: Frames) -> None:
+        self._name, self.shape, self.dtype = name, like.shape, like.dtype
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        raise InputError(f"a frame of {self._name} was never written")
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+
+class _Dataset:
+    """Read at plain offsets if it can be, or else by chunks, or else through the library."""
+
+    def __init__(self, data: h5py.Dataset, axes: Axes, files: list[Path]) -> None:
+        self._path, self._name = Path(data.file.filename).absolute(), data.name
+        self._label = presence.named(data)
+        self._axes, self._stored, self._is_image = axes, data.dtype, data.ndim == 2
+        self.shape, self.dtype = _shape(data, axes), data.dtype.newbyteorder("=")
+        table = chunk_table(data) if data.chunks else None
+        if table is None:
+            absent = presence.unwritten(data, axes[0], files)
+        else:
+            absent = presence.missing_chunks(data, table, axes[0])
+        self.unwritten = absent.any(keepdims=True) if self._is_image else absent
+
+        # The library converts odd types, such as 12 bits held in 16.
+        raw = data.id.get_type() == h5py.h5t.py_create(data.dtype) and not data.file.userblock_size
+        filtered = data.id.get_create_plist().get_nfilters() > 0
+        plain = raw and not filtered and not data.is_virtual and axes == IN_ORDER
+        self._offsets = self._plain_offsets(data, table) if plain else None
+        self._chunks = self._blocks = None
+        if raw and table is not None and self._offsets is None and Chunks.can_decode(data):
+            self._chunks = Chunks(data, table)
+        sides = data.chunks or (1, 1, 1)
+        unit = (1, 1) if self._is_image else (sides[axes[0]], sides[axes[1]])
+        if axes != IN_ORDER and not data.chunks:
+            unit = (self.shape[0], 1)
+        if self._offsets is None and unit[0] > 1:
+            self._blocks = Blocks(self._load, self.shape, self.dtype, unit)
+            if filtered and unit[0] > 4 * self._blocks.depth < self.shape[0]:
+                log.warning("%s is slow to read: each chunk spans %d frames", self._label, unit[0])
+        self.encoded = filtered or data.is_virtual or axes != IN_ORDER
+        self.buffer_bytes = self._blocks.buffer_bytes if self._blocks else 0
+        self._lock = threading.Lock()
+        self._file: h5py.File | None = None
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        if self.unwritten[index]:
+            raise InputError(f"frame {index} of {self._label} was never written")
+        if self._offsets is not None:
+            first_row = rows.indices(self.shape[1])[0]
+            read_rows(self._path, int(self._offsets[index]), self._stored, first_row, out)
+        elif self._blocks:
+            self._blocks.read(index, rows, out)
+        else:
+            out[...] = self._load(slice(index, index + 1), rows)[0]
+
+    def close(self) -> None:
+        if self._blocks:
+            self._blocks.clear()
+        with self._lock:
+            if self._file is not None:
+                del self._data
+                self._file.close()
+            self._file = None
+
+    def _load(self, frames: slice, rows: slice) -> np.ndarray:
+        wanted = (frames, rows, slice(None))
+        box = wanted[1:] if self._is_image else tuple(wanted[a] for a in np.argsort(self._axes))
+        with reading(self._path):
+            stored = self._chunks.read(box) if self._chunks else self._through_library(box)
+        return stored[None] if self._is_image else stored.transpose(self._axes)
+
+    def _through_library(self, box: tuple[slice, ...]) -> np.ndarray:
+        with self._lock:
+            if self._file is None:
+                self._file = open_file(self._path)
+                self._data = self._file[self._name]
+            return self._data[box]
+
+    def _plain_offsets(self, data: h5py.Dataset, table: np.ndarray | None) -> np.ndarray | None:
+        frames, size = np.arange(self.shape[0]), self.shape[1] * self.shape[2] * self.dtype.itemsize
+        if table is None:
+            start = data.id.get_offset()
+            return None if start is None else start + frames * size
+        if data.chunks[1:] != self.shape[1:]:
+            return None
+        return table[frames // data.chunks[0], 0, 0, 0] + frames % data.chunks[0] * size

@@ -1,0 +1,79 @@
+"""The geometry that a file of projections states."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+
+T = TypeVar("T")
+Pitch = tuple[float, float]  # between rows, between columns
+
+
+class Doubt(InputError):
+    """Stands for a value that a file leaves unclear. It is raised only if the value is needed."""
+
+
+def settled(value: T | Doubt) -> T:
+    if isinstance(value, Doubt):
+        raise value
+    return value
+
+
+@dataclass(frozen=True)
+class OffCentre:
+    """A field that puts the central ray away from the middle of the stored image."""
+
+    field: str
+    axis: int  # 0 down the rows, 1 along the columns
+    # For each way in which the field may be meant, the pixels from the middle to the ray.
+    readings: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """A pair of numbers for each projection, whose meaning the format leaves open."""
+
+    field: str
+    pairs: np.ndarray | Doubt
+
+
+@dataclass(frozen=True)
+class Placement:
+    """An image on RTK's detector: its first pixel, its pitch, and its column and row directions."""
+
+    origin: tuple[float, float]
+    pitch: Pitch | Doubt
+    directions: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class StatedGeometry:
+    """In millimetres and radians. Angles and heights are the source's, one per projection."""
+
+    vectors: np.ndarray | None = None
+    angles: np.ndarray | Doubt | None = None
+    heights: np.ndarray | Doubt | None = None
+    source_to_axis: float | Doubt | None = None
+    axis_to_detector: float | Doubt | None = None
+    pitch: Pitch | Doubt | None = None
+    pitch_at_sample: tuple[str, Pitch] | None = None  # with the field that states it
+    flip_rows: bool = False
+    flip_columns: bool = False
+    turned: str | None = None  # what says that the image is mirrored or sideways in another way
+    tilted: str | None = None  # what says that the detector or the axis is not upright
+    off_centre: tuple[OffCentre, ...] = ()
+    translations: Moves | None = None  # of the sample: to the right, and along the beam
+    shifts: Moves | None = None  # of the image, in columns and rows
+    placement: Placement | None = None
+
+
+def oriented(path: object, orientation: int) -> StatedGeometry:
+    """From the Orientation tag of TIFF, which Exif shares."""
+    turned = f"{path} has the orientation {orientation}, which exchanges its rows and columns"
+    return StatedGeometry(
+        flip_rows=orientation in (3, 4, 6, 7),
+        flip_columns=orientation in (2, 3, 7, 8),
+        turned=turned if orientation in (5, 6, 7, 8) else None,
+    )

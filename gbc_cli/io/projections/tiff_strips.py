@@ -1,0 +1,81 @@
+"""Decoding the strips or tiles of a TIFF page that hold some rows, with no lock held."""
+
+import math
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+
+_BY_LIBTIFF = (5, 8, 32773, 32946, 50000)  # LZW, Deflate twice, PackBits and Zstandard
+
+
+class Encoding:
+    """How the pages of a file are cut up and compressed."""
+
+    def __init__(self, page: Any) -> None:
+        self._rows, self._columns, self._samples = page.shaped[2:]
+        self._height = page.tilelength or page.rowsperstrip
+        self._across = math.ceil(self._columns / (page.tilewidth or self._columns))
+        self._dtype, self._order = page.dtype, page.parent.byteorder
+        self._decode, self._tables = page.decode, page.jpegtables
+        usual = page.bitspersample == 8 * page.dtype.itemsize and page.fillorder == 1
+        self._by_libtiff = usual and page.compression in _BY_LIBTIFF and not page.is_tiled
+        self._tags = {
+            256: self._columns,
+            258: page.bitspersample,
+            259: page.compression,
+            262: 1,  # grey, so that the values come as they are
+            277: self._samples,
+            278: self._height,
+            317: page.predictor,
+            339: page.sampleformat,
+        }
+
+    def read(self, path: Path, places: np.ndarray, wanted: range) -> np.ndarray:
+        """(rows, columns, samples). `places` has each segment's offset and length."""
+        first, last = wanted.start // self._height, wanted[-1] // self._height + 1
+        top, rows = first * self._height, min(last * self._height, self._rows)
+        numbers = range(first * self._across, last * self._across)
+        segments = _fetched(path, places[numbers.start : numbers.stop].tolist())
+        shape = (rows - top, self._columns, self._samples)
+        if self._by_libtiff and self._samples == 1:
+            band = imagecodecs.tiff_decode(self._as_file(segments, shape[0])).reshape(shape)
+        else:
+            band = np.empty(shape, self._dtype)
+            for number, data in zip(numbers, segments, strict=True):
+                pixels, where, _ = self._decode(bytes(data), number, jpegtables=self._tables)
+                part = band[where[2] - top :, where[3] :][: pixels.shape[1], : pixels.shape[2]]
+                part[...] = pixels[0, : part.shape[0], : part.shape[1]]
+        return band[wanted.start - top : wanted.stop - top]
+
+    def _as_file(self, strips: Sequence[memoryview], rows: int) -> bytes:
+        """A BigTIFF of these strips alone, which libtiff decodes in one call that frees the GIL."""
+        lengths = np.array([len(strip) for strip in strips])
+        tables = 32 + 20 * (len(self._tags) + 3)
+        offsets = tables + 16 * len(strips) + np.cumsum(lengths) - lengths
+        entries = {tag: (1, value) for tag, value in (self._tags | {257: rows}).items()}
+        # A single value stands in its entry, and several in a table that the entry points to.
+        single = len(strips) == 1
+        entries[273] = (len(strips), offsets[0] if single else tables)
+        entries[279] = (len(strips), lengths[0] if single else tables + 8 * len(strips))
+        fields = [field for tag in sorted(entries) for field in (tag, 16, *entries[tag])]
+        header = struct.pack(
+            f"{self._order}2sHHHQQ{'HHQQ' * len(entries)}Q",
+            *(b"II" if self._order == "<" else b"MM", 43, 8, 0, 16, len(entries), *fields, 0),
+        )
+        table = np.concatenate([offsets, lengths]).astype(f"{self._order}u8")
+        return b"".join([header, table.tobytes(), *strips])
+
+
+def _fetched(path: Path, places: list[list[int]]) -> list[memoryview]:
+    """In one read if the segments lie together, as they nearly always do."""
+    start, stop = min(at for at, _ in places), max(at + size for at, size in places)
+    with path.open("rb") as file:
+        if stop - start <= 2 * sum(size for _, size in places):
+            file.seek(start)
+            data = memoryview(file.read(stop - start))
+            return [data[at - start : at - start + size] for at, size in places]
+        return [memoryview(file.read(size)) for at, size in places if file.seek(at) == at]

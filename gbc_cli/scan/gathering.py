@@ -1,0 +1,160 @@
+"""The projections, flats and darks that a config names, gathered into one recording."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli.config.projections import Projections
+from gbc_cli.errors import InputError
+from gbc_cli.io.frames import Converted, Frames, pixels
+from gbc_cli.io.projections.blocks import FromSinograms
+from gbc_cli.io.projections.formats import open_recording
+from gbc_cli.io.projections.recording import Recording
+from gbc_cli.scan.corrections.wrapping import unwrapped
+
+log = logging.getLogger(__name__)
+
+_REFERENCES = ("flats", "flats_after", "darks")
+
+
+def gathered(settings: Projections) -> Recording:
+    if settings.path is None:
+        raise InputError("projections.path is not set; give a file, a folder or a glob")
+    given = {key: _open(key, path) for key in _REFERENCES if (path := getattr(settings, key))}
+    elsewhere = {file for reference in given.values() for file in reference.files}
+    recording = open_recording(settings.path, settings, without=elsewhere)
+    if not recording.has_views:
+        raise InputError(f"projections.path: {settings.path} holds only flats or darks")
+    if settings.sinograms:
+        recording = _from_sinograms(recording)
+    recording = _with_references(recording, settings, given)
+
+    stacks = [recording.frames, recording.flats, recording.flats_after, recording.darks]
+    values = settings.values or recording.values or "counts"
+    if _is_inverted(recording, settings, values == "line_integrals"):
+        top = np.iinfo(recording.frames.dtype).max
+        stacks = [s and Converted(s, s.dtype.type, lambda stored, _: top - stored) for s in stacks]
+    frames, flats, flats_after, darks = unwrapped(*stacks) if values == "counts" else stacks
+    assert frames
+    return replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
+
+
+def masked(frames: Frames, mask: np.ndarray | None) -> Frames:
+    """With NaN for the bad pixels, which are then repaired like any other."""
+    if mask is None:
+        return frames
+    return Converted(frames, np.float32, lambda stored, rows: np.where(mask[rows], np.nan, stored))
+
+
+def relative_exposure(recording: Recording) -> np.ndarray | None:
+    """Each projection's over that of its flats, or over the usual one if theirs is unknown."""
+    count, ratio = recording.frames.shape[0], np.ones(recording.frames.shape[0])
+    for stated in (recording.seconds, recording.beam):
+        if not np.any(stated.get("frames", np.zeros(0)) > 0):
+            continue
+        # A frame without a beam is found to be blank, and left out.
+        own = np.where(stated["frames"] > 0, stated["frames"], np.nan)
+        sets = [stated[key] for key in _REFERENCES[:2] if key in stated and getattr(recording, key)]
+        times = [0, count - 1][: len(sets)]
+        if sets and recording.flat_times is not None:
+            times = np.unique(recording.flat_times).tolist()
+            sets = [sets[0][recording.flat_times == time] for time in times]
+        lit = [(t, np.mean(s[s > 0])) for t, s in zip(times, sets, strict=True) if (s > 0).any()]
+        flats = np.interp(np.arange(count), *np.transpose(lit)) if lit else np.nanmedian(own)
+        ratio *= np.nan_to_num(own / flats, nan=1)
+    return ratio if np.abs(ratio - 1).max() > 1e-3 else None
+
+
+def _open(key: str, path: Path) -> Recording:
+    try:
+        return open_recording(path, ordered=False)
+    except InputError as error:
+        raise InputError(f"projections.{key}: {error}") from error
+
+
+def _from_sinograms(recording: Recording) -> Recording:
+    frames = FromSinograms(recording.frames)
+    if recording.order.gap or (recording.unwritten is not None and recording.unwritten.any()):
+        raise InputError(recording.order.gap or f"{recording.files[0]} was not written in full")
+    return replace(recording, frames=frames, unwritten=None)
+
+
+def _with_references(
+    recording: Recording, settings: Projections, given: dict[str, Recording]
+) -> Recording:
+    """The config's take the place of the file's."""
+    if settings.flats or settings.open_beam:
+        recording = replace(
+            recording,
+            flats=None,
+            flats_after=None,
+            flat_times=None,
+            open_beam=settings.open_beam,
+            beside={key: path for key, path in recording.beside.items() if key == "darks"},
+        )
+    beside = {key: _open(key, path) for key, path in recording.beside.items() if key not in given}
+    for key, source in (beside | given).items():
+        recording = _borrowing(recording, key, source)
+    if not (recording.darks or recording.dark_level) and (lender := given.get("flats")):
+        recording = _borrowing(recording, "darks", lender) if lender.darks else recording
+    dark, lit = (recording.seconds.get(key, np.zeros(0)) for key in ("darks", "frames"))
+    if dark.size and lit.size and abs(np.median(dark) - np.median(lit)) > 0.1 * np.median(lit):
+        log.warning(
+            "the darks were exposed for %.3g s and the projections for %.3g s, so the dark current "
+            "is not wholly removed",
+            *(np.median(dark), np.median(lit)),
+        )
+    return recording
+
+
+def _borrowing(recording: Recording, key: str, source: Recording) -> Recording:
+    """Another scan lends its flats or darks, and not its projections."""
+    kinds = ["darks"] if key == "darks" else [key, "flats"]
+    part = next((kind for kind in kinds if getattr(source, kind)), "frames")
+    if part == "frames" and (source.flats or not source.has_views):
+        raise InputError(f"projections.{key}: {source.files[0]} marks no frames as {kinds[-1]}")
+    frames, shape = getattr(source, part), recording.frames.shape[1:]
+    if frames.shape[1:] != shape:
+        raise InputError(
+            f"the frames of projections.{key} are {frames.shape[1]} × {frames.shape[2]} "
+            f"pixels, but the projections are {shape[0]} × {shape[1]}"
+        )
+    ours, theirs = (
+        (each.geometry.flip_rows, each.geometry.flip_columns) for each in (recording, source)
+    )
+    if any(theirs) and theirs != ours:
+        log.warning(
+            "projections.%s states another orientation than the projections; their pixels are "
+            "paired as they are stored",
+            key,
+        )
+    seconds, beam = (
+        {name: values for name, values in stated.items() if name != key}
+        for stated in (recording.seconds, recording.beam)
+    )
+    if part in source.seconds:
+        seconds[key] = source.seconds[part]
+    if key == "darks":
+        recording = replace(recording, dark_level=0.0)
+    elif recording.flat_times is not None:  # the file's flats now count as one set
+        recording = replace(recording, flat_times=None)
+    files = (*recording.files, *source.files)
+    return replace(recording, **{key: frames}, files=files, seconds=seconds, beam=beam)
+
+
+def _is_inverted(recording: Recording, settings: Projections, air_is_lowest: bool) -> bool:
+    """Many detectors mark their plain counts as white at zero, only to show them as on film."""
+    frames = recording.frames
+    if settings.invert and frames.dtype.kind != "u":
+        raise InputError(f"projections.invert needs unsigned integers, not {frames.dtype}")
+    if settings.invert is None and recording.white_is_zero:
+        image = pixels(frames, frames.shape[0] // 2)
+        rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
+        if (rim.mean() - image.mean()) * (1 if air_is_lowest else -1) > 0:
+            raise InputError(
+                f"{settings.path} has the PhotometricInterpretation MinIsWhite, and its values "
+                "look like a negative's; set projections.invert to true if they are, or else false"
+            )
+    return bool(settings.invert)

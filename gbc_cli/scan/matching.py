@@ -1,0 +1,122 @@
+"""Which row of the geometry goes with each frame, and what to say when the counts differ."""
+
+import logging
+
+import numpy as np
+
+from gbc_cli.config.projections import Projections
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.views import Views
+from gbc_cli.io.projections.recording import Recording
+from gbc_cli.scan import repeats
+
+log = logging.getLogger(__name__)
+
+
+def unlogged_repeats(settings: Projections, recording: Recording) -> int:
+    """The frames at each position, as the config says or else as they look."""
+    is_simulated = recording.values is not None
+    is_partial = recording.unwritten is not None and recording.unwritten.any()
+    if settings.repeats or is_simulated or is_partial:
+        return settings.repeats or 1
+    return repeats.in_a_row(recording.frames)
+
+
+def rows_of_frames(
+    settings: Projections,
+    recording: Recording,
+    views: Views,
+    numbers: np.ndarray,
+    origin: str,
+    listed: bool,
+) -> np.ndarray:
+    """For the frames with these numbers. `listed` views come from a file, named by `origin`."""
+    frames, rows = recording.frames, len(views)
+    count, each = frames.shape[0], settings.repeats
+    if gap := recording.order.gap:
+        if rows != count or not listed:
+            raise InputError(f"{gap}; restore it, or give a table without its row")
+        log.warning("%s", gap)
+    if rows == count:
+        _check_named_angles(settings, recording, views, origin)
+        return numbers
+    if each and rows == -(-count // each):
+        return numbers // each
+    if each is None and count % rows == 0:
+        if repeats.in_a_row(frames, count // rows) > 1:
+            return numbers // (count // rows)
+        if repeats.in_passes(frames, rows):
+            return numbers % rows
+    if rows % count == 0 and _logs_each_exposure(views, rows // count):
+        return numbers * (rows // count)
+    each = unlogged_repeats(settings, recording)
+    if (each == 1 or settings.repeats) and numbers.max() // each < rows < count // each:
+        return numbers // each
+    raise InputError(
+        f"{origin} describes {rows} views, but {settings.path} holds {count} projections"
+        + _remedy(rows, frames.shape, each)
+    )
+
+
+def _logs_each_exposure(views: Views, exposures: int) -> bool:
+    """Of frames that the scanner has averaged already."""
+    numbers = np.arange(len(views))
+    groups = repeats.grouped(views, numbers, None, across_passes=False)
+    return groups is not None and np.array_equal(groups, numbers // exposures)
+
+
+def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
+    """Each step is offered only with the condition under which it is right."""
+    count, height, _ = shape
+    if each > 1:
+        return (
+            f", which have {each} frames for each of {count / each:g} positions. Set "
+            f"projections.repeats: {each}, and give the geometry a row for each position"
+        )
+    if height == rows:
+        return (
+            f" of {height} rows, so each may be the sinogram of one detector row. If so, set "
+            "projections.sinograms: true; if not, give the geometry a row for each frame"
+        )
+    if count % rows == 0:
+        return (
+            f": {count // rows} frames for each view, though they do not look alike. If each "
+            f"position was exposed that often in a row, set projections.repeats: {count // rows}; "
+            "if not, give the geometry a row for each frame"
+        )
+    if rows % count == 0:
+        return (
+            f": {rows // count} rows for each frame. Select the rows that had a frame with "
+            "geometry.rows, by its step if frames were skipped, or by its stop if the scan stopped"
+        )
+    key, spare = ("geometry.rows", "rows") if rows > count else ("projections.views", "frames")
+    return (
+        f". Only if the {spare} to spare are the last ones, as when a view closes the circle or "
+        f"the scan stopped early, set {key}: {{stop: {min(rows, count)}}}; if they are elsewhere, "
+        "remove them"
+    )
+
+
+def _check_named_angles(
+    settings: Projections, recording: Recording, views: Views, origin: str
+) -> None:
+    """Files that are named by their angles alone have lost the order in which they were taken."""
+    named = recording.order.measures
+    if named is None or np.abs(named).max() > 360:
+        return
+    angles = np.degrees(np.arctan2(views.source[:, 0], -views.source[:, 1]))
+
+    def agree(one: np.ndarray, other: np.ndarray) -> bool:
+        return bool(np.abs((one - other + 180) % 360 - 180).max() < 0.51)
+
+    def rising(values: np.ndarray) -> np.ndarray:
+        return np.sort((values + 0.051) % 360)
+
+    senses = (angles, -angles)
+    if not any(agree(named, each) for each in senses) and any(
+        agree(rising(named), rising(each)) for each in senses
+    ):
+        raise InputError(
+            f"the files in {settings.path} are in the order of the angles in their names, and the "
+            f"views of {origin} are not; sort a table's rows by those angles, or number the files"
+        )

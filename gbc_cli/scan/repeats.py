@@ -1,0 +1,135 @@
+"""Several exposures at one position: finding them, and averaging them into one view."""
+
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+
+from gbc_cli.geometry.views import Views
+from gbc_cli.io.frames import Derived, Frames, pixels
+
+log = logging.getLogger(__name__)
+
+_SAME_PLACE = 0.35  # pixels by which the image of the object may move between repeats
+_MOST_UNEXPECTED = 10  # repeats that are looked for where no count points to them
+_THUMBNAIL = 32
+
+
+def grouped(
+    views: Views, numbers: np.ndarray, stated: int | None, *, across_passes: bool
+) -> np.ndarray | None:
+    """For each frame, the number of its view; None if each is a view of its own."""
+    if stated:
+        groups = np.cumsum(np.diff(numbers // stated, prepend=numbers[0] // stated) != 0)
+        return groups if stated > 1 else None
+    poses = _poses(views)
+    groups = np.append(0, np.cumsum(~_are_same(poses[1:], poses[:-1])))
+    firsts = poses[np.unique(groups, return_index=True)[1]]
+    # Very fine steps are each small too, but they add up.
+    if not _are_same(poses, firsts[groups], 2).all():
+        groups, firsts = np.arange(len(poses)), poses
+    # On a circle, a second turn is simply more views.
+    if across_passes and np.ptp(poses[:, 2]) > 1:
+        period = 1 + int(np.argmax(np.append(_are_same(firsts[1:], firsts[0]), True)))
+        if _are_same(firsts, firsts[np.arange(len(firsts)) % period]).all():
+            groups %= period
+    # A few retakes share their weight as they are, and a scan that never moved is refused later.
+    return groups if 0 < groups.max() < 0.8 * len(groups) - 1 else None
+
+
+def means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Of the rows in each group."""
+    totals = np.column_stack([np.bincount(groups, column) for column in values.T])
+    return totals / np.bincount(groups)[:, None]
+
+
+def in_a_row(frames: Frames, expected: int | None = None) -> int:
+    """How many neighbouring frames are alike, judging by some in the middle of the scan."""
+    count, longest = frames.shape[0], max(expected or 0, _MOST_UNEXPECTED)
+    looked_at = np.arange(count)[max(count // 2 - longest, 0) :][: 2 * longest + 1]
+    changes = (np.diff(_thumbnails(frames, looked_at), axis=0) ** 2).sum(axis=1)
+    for repeats in [expected] if expected else range(2, longest + 1):
+        moves = looked_at[1:] % repeats == 0
+        if 2 <= moves.sum() < len(moves) and changes[~moves].max() < 0.5 * changes[moves].min():
+            return repeats
+    return 1
+
+
+def in_passes(frames: Frames, period: int) -> bool:
+    """Whether frames are more like those a whole number of passes later than like the next."""
+    picks = np.linspace(0.3, 0.7, 5) * (period - 1) // 1
+    own, following, *later = (
+        _thumbnails(frames, picks + step) for step in (0, 1, period, frames.shape[0] - period)
+    )
+    changes = [((other - own) ** 2).sum(axis=1) for other in (following, *later)]
+    return bool(np.all(np.array(changes[1:]) < 0.5 * changes[0]))
+
+
+class Averaged(Derived):
+    """The mean of each group of frames. With `is_light`, one that had no beam is left out."""
+
+    def __init__(
+        self, whole: Frames, groups: np.ndarray, numbers: np.ndarray, *, is_light: bool
+    ) -> None:
+        super().__init__(whole)
+        self._members = np.split(
+            np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1]
+        )
+        self._numbers, self._is_light = numbers, is_light
+        self._reported: set[int] = set()
+        self.shape, self.dtype = (len(self._members), *whole.shape[1:]), np.dtype(np.float32)
+        log.info("%d frames are averaged into %d views", len(groups), len(self._members))
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        total, brightest = np.zeros(out.shape, np.float32), 0.0
+        kept: list[int] = []
+        for member in self._members[index].tolist():
+            image = pixels(self._whole, member, rows)
+            level = float(np.nan_to_num(image[:: len(image) // 8 + 1]).sum()) * self._is_light
+            if level < 0.5 * brightest > 0:
+                self._report([member])
+                continue
+            if brightest < 0.5 * level:
+                self._report(kept)
+                total[...], kept = 0, []
+            total += image
+            brightest = max(brightest, level)
+            kept.append(member)
+        out[...] = total / len(kept)
+
+    def _report(self, members: list[int]) -> None:
+        for member in set(members) - self._reported:
+            self._reported.add(member)
+            log.warning(
+                "left out frame %d (counting from 0), which is far darker than its repeats",
+                self._numbers[member],
+            )
+
+
+def _poses(views: Views) -> np.ndarray:
+    """For each view, numbers that change by about as many pixels as the image of the object."""
+    rim, ray = max(views.shape) / 2, views.centre - views.source
+    radius = np.median(np.hypot(*views.source[:, :2].T)) or 1.0
+    voxel = min(views.pitch) * radius / np.median(np.linalg.norm(ray, axis=1))
+    steps = views.u, views.v
+    offsets = [np.vecdot(ray, step) / np.vecdot(step, step) for step in steps]
+    # Turning about the axis moves the source and the columns alike, so each counts half.
+    turns = [0.7 * rim * step / np.linalg.norm(step, axis=1, keepdims=True) for step in steps]
+    scale = [0.7 * rim / radius, 0.7 * rim / radius, 1 / voxel]
+    return np.column_stack([views.source * scale, *offsets, *turns])
+
+
+def _are_same(poses: np.ndarray, others: np.ndarray, leeway: float = 1) -> np.ndarray:
+    return np.linalg.norm(poses - others, axis=1) <= leeway * _SAME_PLACE
+
+
+def _thumbnails(frames: Frames, indices: Iterable[int]) -> np.ndarray:
+    """Flat, and binned so far that little noise is left."""
+
+    def binned(image: np.ndarray) -> np.ndarray:
+        for axis, length in enumerate(image.shape):
+            starts = np.arange(0, length, max(length // _THUMBNAIL, 1))
+            image = np.add.reduceat(image, starts, axis, np.float64)
+        return np.nan_to_num(image, posinf=0, neginf=0).ravel()
+
+    return np.array([binned(pixels(frames, index)) for index in indices])
