@@ -77,7 +77,7 @@ class Table(TextFile):
     angle_column: str | int | None = None
     """A name, or a number counting from 1. By default found by its usual names."""
     height_column: str | int | None = None
-    """The same for the height."""
+    """The same for the height; none for a circle."""
     angle_unit: str | None = None
     """deg or rad. By default the header's unit, or else degrees."""
     height_unit: str | None = None

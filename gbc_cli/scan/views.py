@@ -33,6 +33,7 @@ def configured_views(described: Description, shape: tuple[int, int]) -> Views:
 
 def recorded_views(described: Description, recording: Recording, numbers: np.ndarray) -> Views:
     """The views of those of the recorded projections, before they are cropped."""
+    described = _with_height(described, recording.trajectory_height)
     geometry, stated = described.geometry, recording.geometry
     _, rows, columns = recording.frames.shape
     _check_shape(geometry.detector.shape, (rows, columns))
@@ -174,6 +175,15 @@ def _chosen_rows(geometry: Geometry, views: Views) -> Views:
     if not (rows := geometry.rows.of(len(views))):
         raise InputError(f"geometry.rows selects none of the {len(views)} rows")
     return views[np.arange(rows.start, rows.stop, rows.step)]
+
+
+def _with_height(described: Description, height: float | None) -> Description:
+    """For a trajectory that leaves it open."""
+    trajectory = described.geometry.trajectory
+    if not (height and trajectory) or trajectory.height or trajectory.height_step:
+        return described
+    tall = trajectory.model_copy(update={"height": height})
+    return replace(described, geometry=described.geometry.model_copy(update={"trajectory": tall}))
 
 
 def _check_shape(expected: tuple[int, int] | None, stored: tuple[int, int]) -> None:

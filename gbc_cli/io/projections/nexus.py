@@ -138,4 +138,5 @@ def _as_simulated(recording: Recording, entry: h5py.Group, settings: Projections
     if vectors is None or vectors.size != 12 * recording.frames.shape[0]:
         raise InputError(f"{own.name}/vectors in {path} must have 12 numbers for each projection")
     geometry = replace(recording.geometry, vectors=vectors.reshape(-1, 12))
-    return replace(recording, values=values, geometry=geometry)
+    height = float(own.attrs.get("trajectory_height", 0)) or None
+    return replace(recording, values=values, geometry=geometry, trajectory_height=height)

@@ -38,6 +38,7 @@ class Recording:
     mask: np.ndarray | None = None  # the pixels that are known to be bad
     white_is_zero: bool = False
     geometry: StatedGeometry = field(default_factory=StatedGeometry)
+    trajectory_height: float | None = None  # that `gbc simulate` chose, if not the usual default
     order: Order = field(default_factory=Order)
     unwritten: np.ndarray | None = None  # which frames the file has room for but does not hold
     # Of a volume: the step along each axis in millimetres, negative where the index runs against

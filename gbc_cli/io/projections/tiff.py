@@ -98,9 +98,10 @@ def open_tiff(files: Sequence[Path]) -> Recording:
         page, imagej = _first_frame(tiff), tiff.imagej_metadata or {}
         own, spacing = tiff_tags.description(page).get("gbc"), tiff_tags.spacing(tiff, page)
         geometry = oriented(path, _orientation(page))
-    values, beside = None, {}
+    values, beside, height = None, {}, None
     if isinstance(own, dict):
         values = simulated_values(path, own.get("format_version"), own.get("values"))
+        height = own.get("trajectory_height")
         keys = ("flats", "flats_after", "darks")
         beside = {key: path.parent / str(own[key]) for key in keys if own.get(key)}
     several = sum(imagej.get(axis, 1) > 1 for axis in ("channels", "slices", "frames")) > 1
@@ -111,6 +112,7 @@ def open_tiff(files: Sequence[Path]) -> Recording:
         beside=beside,
         white_is_zero=page.photometric == _WHITE_IS_ZERO and frames.dtype.kind == "u",
         geometry=geometry,
+        trajectory_height=height,
         spacing=Doubt(f"{path} is a hyperstack; save one volume of it") if several else spacing,
         value_unit=str(imagej.get("vunit", "")),
     )
