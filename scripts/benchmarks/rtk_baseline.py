@@ -3,6 +3,7 @@
 It needs only `itk-rtk` (1.8 GB), so it can live in an environment of its own:
 
     python scripts/benchmarks/rtk_baseline.py backproject PROBLEM.npz --threads 2
+    python scripts/benchmarks/rtk_baseline.py fdk PROBLEM.npz
     python scripts/benchmarks/rtk_baseline.py conjugate-gradient FOLDER --voxel 2.25
 """
 
@@ -24,13 +25,34 @@ def centred_image(values: np.ndarray, spacing: list[float]) -> Any:
     return image
 
 
-def backproject(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Seconds a view for each of RTK's two voxel-driven backprojectors."""
-    problem = np.load(arguments.path)
+def scanner(problem: Any) -> Any:
     geometry = rtk.ThreeDCircularProjectionGeometry.New()
     distances = float(problem["source_to_axis"]), float(problem["source_to_detector"])
     for angle, height in zip(problem["angles"].tolist(), problem["heights"].tolist(), strict=True):
         geometry.AddProjection(*distances, np.degrees(angle), 0.0, height, 0.0, 0.0, 0.0, height)
+    return geometry
+
+
+def fdk(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Seconds for the FDK filter on frames in memory. Its volume is saved as PROBLEM.npy."""
+    problem = np.load(arguments.path)
+    pixel, voxel, (nz, ny, nx) = float(problem["pixel"]), float(problem["voxel"]), problem["shape"]
+    method = rtk.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+    method.SetInput(0, centred_image(np.zeros((ny, nz, nx)), [voxel] * 3))
+    method.SetInput(1, centred_image(problem["frames"][:, ::-1], [pixel, pixel, 1.0]))
+    method.SetGeometry(scanner(problem))
+    started = time.perf_counter()
+    method.Update()
+    seconds = time.perf_counter() - started
+    # RTK turns about y: its (x, y, z) is our (x, z, −y).
+    volume = itk.array_from_image(method.GetOutput())[::-1].transpose(1, 0, 2)
+    np.save(arguments.path.with_suffix(".npy"), volume)
+    return {"seconds": seconds}
+
+
+def backproject(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Seconds a view for each of RTK's two voxel-driven backprojectors."""
+    problem = np.load(arguments.path)
     pixel, voxel, frames = float(problem["pixel"]), float(problem["voxel"]), problem["frames"]
     image = itk.Image[itk.F, 3]
 
@@ -39,7 +61,7 @@ def backproject(arguments: argparse.Namespace) -> dict[str, Any]:
         projector = getattr(rtk, name)[image, image].New()
         projector.SetInput(0, centred_image(np.zeros([int(problem["size"])] * 3), [voxel] * 3))
         projector.SetInput(1, centred_image(frames, [pixel, pixel, 1.0]))
-        projector.SetGeometry(geometry)
+        projector.SetGeometry(scanner(problem))
         started = time.perf_counter()
         projector.Update()
         seconds[name] = (time.perf_counter() - started) / len(frames)
@@ -84,7 +106,7 @@ def conjugate_gradient(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def main() -> None:
-    tasks = {"backproject": backproject, "conjugate-gradient": conjugate_gradient}
+    tasks = {"backproject": backproject, "fdk": fdk, "conjugate-gradient": conjugate_gradient}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("path", type=Path)

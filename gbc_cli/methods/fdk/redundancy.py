@@ -16,7 +16,7 @@ from gbc_cli.methods.fdk.circle import Circle
 # Between neighbouring views. A gap that is wider than the first has to be made up for by the
 # opposite rays, unless the views are that sparse everywhere; they may never be beyond the second.
 _WIDEST_BRIDGE, _WIDEST_STEP = math.radians(20), math.radians(45.5)
-_LONGEST_FADE = math.radians(30)  # at the end of an arc
+_ARC_FADE = math.radians(30)  # at each end of an arc
 # The detector's short side over its long one, down to which it counts as centred; and below which
 # a short scan would lose too much of what the long side sees.
 CENTRED, _LEAST_FOR_SHORT_SCAN = 0.9, 0.6
@@ -50,7 +50,7 @@ class Redundancy:
     def _view_claim(self, angles: np.ndarray) -> np.ndarray:
         claim = np.ones(angles.shape)
         for middle, width in self.holes:
-            claim *= _fade((_apart(angles, middle) - width / 2) / min(width, _LONGEST_FADE))
+            claim *= _fade((_apart(angles, middle) - width / 2) / _ARC_FADE)
         return claim
 
     def _column_claim(self, right: np.ndarray, pitch: float) -> np.ndarray:
