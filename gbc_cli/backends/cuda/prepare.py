@@ -40,7 +40,9 @@ class Preparer:
         self._weights = upload(preparation.weights)
         self._polynomial = table(preparation.correction.hardening or (1.0,))
         if field := preparation.correction.flat_field:
-            self._dark_and_flats = [upload(image) for image in (field.dark, *field.flats)]
+            self._dark_and_flats = [upload(image) for image in (field.dark, field.flats)]
+        pattern = preparation.correction.pattern
+        self._pattern = table([0]) if pattern is None else upload(pattern)
 
     def __call__(self, frames: np.ndarray, views: np.ndarray, images: Array) -> Array:
         repairs = cupy.zeros((), np.uint64)
@@ -84,11 +86,14 @@ class Preparer:
         arrays, layout = (marked, frames, stored_rows), ints(dtype == np.float32, *shape[1:])
         if field := self.preparation.correction.flat_field:
             limits = floats(field.saturation, self._min_transmission, field.zinger_threshold)
-            flats = (table(field.blend[views]), *self._dark_and_flats)
+            earlier = np.zeros(len(views)) if field.earlier is None else field.earlier[views]
+            flats = (table(field.blend[views]), table(earlier, np.int32), *self._dark_and_flats)
+            layout = ints(field.dark.size) + layout
             self._launch("flat_field", shape, *arrays, *flats, *layout, *limits)
         else:
             largest = floats(LARGEST_LINE_INTEGRAL)
-            self._launch("mark_line_integrals", shape, *arrays, *layout, *largest)
+            pattern = self._pattern, *ints(self.preparation.correction.pattern is not None)
+            self._launch("mark_line_integrals", shape, *arrays, *pattern, *layout, *largest)
         return marked
 
     def _binned(self, marked: Array, stored_rows: Array, repairs: Array) -> Array:

@@ -135,15 +135,16 @@ def test_correction(cuda, seed, kind, zingers, hardening, spoilt):
     frames = np.where(rng.random(shape) < spoilt, rng.choice(faults, shape), frames)
     frames = frames.astype(np.uint16 if kind == "uint16" else np.float32)
     dark = np.where(rng.random(shape[1:]) < 0.05, np.nan, 90).astype(np.float32)
-    flats = rng.uniform(800, 1000, (2, rows, columns)).astype(np.float32)
+    flats = rng.uniform(800, 1000, (4, rows, columns)).astype(np.float32)
     blend = rng.uniform(0.3, 0.8, (count, 2)).astype(np.float32)
-    field = FlatField(dark, flats, blend, 4000, 0.15, zingers)
+    field = FlatField(dark, flats, blend, 4000, 0.15, zingers, rng.integers(0, 3, count))
+    pattern = rng.uniform(-0.1, 0.1, shape[1:]).astype(np.float32) if seed % 2 else None
 
     detector = IdealDetector((rows - 2, columns), (1.0, 1.0), (0.0, 0.0))
     stored = np.array([[0, rows - 2], [2, rows], [1, rows - 1]])
     yes, identity = np.ones(count, bool), np.tile(np.eye(3), (count, 1, 1))
     copy = Rectification((1, 1), identity, ~yes, yes, stored, stored - stored[:, :1])
-    correction = Correction(None if kind == "line integrals" else field, hardening)
+    correction = Correction(None if kind == "line integrals" else field, hardening, pattern)
     preparation = Preparation(correction, copy, np.ones(detector.shape, np.float32))
 
     expected, repairs = prepared(REFERENCE, frames, detector, preparation)

@@ -13,27 +13,30 @@ __device__ inline float stored(const void* frames, int are_floats, long long ind
 
 __device__ inline bool is_finite(float value) { return fabsf(value) < UNUSABLE_OPAQUE; }
 
+// `pattern` is a whole image, unless there is none.
 extern "C" __global__ void
 mark_line_integrals(float* __restrict__ marked, const void* __restrict__ frames,
-                    const int* __restrict__ stored_rows, int are_floats, int height, int columns,
-                    float largest) {
+                    const int* __restrict__ stored_rows, const float* __restrict__ pattern,
+                    int has_pattern, int are_floats, int height, int columns, float largest) {
     const int column = blockIdx.x * blockDim.x + threadIdx.x;
     const int row = blockIdx.y * blockDim.y + threadIdx.y;
     const int frame = blockIdx.z;
     if (column >= columns || row >= stored_rows[2 * frame + 1] - stored_rows[2 * frame]) return;
 
     const long long index = ((long long)frame * height + row) * columns + column;
-    const float value = stored(frames, are_floats, index);
+    float value = stored(frames, are_floats, index);
+    if (has_pattern) value -= pattern[(stored_rows[2 * frame] + row) * columns + column];
     marked[index] = fabsf(value) <= largest ? value : UNUSABLE;
 }
 
-// `dark` and the flats are whole images. `blends` has two weights for each frame.
+// `dark` and the flats are whole images. For each frame, `earlier` has the number of the first of
+// its two flats, and `blends` has their weights.
 extern "C" __global__ void
 flat_field(float* __restrict__ marked, const void* __restrict__ frames,
            const int* __restrict__ stored_rows, const float* __restrict__ blends,
-           const float* __restrict__ dark, const float* __restrict__ first_flat,
-           const float* __restrict__ second_flat, int are_floats, int height, int columns,
-           float saturation, float min_transmission, float zinger_threshold) {
+           const int* __restrict__ earlier, const float* __restrict__ dark,
+           const float* __restrict__ flats, int flat_pixels, int are_floats, int height,
+           int columns, float saturation, float min_transmission, float zinger_threshold) {
     const int column = blockIdx.x * blockDim.x + threadIdx.x;
     const int row = blockIdx.y * blockDim.y + threadIdx.y;
     const int frame = blockIdx.z;
@@ -41,6 +44,8 @@ flat_field(float* __restrict__ marked, const void* __restrict__ frames,
     if (column >= columns || row >= rows) return;
 
     const long long start = (long long)frame * height * columns;
+    const float* first_flat = flats + (long long)earlier[frame] * flat_pixels;
+    const float* second_flat = first_flat + flat_pixels;
     const auto marked_transmission = [&](int r, int c) {
         const int pixel = (top + r) * columns + c;
         const float counts = stored(frames, are_floats, start + r * columns + c);
