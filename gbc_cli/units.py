@@ -46,7 +46,8 @@ def parse_quantity(value: object, table: Mapping[str, float], bare: str, example
     match = _QUANTITY.fullmatch(text)
     factor = unit_factor(match[2] or bare, table) if match else None
     if not match or factor is None or not math.isfinite(float(match[1]) * factor):
-        raise ValueError(f"expected a value such as '{example}', not {value!r}")
+        hint = "; write a decimal point, not a comma" if re.search(r"\d,\d", text) else ""
+        raise ValueError(f"expected a value such as '{example}', not {value!r}{hint}")
     return float(match[1]) * factor
 
 

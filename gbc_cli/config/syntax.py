@@ -72,7 +72,10 @@ def _explain(error: yaml.MarkedYAMLError, name: str) -> str:
     elif "alias" in f"{error.context} {message}" and "limit" not in message:
         message += "; put a pattern that starts with * in quotes"
     elif "mapping values are not allowed" in message:
-        message += "; check the indentation, and that a space follows each key's colon"
+        message += (
+            "; check the indentation, that a space follows each key's colon, "
+            "and that any title above starts with #"
+        )
     elif error.context and error.context_mark:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
     line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
