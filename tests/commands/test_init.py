@@ -3,13 +3,16 @@
 import re
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
 
 from gbc_cli.commands.init import init
+from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.config.loading import load_config
+from gbc_cli.config.reconstruction import Volume
 from gbc_cli.errors import InputError
 
 R, L, PITCH, ROWS, COLUMNS, VIEWS, WHITE = 20.0, 50.0, 0.5, 36, 48, 72, 50_000
@@ -202,6 +205,19 @@ def test_the_config_runs_as_written_on_the_makers_frames(tmp_path, maker, caplog
         expected = chords(*np.hsplit(scan.views.as_rows(), 4))
     assert len(stored) in (49, VIEWS)
     assert np.abs(np.log(WHITE / stored) - expected).sum() < 0.002 * expected.sum()
+
+    shape, voxel = (24, 30, 32), 0.2
+    region = Volume(shape=shape, voxel_size=voxel, centre=(0, 0, 0))
+    output = config.output.model_copy(update={"preview": False})
+    result = reconstruct(config.model_copy(update={"volume": region, "output": output}))
+    assert result.path == tmp_path / "moved/configs/a-tomogram.h5"
+    with h5py.File(result.path) as stored_file:
+        tomogram = stored_file["entry/data/data"][()]
+    z, y, x = (np.indices(shape).T - (np.array(shape) - 1) / 2).T * voxel
+    for *middle, radius, value in BEADS:
+        core = np.linalg.norm(np.stack([x, y, z], -1) - middle, axis=-1) < radius - 1.5 * voxel
+        assert tomogram[core] == pytest.approx(value, rel=0.15)
+        assert tomogram[core].mean() == pytest.approx(value, rel=0.04)
     assert not caplog.messages
 
 
