@@ -102,12 +102,17 @@ def init(
 
 
 @command
-def plan(config: ConfigFile, overrides: Overrides = None, overwrite: Overwrite = False) -> Report:
+def plan(
+    config: ConfigFile,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> Report:
     """Design a scan: the views needed, the support and a stage table."""
     from gbc_cli.commands import plan as pipeline
 
     result = pipeline.plan(_load(config, overrides), overwrite=overwrite)
-    return Report(result.summary())
+    return Report(result.as_json() if as_json else result.summary())
 
 
 @command

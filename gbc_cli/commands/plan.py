@@ -2,14 +2,16 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
-from gbc_cli.commands.phantom import design_scanner
 from gbc_cli.commands.scan import description
-from gbc_cli.config.geometry import Table, Trajectory
+from gbc_cli.config.geometry import Table, TextFile, Trajectory
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.figures.comparison import FIGURE_SUFFIXES
@@ -17,14 +19,16 @@ from gbc_cli.figures.plan import draw_plan
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.atomic import atomic_output, check_output
+from gbc_cli.io.keeping import check_keeping, keeping_output
 from gbc_cli.io.tables import read_stage_table, write_stage_table, write_vectors
 from gbc_cli.methods.gbc.cylinder import Cylinder
-from gbc_cli.methods.gbc.fitting import design_locus
+from gbc_cli.methods.gbc.fitting import design_locus, fit_locus
 from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.phantoms.configured import FILL, phantom_in
-from gbc_cli.scan.trajectory import default_count, spread_views, stated_height, voxel_size
+from gbc_cli.scan import design
+from gbc_cli.scan.trajectory import pixel_on_axis, stated_height, trajectory_views
 from gbc_cli.units import format_bytes
+from gbc_cli.warned import collected_warnings
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +42,37 @@ class ScanPlan:
     voxel_size: float
     table: Path
     figure: Path
+    warnings: list[str] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        """Lengths are in millimetres and sizes in bytes. `shape` is of the whole support."""
+        return {
+            "sample_diameter": 2 * self.sample.radius,
+            "sample_height": self.sample.height,
+            "source_radius": self.locus.radius,
+            "lift": float(np.ptp(self.views.source[:, 2])),
+            "support_radius": self.locus.support.radius,
+            "support_height": self.locus.support.height,
+            "views": len(self.views),
+            "sufficient_views": self.views_needed,
+            "voxel_size": self.voxel_size,
+            "shape": self._shape,
+            "projection_bytes": self._projection_bytes,
+            "table": str(self.table),
+            "figure": str(self.figure),
+            "warnings": self.warnings,
+        }
+
+    @property
+    def _shape(self) -> list[int]:
+        return [math.ceil(side / self.voxel_size - 1e-6) for side in self.locus.support.extent]
+
+    @property
+    def _projection_bytes(self) -> int:
+        return 2 * len(self.views) * math.prod(self.views.shape)
 
     def summary(self) -> list[tuple[str, str]]:
-        extent = self.locus.support.extent
-        shape = [math.ceil(side / self.voxel_size) for side in extent]
-        counts = format_bytes(2 * len(self.views) * math.prod(self.views.shape))
+        shape, counts = self._shape, format_bytes(self._projection_bytes)
         floats = format_bytes(4 * math.prod(shape))
         return [
             (
@@ -72,35 +102,60 @@ class ScanPlan:
 
 def plan(config: Config, *, overwrite: bool = False) -> ScanPlan:
     """Write a stage table, or vectors for a sphere, and a figure."""
-    scanner, trajectory = design_scanner(config), config.geometry.trajectory or Trajectory()
-    if "kind" not in trajectory.model_fields_set:
-        trajectory = trajectory.model_copy(update={"kind": "helix"})
-    table, figure = _outputs(config, trajectory)
-    for path in (table, figure):
-        check_output(path, overwrite)
+    with collected_warnings() as warnings:
+        trajectory = _trajectory(config)
+        table, figure = _outputs(config, trajectory)
+        for path in (table, figure):
+            check_keeping(path, overwrite, "plan")
+        scanner = design.design_scanner(description(config))
+        sample, views = _design(config, scanner, trajectory)
+        locus, needed, voxel = _promise(config, views)
+        with (
+            keeping_output(table, overwrite, "plan") as listing,
+            keeping_output(figure, overwrite, "plan") as drawing,
+        ):
+            _write(listing, config, views)
+            draw_plan(drawing, scanner, locus, sample, views)
+    return ScanPlan(locus, sample, views, needed, voxel, table, figure, warnings)
 
-    locus = design_locus(scanner, sphere=trajectory.kind == "sphere")
-    locus = replace(locus, centre=(trajectory.centre, 0.0, 0.0))
+
+def _trajectory(config: Config) -> Trajectory:
+    trajectory = config.geometry.trajectory or Trajectory()
+    if trajectory.kind == "circle":
+        raise InputError(
+            "gbc plan designs scans that fill a cylinder or a sphere, and geometry.trajectory is a "
+            "circle. Remove it to plan such a scan on this scanner. For the circle's support and "
+            "views, run gbc reconstruct --dry-run"
+        )
+    if "kind" in trajectory.model_fields_set:
+        return trajectory
+    return trajectory.model_copy(update={"kind": "helix"})
+
+
+def _design(config: Config, scanner: Scanner, trajectory: Trajectory) -> tuple[Support, Views]:
+    """The sample, and the stage's positions in their order, with the detector still straight."""
+    described, window = description(config), config.reconstruction.window
+    locus = design.usable_locus(described, trajectory, window)
     sample = _sample(config, scanner, locus.support)
     if isinstance(locus, Cylinder):
-        locus = _tall_enough(locus, trajectory, sample)
-    voxel = voxel_size(description(config), scanner)
-    needed = locus.views_needed(voxel)
-    views = spread_views(trajectory, scanner, locus, default_count(trajectory, locus, needed))
-    if trajectory.kind != "helix":
-        views = views[_driving_order(views, locus)]
-    if len(views) < needed:
-        log.warning("geometry.trajectory has %d views, but %d are needed", len(views), needed)
-    if trajectory.angle_step is not None:  # only the user's own steps can fail to fill
-        locus.judge(locus.coverage(views.source))
+        height = _tall_enough(locus, trajectory, sample).height
+        trajectory = trajectory.model_copy(update={"height": height})
+    described = design.enough_views(design.following(described, trajectory=trajectory), window)
+    views = trajectory_views(described, scanner)
+    return sample, views if trajectory.kind == "helix" else views[_driving_order(views, locus)]
 
-    with atomic_output(table, overwrite) as new_table, atomic_output(figure, overwrite) as drawing:
-        if isinstance(locus, Sphere) or config.geometry.vectors:
-            write_vectors(new_table, views.as_rows())
-        else:
-            _write_table(new_table, views, config.geometry.table)
-        draw_plan(drawing, scanner, locus, sample, views)
-    return ScanPlan(locus, sample, views, needed, voxel, table, figure)
+
+def _promise(config: Config, views: Views) -> tuple[Cylinder | Sphere, int, float]:
+    """The locus, sufficient views and voxel size that `reconstruct` finds with the file."""
+    window = config.reconstruction.window
+    with TemporaryDirectory() as folder:
+        source = _write(Path(folder) / "plan", config, views)
+        described = design.following(description(config), **source)
+        method = design.future_method(described, window)
+        locus = fit_locus(design.used_views(described), window)
+    for caution in method.cautions():
+        log.warning("%s", caution)
+    return locus, method.sufficient_views, method.grid.spacing[0]
 
 
 def _outputs(config: Config, trajectory: Trajectory) -> tuple[Path, Path]:
@@ -122,10 +177,12 @@ def _sample(config: Config, scanner: Scanner, support: Support) -> Support:
     stated, phantom, shape = config.plan, config.simulation.phantom, config.volume.shape
     widest = 2 * support.radius
     if phantom.unit_length or phantom.ellipsoids or phantom.path:
-        body = phantom_in(phantom, support, memory=config.compute.memory)
+        nominal = design_locus(scanner, sphere=support.is_ball).support  # as `simulate` sizes it
+        nominal = replace(nominal, centre=support.centre)
+        body = phantom_in(phantom, nominal, memory=config.compute.memory)
         diameter, height = 2 * body.radius, 2 * max(abs(z - support.centre[0]) for z in body.ends)
     elif shape:
-        voxel = voxel_size(description(config), scanner)
+        voxel = config.volume.voxel_size or config.projections.binning * pixel_on_axis(scanner)
         diameter, height = voxel * max(shape[1:]), voxel * shape[0]
         if diameter > widest and not stated.sample_diameter:
             log.info(
@@ -134,12 +191,13 @@ def _sample(config: Config, scanner: Scanner, support: Support) -> Support:
         diameter = min(diameter, widest)
     else:
         diameter = height = stated.sample_diameter or widest
-    diameter, height = stated.sample_diameter or diameter, stated.sample_height or height
+    diameter = stated.sample_diameter or config.corrections.sample_diameter or diameter
+    height = stated.sample_height or height
 
     across = diameter
     if support.is_ball and stated.sample_height:
         across = math.hypot(diameter, height) if stated.sample_diameter else height
-    if across > widest:
+    if across > widest and not config.corrections.sample_diameter:
         raise InputError(
             f"the sample is {across:.4g} mm across, but the support only {widest:.4g} mm: "
             f"{_remedy(scanner, support, across)}"
@@ -186,14 +244,20 @@ def _stage_positions(views: Views) -> tuple[np.ndarray, np.ndarray]:
     return np.unwrap(np.arctan2(x, -y)), z
 
 
-def _write_table(path: Path, views: Views, table: Table | None) -> None:
-    sign = -1 if table and table.moves == "sample" else 1
-    angles, heights = sign * np.array(_stage_positions(views))
-    write_stage_table(path, angles, heights)
-    if table:
-        read = read_stage_table(table.model_copy(update={"path": path}))
-        if read[1] is None or not np.allclose(np.array(read), [angles, heights]):
-            raise InputError(
-                "the columns and units under geometry.table would misread the planned table, "
-                "which names its own; leave only path and moves"
-            )
+def _write(path: Path, config: Config, views: Views) -> dict[str, TextFile]:
+    """Returns the key of `geometry` that reads the file."""
+    geometry = config.geometry
+    if geometry.vectors or (geometry.trajectory and geometry.trajectory.kind == "sphere"):
+        write_vectors(path, views.as_rows())
+        return {"vectors": TextFile(path=path)}
+    table = (geometry.table or Table(path=path)).model_copy(update={"path": path})
+    planned = np.array(_stage_positions(views)) * (-1 if table.moves == "sample" else 1)
+    write_stage_table(path, *planned)
+    with suppress(InputError):
+        angles, heights = read_stage_table(table)
+        if heights is not None and np.allclose([angles, heights], planned):
+            return {"table": table}
+    raise InputError(
+        "the columns, units and separators under geometry.table would misread the planned table, "
+        "which names its own; leave only path and moves"
+    )

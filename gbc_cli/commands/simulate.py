@@ -13,17 +13,20 @@ import numpy as np
 
 from gbc_cli import resources
 from gbc_cli.backends.select import select_backend
-from gbc_cli.commands.phantom import open_phantom, simulated_views
+from gbc_cli.commands.phantom import open_phantom, stored_views
+from gbc_cli.commands.scan import description
+from gbc_cli.config.geometry import Trajectory
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.scan_writers import NewScan, Series, check_scan_output, scan_files, write_scan
-from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from gbc_cli.phantoms.motion import disturbed
 from gbc_cli.progress import progress
+from gbc_cli.scan.description import Description
+from gbc_cli.scan.design import future_method, suited
 from gbc_cli.scan.views import misalignment
 from gbc_cli.units import format_bytes
 
@@ -57,7 +60,8 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     stored = config.projections
     if stored.path is None:
         raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
-    views = simulated_views(config)
+    described = suited(description(config), config.reconstruction.window)
+    views = stored_views(described)
     _batch_size(config, views)  # refuses an absurd detector before anything of its size is made
     detector = DetectorModel(config.simulation, stored, len(views), views.shape)
 
@@ -65,17 +69,23 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     phantom = open_phantom(config)
     frames = partial(_frames, config, phantom, views, detector, _batch_size(config, views))
     series["projections"] = Series(len(views), frames)
-    scan = NewScan(series, views, detector.dtype, detector.values)
+    scan = NewScan(series, views, detector.dtype, detector.values, _raised(config, described))
     named = {"flats": stored.flats, "flats_after": stored.flats_after, "darks": stored.darks}
     files = scan_files(scan, stored.path, named)
     if config.simulation.phantom.path in files.values():
         raise InputError("projections.path would replace simulation.phantom.path")
     check_scan_output(scan, files, overwrite)
 
-    _warn_of_truncation(phantom, views)
+    _warn_of_truncation(config, described, phantom)
     write_scan(scan, files, overwrite)
     shape, about = (len(views), *views.shape), _describe(config, phantom)
     return SimulatedScan(files, shape, detector.values, about, scan.bytes_of(*series))
+
+
+def _raised(config: Config, described: Description) -> float | None:
+    """The trajectory's height, where a reader of the config would arrive at another."""
+    given, taken = (each.geometry.trajectory or Trajectory() for each in (config, described))
+    return None if taken.height == given.height or taken.height_step else taken.height
 
 
 def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Series]:
@@ -163,11 +173,15 @@ def _warn_if_opaque(integral: float, photons: float) -> None:
         )
 
 
-def _warn_of_truncation(phantom: Phantom, views: Views) -> None:
+def _warn_of_truncation(config: Config, described: Description, phantom: Phantom) -> None:
+    if config.corrections.sample_diameter:
+        return
     with suppress(InputError):  # any trajectory can be simulated
-        if phantom.radius > (radius := fit_locus(views).support.radius):
+        radius = future_method(described, config.reconstruction.window).support.radius
+        if phantom.radius > radius:
             log.warning(
-                "the phantom reaches %.4g mm from the axis, beyond the support's %.4g mm",
+                "the phantom reaches %.4g mm from the axis, beyond the support's %.4g mm; make it "
+                "smaller, or set corrections.sample_diameter if it is meant as a wide core",
                 *(phantom.radius, radius),
             )
 

@@ -41,6 +41,7 @@ class NewScan:
     views: Views
     dtype: np.dtype
     values: str
+    trajectory_height: float | None = None  # if the config alone does not give it
 
     def bytes_of(self, *names: str) -> int:
         frame = self.dtype.itemsize * self.views.shape[0] * self.views.shape[1]
@@ -89,6 +90,8 @@ def write_scan(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
     path = files["projections"]
     is_folder = path.suffix.lower() not in _HDF5 + _TIFF
     about: dict[str, Any] = {"format_version": FORMAT_VERSION, "values": scan.values}
+    if scan.trajectory_height:
+        about["trajectory_height"] = scan.trajectory_height
     others = {name: file for name, file in files.items() if name != "projections"}
     folder = path if is_folder else path.parent
     links = {name: Path(os.path.relpath(file, folder)).as_posix() for name, file in others.items()}

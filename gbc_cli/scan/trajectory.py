@@ -20,12 +20,16 @@ from gbc_cli.scan.description import Description
 def trajectory_views(described: Description, scanner: Scanner, count: int | None = None) -> Views:
     """Before any misalignment. `count` stands in for a view count that the config leaves open."""
     trajectory = described.geometry.trajectory or Trajectory()
+    voxel = described.voxel_size or pixel_on_axis(scanner)
     if trajectory.kind == "circle":
-        return circle_views(trajectory, scanner, voxel_size(described, scanner), count)
+        return circle_views(trajectory, scanner, voxel, count)
     locus = design_locus(scanner, sphere=trajectory.kind == "sphere")
     if isinstance(locus, Cylinder):
-        locus = locus.with_height(stated_height(trajectory, count) or _holding(described, locus))
-    needed = locus.views_needed(voxel_size(described, scanner))
+        height = stated_height(trajectory, count)
+        locus = locus.with_height(
+            height or locus.holding(object_height(described, locus) / FILL).height
+        )
+    needed = locus.views_needed(voxel)
     return spread_views(
         trajectory, scanner, locus, count or default_count(trajectory, locus, needed)
     )
@@ -51,9 +55,8 @@ def circle_views(
     return scanner.on_cylinder(angles, np.full(count, trajectory.centre))
 
 
-def voxel_size(described: Description, scanner: Scanner) -> float:
-    on_axis = min(scanner.pitch) * scanner.source_to_axis / scanner.source_to_detector
-    return described.voxel_size or on_axis
+def pixel_on_axis(scanner: Scanner) -> float:
+    return min(scanner.pitch) * scanner.source_to_axis / scanner.source_to_detector
 
 
 def stated_height(trajectory: Trajectory, count: int | None = None) -> float | None:
@@ -84,7 +87,10 @@ def spread_views(
     _check_count(count)
     angle_step, height_step = trajectory.angle_step, trajectory.height_step
     if trajectory.kind != "helix" and (angle_step, height_step) != (None, None):
-        raise InputError("geometry.trajectory: angle_step and height_step need kind: helix")
+        raise InputError(
+            "geometry.trajectory: angle_step and height_step need kind: helix; "
+            "for a scan at one height, set kind: circle"
+        )
 
     if trajectory.start_angle:
         raise InputError("geometry.trajectory.start_angle needs kind: circle")
@@ -116,8 +122,8 @@ def _check_count(count: int) -> None:
         )
 
 
-def _holding(described: Description, locus: Cylinder) -> float:
-    """Never from `volume`: reconstructing another region must not move the sources."""
+def object_height(described: Description, locus: Cylinder) -> float:
+    """About the scan's middle. Never from `volume`: another region must not move the sources."""
     middle = (described.geometry.trajectory or Trajectory()).centre
     low, high = phantom_ends(described.phantom, replace(locus.support, centre=(middle, 0.0, 0.0)))
-    return locus.holding(2 * max(high - middle, middle - low) / FILL).height
+    return 2 * max(high - middle, middle - low)

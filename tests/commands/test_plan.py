@@ -4,17 +4,24 @@ import numpy as np
 import pytest
 
 from gbc_cli.commands.plan import plan
+from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.scan import description
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.errors import InputError
 from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.scan.views import configured_views
+from tests.scans import Experiment
 
 SCANNER = {
     "source_to_axis": 17.5,
     "source_to_detector": 450.5,
     "detector": {"shape": [104, 112], "pixel_size": 3.75},
 }
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    monkeypatch.setattr("gbc_cli.commands.plan.draw_plan", lambda path, *_: path.touch())
 
 
 def design(folder, diameter=10, **geometry):
@@ -48,12 +55,77 @@ def test_a_sphere_is_written_as_vectors_with_short_moves(tmp_path):
     assert np.linalg.norm(np.diff(views.source, axis=0), axis=1).mean() < 0.25 * 40
 
 
-def test_a_wide_sample_is_told_a_distance_that_works(tmp_path):
+def test_a_wide_sample_is_told_a_distance_that_works(tmp_path, undrawn):
     with pytest.raises(InputError, match="source_to_axis") as refusal:
         plan(design(tmp_path, diameter=30))
     distance = float(re.search(r"at ([\d.]+) mm", str(refusal.value))[1])
     support = plan(design(tmp_path, diameter=30, source_to_axis=distance)).locus.support
     assert 15 <= support.radius < 15.1
+
+
+def test_a_circle_is_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match=r"is a circle.*--dry-run"):
+        plan(design(tmp_path, trajectory={"kind": "circle", "angle_step": 1}))
+
+
+CROOKED = {"offset": {"horizontal": "9 px", "vertical": "-12 px"}, "roll": 3}
+REAL = [
+    {"geometry.detector": SCANNER["detector"] | CROOKED, "geometry.table.moves": "sample"},
+    {
+        "projections": {"crop": {"rows": [4, 70], "columns": [0, 100]}, "binning": 2},
+        "geometry.detector.offset": {"vertical": "-9 px"},
+        "projections.transpose": True,
+        "projections.flip_rows": True,
+    },
+    {"reconstruction.window": {"vertical_angle": 20, "horizontal_edge": "0.1 rad"}},
+    {
+        "geometry.table": None,
+        "geometry.trajectory.kind": "low_discrepancy",
+        "plan.table": "stage.csv",
+        "projections.crop.columns": [8, 112],
+    },
+]
+
+
+@pytest.mark.parametrize("changes", REAL)
+def test_reconstruct_finds_what_was_promised(tmp_path, changes, undrawn):
+    settings = {
+        "geometry": SCANNER | {"table": {"path": "stage.csv"}},
+        "plan": {"sample_diameter": 4, "sample_height": 6},
+        "output": {"path": "tomogram.h5"},
+    }
+    scan = Experiment(tmp_path, settings)
+    promised = plan(scan.config(changes)).as_json()
+    if "plan.table" in changes:
+        changes = changes | {"geometry.trajectory": None, "geometry.table": "stage.csv"}
+    found = reconstruct(scan.config(changes), dry_run=True).as_json()
+    for key in ("support_radius", "support_height", "sufficient_views", "views", "voxel_size"):
+        assert promised[key] == pytest.approx(found[key], rel=1e-9), key
+    assert promised["shape"] == found["shape"]
+    assert promised["warnings"] == found["warnings"] == []
+    assert 6 <= found["support_height"] < 6.3
+    assert 0 <= found["views"] - found["sufficient_views"] <= 3
+
+
+def test_a_sample_that_the_offset_detector_misses_is_refused_unless_it_is_a_wide_core(
+    tmp_path, undrawn
+):
+    config = design(tmp_path, 12, detector=SCANNER["detector"] | CROOKED)
+    with pytest.raises(InputError, match=r"12 mm across, but the support only 1[01]\."):
+        plan(config)
+    wide = config.corrections.model_copy(update={"sample_diameter": 12})
+    assert not plan(config.model_copy(update={"corrections": wide})).warnings
+
+
+def test_overwrite_sets_aside_all_but_our_own(tmp_path, undrawn):
+    for name in ("stage.csv", "stage.png"):
+        (tmp_path / name).write_text(name)
+    warnings = plan(design(tmp_path, table="stage.csv"), overwrite=True).warnings
+    assert [warning.split()[-1] for warning in warnings] == [
+        str(tmp_path / name) for name in ("stage.kept-1.csv", "stage.kept-1.png")
+    ]
+    assert (tmp_path / "stage.kept-1.csv").read_text() == "stage.csv"
+    assert not plan(design(tmp_path, table="stage.csv"), overwrite=True).warnings
 
 
 def test_a_stage_log_is_kept(tmp_path):

@@ -5,6 +5,7 @@ import tifffile
 
 from gbc_cli.commands import simulate as pipeline
 from gbc_cli.commands.phantom import open_phantom, simulated_views
+from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.commands.simulate import simulate
 from gbc_cli.config.loading import config_from_dict
@@ -235,6 +236,33 @@ def test_a_circle_is_simulated_but_not_written_twice(tmp_path):
     assert simulate(config).shape == (12, 24, 40)
     with pytest.raises(InputError, match="--overwrite"):
         simulate(config)
+
+
+@pytest.mark.parametrize("offset", [0, "12 px"])
+def test_the_default_phantom_and_views_suit_a_circle(tmp_path, caplog, offset):
+    config = scan(
+        tmp_path,
+        detector={"offset": {"horizontal": offset}},
+        simulation={"phantom": {}},
+        trajectory={"kind": "circle", "centre": 3},
+        output={"path": "tomogram.h5"},
+    )
+    simulate(config)
+    found, phantom = reconstruct(config, dry_run=True).as_json(), open_phantom(config)
+    assert found["views"] == found["sufficient_views"]
+    assert not caplog.messages
+    if not offset:
+        assert 0.9 < phantom.height / found["support_height"] < 1
+        assert phantom.radius < found["support_radius"]
+        assert sum(phantom.ends) / 2 == pytest.approx(3)
+
+
+def test_a_wide_core_is_warned_of_unless_it_is_meant(tmp_path, caplog):
+    core = {"phantom": {"ellipsoids": [{"semi_axes": [2, 7, 7], "value": 0.1}]}}
+    simulate(scan(tmp_path, simulation=core, corrections={"sample_diameter": 14}))
+    assert not caplog.messages
+    simulate(scan(tmp_path, simulation=core), overwrite=True)
+    assert "corrections.sample_diameter" in caplog.text
 
 
 def test_air_reads_the_stated_open_beam(tmp_path):
