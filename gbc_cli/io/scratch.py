@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 
 from gbc_cli import resources
-from gbc_cli.io.frames import Frames, is_encoded
+from gbc_cli.io.frames import Derived, Frames, is_encoded, pixels
 
 # The disk must stay free for this many times what may be kept: a tomogram may need it too.
 _SPARE = 4
@@ -24,15 +24,11 @@ def decoded_once(frames: Frames) -> Frames:
     return _Kept(frames) if is_encoded(frames) and hasattr(os, "preadv") else frames
 
 
-class _Kept:
+class _Kept(Derived):
     """A frame that finds no room is simply decoded again."""
 
-    encoded = True
-
     def __init__(self, frames: Frames) -> None:
-        self._frames = frames
-        self.shape, self.dtype = frames.shape, frames.dtype
-        self.buffer_bytes: int = getattr(frames, "buffer_bytes", 0)
+        super().__init__(frames)
         self._row_bytes = self.shape[2] * self.dtype.itemsize
         self._frame_bytes = self.shape[1] * self._row_bytes
         # A disk that the system cannot cache may well be slower than many cores that decode.
@@ -52,15 +48,14 @@ class _Kept:
                     out[...] = stored
                 return
         if self._full:
-            self._frames.read(index, rows, out)
+            self._whole.read(index, rows, out)
             return
-        frame = np.empty(self.shape[1:], self.dtype)
-        self._frames.read(index, slice(0, len(frame)), frame)
+        frame = pixels(self._whole, index)
         out[...] = frame[rows]
         self._full = not self._keep(index, frame)
 
     def close(self) -> None:
-        self._frames.close()
+        super().close()
         if self._file:
             self._file.close()
         self._file, self._offsets, self._end, self._full = None, {}, 0, False

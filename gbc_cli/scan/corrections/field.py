@@ -24,15 +24,16 @@ def flat_field(scan: Measurements, settings: Corrections) -> FlatField | None:
     if scan.values == "line_integrals":
         return None
     shape, times = scan.frames.shape[1:], np.zeros(1)
-    saturation = settings.saturation or np.inf
+    stated = settings.saturation or (scan.saturation if scan.values == "counts" else None)
+    saturation = stated or np.inf
     if scan.values == "transmission":
         dark, beams = np.zeros(shape, np.float32), np.ones((2, *shape), np.float32)
     else:
         stored = scan.averaged_from or scan.frames.dtype
-        if settings.saturation is None and stored.kind in "iu":
+        if stated is None and stored.kind in "iu":
             saturation = float(np.iinfo(stored).max)
         beams, times = _open_beams(scan, saturation)
-        if stored == np.uint16 and settings.saturation is None:
+        if stored == np.uint16 and stated is None:
             saturation = _below_wrapped_counts(beams)
         dark = _dark(scan, Thumbnail.of(beams[0]).level)
         with np.errstate(invalid="ignore"):

@@ -1,15 +1,16 @@
 """What the geometry says of how the frames should look."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.round import fit_round
 from gbc_cli.geometry.views import Views
-
-# On a full circle, a side that reaches less far than this share of the other is seen from opposite.
-_OFFSET = 0.9
-_WIDEST_STEP = np.radians(30)  # of a full circle
+from gbc_cli.methods.fdk.circle import fit_circle, is_circle
+from gbc_cli.methods.fdk.redundancy import CENTRED, share_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +30,8 @@ class Layout:
     def of(cls, views: Views) -> Self:
         u, v = (np.abs(step[:, 2]) / np.linalg.norm(step, axis=1) for step in (views.u, views.v))
         sideways, heights = bool(u.mean() > v.mean()), views.source[:, 2]
-        circle = bool(np.ptp(heights) <= 0.01 * np.ptp(views.source, axis=0).max())
 
-        outward = views.source[:, :2] - _axis(views.source[:, :2])
+        outward = views.source[:, :2] - fit_round(views.source[:, :2])[0]
         upright = views.transposed() if sideways else views
         rows, columns = upright.shape
         across = outward[:, ::-1] * [1, -1]
@@ -44,10 +44,8 @@ class Layout:
         reach = np.median(passing * np.sign(passing[1] - passing[0]), axis=1) * [-1, 1]
         axis = -np.vecdot(rays((0, 0), (rows - 1, 0)), across) / np.vecdot(upright.u[:, :2], across)
 
-        angles = np.sort(np.arctan2(*outward.T))
-        full = circle and np.diff(angles, append=angles[0] + 2 * np.pi).max() < _WIDEST_STEP
-        offset = full and reach.min() < _OFFSET * reach.max()
-        inner_side = int(reach.argmin()) if offset else None
+        circle = is_circle(views)
+        inner_side = int(reach.argmin()) if circle and _is_offset(views) else None
         return cls(heights, sideways, circle, reach, inner_side, np.median(axis, axis=1))
 
     @property
@@ -62,7 +60,10 @@ class Layout:
         return self.outer_sides & (self.reach >= sample_diameter / 2)
 
 
-def _axis(sources: np.ndarray) -> np.ndarray:
-    """The centre of the circle that fits them best."""
-    design = np.column_stack([2 * sources, np.ones(len(sources))])
-    return np.linalg.lstsq(design, np.vecdot(sources, sources))[0][:2]
+def _is_offset(views: Views) -> bool:
+    """Whether FDK takes what one side of the detector misses from the opposite views."""
+    with suppress(InputError):  # which the method reports
+        circle = fit_circle(views)
+        holes = share_lines(circle, np.ones(len(views), bool)).holes
+        return not len(holes) and circle.short_side < CENTRED * circle.long_side
+    return False

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Frames, is_encoded
+from gbc_cli.io.frames import Converted, Frames, pixels
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ def unwrapped(*stacks: Frames | None) -> list[Frames | None]:
         "the counts are stored as signed integers, and the brightest have wrapped around to "
         "negative values; they are read as unsigned"
     )
-    return [_Unsigned(each) if each and each in signed else each for each in stacks]
+    return [_unsigned(each) if each and each in signed else each for each in stacks]
 
 
 def refuse_overflow(counts: np.ndarray, dtype: np.dtype, name: str) -> None:
@@ -45,9 +45,8 @@ def refuse_overflow(counts: np.ndarray, dtype: np.dtype, name: str) -> None:
 
 def _has_wrapped(frames: Frames) -> bool:
     """True counts go only a little below zero, and a bad pixel's mark is a single value."""
-    image = np.empty(frames.shape[1:], frames.dtype)
     for index in np.unique(np.linspace(0, frames.shape[0] - 1, _LOOKED_AT).astype(int)):
-        frames.read(int(index), slice(0, len(image)), image)
+        image = pixels(frames, index)
         far_below = image[image < np.iinfo(image.dtype).min // 8]
         marks = far_below == np.iinfo(image.dtype).min
         if np.count_nonzero(~marks) > 0.001 * image.size:
@@ -55,17 +54,6 @@ def _has_wrapped(frames: Frames) -> bool:
     return False
 
 
-class _Unsigned:
-    def __init__(self, frames: Frames) -> None:
-        self._frames = frames
-        self.shape, self.dtype = frames.shape, np.dtype(f"u{frames.dtype.itemsize}")
-        self.buffer_bytes: int = getattr(frames, "buffer_bytes", 0)
-        self.encoded = is_encoded(frames)
-
-    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        stored = np.empty(out.shape, self._frames.dtype)
-        self._frames.read(index, rows, stored)
-        out[...] = stored.view(self.dtype)
-
-    def close(self) -> None:
-        self._frames.close()
+def _unsigned(frames: Frames) -> Frames:
+    kind = np.dtype(f"u{frames.dtype.itemsize}").type
+    return Converted(frames, kind, lambda stored, _: stored.view(kind))
