@@ -8,6 +8,7 @@ from gbc_cli.version import __version__
 
 if TYPE_CHECKING:
     from gbc_cli.commands.align import align
+    from gbc_cli.commands.arrays import reconstruct_arrays
     from gbc_cli.commands.evaluate import evaluate
     from gbc_cli.commands.plan import plan
     from gbc_cli.commands.reconstruct import reconstruct
@@ -25,10 +26,15 @@ __all__ = [
     "load_config",
     "plan",
     "reconstruct",
+    "reconstruct_arrays",
     "simulate",
 ]
 
-_ELSEWHERE = {"Config": "config.schema", "load_config": "config.loading"}
+_ELSEWHERE = {
+    "Config": "config.schema",
+    "load_config": "config.loading",
+    "reconstruct_arrays": "commands.arrays",
+}
 
 
 def __getattr__(name: str) -> object:

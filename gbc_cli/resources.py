@@ -4,6 +4,7 @@ import ctypes
 import gc
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,27 +16,12 @@ from gbc_cli.units import MEBIBYTE
 # Compiling every CPU kernel, which a first run does, and what the allocator wastes.
 COMPILER_MEMORY = 128 * MEBIBYTE
 
+# Python and the libraries, with a little to spare.
+PROGRAM_MEMORY = 180 * MEBIBYTE
+
+_STEP = 16 * MEBIBYTE
 _USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
 _PROC = Path("/proc/self")
-# mpiexec may itself run under SLURM, which is therefore last. SLURM_NTASKS would not do: it is also
-# set in a batch script, where nothing has been launched.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("PMI_RANK", "PMI_SIZE"),
-    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-)
-
-
-def launcher() -> tuple[int, int | None]:
-    """This process's rank, and how many mpiexec or srun started, if it says."""
-    for rank, size in _LAUNCHERS:
-        if os.environ.get(rank, "").isdecimal() and os.environ.get(size, "").isdecimal():
-            return int(os.environ[rank]), int(os.environ[size])
-    for rank in ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID"):
-        if os.environ.get(rank, "").isdecimal():
-            return int(os.environ[rank]), None
-    return 0, 1
 
 
 def affinity() -> set[int]:
@@ -52,13 +38,20 @@ def allowed_cores(neighbours: Sequence[set[int]] = ()) -> int:
     """
     own, sharing = affinity(), 1 + len(neighbours)
     limits = [len(own) // (1 + sum(bool(own & other) for other in neighbours))]
-    for group in _cgroups("cpu"):
-        match _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"):
-            case [quota, period]:
-                limits.append(math.ceil(quota / period) // sharing)
+    limits += [quota // sharing for quota in _quotas()]
     if cores := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") // sharing:
         limits.append(cores)
     return max(1, min(limits))
+
+
+def granted_cores() -> int:
+    """What the processes on this machine could use between them, if none were bound to a core."""
+    limits = [os.cpu_count() or 1, *_quotas(), _slurm("CPUS_ON_NODE")]
+    for group in _cgroups("cpuset"):
+        listing = _text(group / "cpuset.cpus.effective") or _text(group / "cpuset.effective_cpus")
+        spans = re.findall(r"(\d+)(?:-(\d+))?", listing)
+        limits.append(sum(int(last or first) - int(first) + 1 for first, last in spans))
+    return min(filter(None, limits))
 
 
 def allowed_memory() -> int:
@@ -93,6 +86,11 @@ def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
+def program_memory() -> int:
+    """What is resident, in steps so coarse that runs of one job agree, and cut the same slabs."""
+    return PROGRAM_MEMORY + _STEP * max(math.ceil((resident_memory() - PROGRAM_MEMORY) / _STEP), 0)
+
+
 def release_freed_memory() -> None:
     """Give back what is no longer used, but would still count as resident.
 
@@ -115,6 +113,13 @@ def peak_memory() -> int:
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else peak * 1024
+
+
+def _quotas() -> Iterator[int]:
+    for group in _cgroups("cpu"):
+        match _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"):
+            case [quota, period]:
+                yield math.ceil(quota / period)
 
 
 def _slurm(name: str) -> int:

@@ -1,57 +1,108 @@
+"""The structure that docs/architecture.md describes. Imports inside functions count."""
+
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import gbc_cli
 
 PACKAGE = Path(gbc_cli.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 
 # A part may import those on later lines.
 LAYERS = [
     "__main__",
     "cli",
     "__init__",
-    "pipelines",
-    "io backends",
-    "figures",
-    "method alignment",
-    "backends.base",  # the protocol that the method is written against
-    "preprocess phantoms",
-    "io.frames",  # the protocol that the corrections are written against
+    "commands",
+    "calibration",
+    "jobs",
+    "scan",
+    "phantoms figures",
+    "methods io",
+    "backends",
     "geometry",
     "config",
-    "text resources",
-    "errors units progress cache version",
+    "text resources launchers",
+    "errors units progress cache version warned",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
+# Slow to load, optional, or not on every system.
+HEAVY = {"cupy", "cupyx", "numba", "mpi4py", "matplotlib", "zarr", "scipy", "h5py", "hdf5plugin"}
+HEAVY |= {"tifffile", "imagecodecs", "PIL", "ruamel", "tqdm", "pydantic", "threadpoolctl"}
+HEAVY |= {"fcntl", "msvcrt", "resource"}
 
 
-def part_of(names):
-    return module if (module := ".".join(names[:2])) in DEPTH else names[0]
-
-
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(tree):
+    """Our own modules as they are named in MODULES, and libraries by their top-level names."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
+            assert not node.level, "a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for name in names:
-            package, *inner = name.split(".")
-            if package == "gbc_cli":
-                yield part_of(inner or ["__init__"])
+            top, _, inner = name.partition(".")
+            while inner and inner not in MODULES:
+                inner = inner.rpartition(".")[0]
+            yield (inner or "__init__") if top == "gbc_cli" else f"{top} (library)"
 
 
-def test_imports_point_one_way():
+GRAPH = {name: set(imports(tree)) for name, tree in MODULES.items()}
+
+
+def reached(name):
+    found, todo = set(), [name]
+    while todo:
+        found.add(latest := todo.pop())
+        todo += GRAPH.get(latest, set()) - found
+    return found
+
+
+def within(package):
+    return {name for name in MODULES if f"{name}.".startswith(f"{package}.")}
+
+
+def test_packages_import_only_those_below_them():
     wrong = set()
-    for path in PACKAGE.rglob("*.py"):
-        own = part_of(path.relative_to(PACKAGE).with_suffix("").parts)
+    for name, imported in GRAPH.items():
+        own = name.split(".")[0]
         assert own in DEPTH, f"give {own} a place in LAYERS"
-        for part in imported_parts(path):
-            same_package = part.split(".")[0] == own.split(".")[0]
-            if not same_package and DEPTH.get(part, DEPTH["__init__"]) <= DEPTH[own]:
-                wrong.add(f"{path.relative_to(PACKAGE)} imports {part}")
+        parts = {other.split(".")[0] for other in imported & set(MODULES)} - {own}
+        wrong |= {f"{name} imports {part}" for part in parts if DEPTH[part] <= DEPTH[own]}
     assert not wrong
+
+
+def test_no_module_is_in_a_circle():
+    assert set(TopologicalSorter(GRAPH).static_order()) >= set(MODULES)
+
+
+def test_the_engine_knows_no_method():
+    known = set().union(*(GRAPH[name] for name in within("jobs"))) & within("methods")
+    assert known == {"methods.base", "methods.sampling"}
+
+
+def test_only_the_commands_see_a_whole_config():
+    seeing = {name for name, imported in GRAPH.items() if "config.schema" in imported}
+    assert {name.split(".")[0] for name in seeing} <= {"__init__", "cli", "commands", "config"}
+
+
+def test_an_import_inside_a_function_spares_a_heavy_library():
+    heavy = {f"{name} (library)" for name in HEAVY}
+    needless = {
+        f"{name} imports {late}"
+        for name, tree in MODULES.items()
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for late in imports(function)
+        if not reached(late) & heavy
+    }
+    assert not needless
 
 
 def test_every_public_name_resolves():

@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from gbc_cli.backends.correction import Correction
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
+from gbc_cli.jobs.allotment import Allotment
+from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method, Rows
 from gbc_cli.methods.choice import choose_method
+from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.scan.corrections.workers import Workers
 from gbc_cli.scan.opening import Scan
 
 log = logging.getLogger(__name__)
@@ -30,6 +35,19 @@ def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = No
             f"too many frames were dropped ({np.count_nonzero(~usable)}); if they are at an end of "
             f"the scan, leave them out with projections.views. Without them, {error}"
         ) from error
+
+
+def calibrated(
+    config: Config, scan: Scan, allotment: Allotment, team: Team
+) -> tuple[Method, Correction, dict[str, Any]]:
+    """Look at the frames: the method without the unusable ones, their correction, and findings."""
+    method, threads = allotment.budget.footprint.method, allotment.budget.footprint.readers
+    workers = Workers(threads, team.rank, team.size, lambda work: team.gather(work()))
+    calibration = calibrate(scan, config.corrections, workers)
+    if not calibration.usable.all():
+        method = configured_method(config, scan, calibration.usable)
+    warn_of_limits(method)
+    return method, calibration.correction, {}
 
 
 def warn_of_limits(method: Method) -> None:

@@ -8,18 +8,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gbc_cli.commands.method import configured_method, describe, figures, warn_of_limits
+from gbc_cli.commands.method import calibrated, configured_method, describe, figures, warn_of_limits
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms import tomogram_path
+from gbc_cli.io.tomograms.writing import writer_memory
+from gbc_cli.jobs.allotment import allot
 from gbc_cli.jobs.identity import identify
 from gbc_cli.jobs.job import Job
 from gbc_cli.jobs.mpi import launched_team
 from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Rows
-from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.opening import Scan
 from gbc_cli.units import format_bytes
 from gbc_cli.warned import collected_warnings
@@ -70,12 +71,9 @@ def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple
     if (expected := job.claim()) is None:
         return [("tomogram", f"{job.path}, which was already complete")], figures(method)
 
-    calibration = job.team.once(partial(calibrate, scan, config.corrections))
-    if not calibration.usable.all():
-        method = configured_method(config, scan, calibration.usable)
-    warn_of_limits(method)
-    notes = {"method": method.name, "warnings": warnings}
-    outcome = job.run(method, calibration.correction, dump_config(config), notes)
+    method, correction, found = calibrated(config, scan, job.allotment, job.team)
+    notes = {"method": method.name, **found, "warnings": warnings}
+    outcome = job.run(method, correction, dump_config(config), notes)
 
     peak, seconds = job.peak_memory(), time.monotonic() - started
     rows = [
@@ -102,9 +100,11 @@ def _dry_run(config: Config, job: Job) -> tuple[Rows, Figures]:
 
 def _job(config: Config, scan: Scan, team: Team, overwrite: bool, resume: bool) -> Job:
     method = configured_method(config, scan)
+    writer = writer_memory(config.output, method.grid)
+    allotment = allot(scan, config.corrections, method, config.compute, team, writer=writer)
     sections = config.projections, config.corrections, config.reconstruction
     return Job(
-        *(scan, method, config.output, config.compute, team),
+        *(scan, method, config.output, allotment, team),
         identify=partial(identify, scan, method, *sections),
         other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
         overwrite=overwrite,

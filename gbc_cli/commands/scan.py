@@ -3,6 +3,7 @@
 from gbc_cli.config.schema import Config
 from gbc_cli.phantoms.detector import stored_values
 from gbc_cli.scan.description import Description
+from gbc_cli.scan.design import suited
 from gbc_cli.scan.opening import Scan, open_scan, planned_scan
 
 
@@ -14,4 +15,8 @@ def description(config: Config) -> Description:
 def configured_scan(config: Config, *, or_planned: bool = False) -> Scan:
     """With `or_planned`, one whose frames have yet to be simulated or measured will do."""
     described, values = description(config), stored_values(config.simulation, config.projections)
-    return (or_planned and planned_scan(described, values)) or open_scan(described)
+    if or_planned and (
+        scan := planned_scan(suited(described, config.reconstruction.window), values)
+    ):
+        return scan
+    return open_scan(described)

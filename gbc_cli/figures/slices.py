@@ -1,7 +1,11 @@
 """Three orthogonal slices. Drawn with Pillow, as matplotlib is slow to import."""
 
 import math
+import unicodedata
 from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -96,8 +100,26 @@ class _Page:
     font = ImageFont.load_default(15)
 
     def text(self, x: int, y: int, words: str, anchor: str = "lm") -> None:
-        printable = words.encode(errors="replace").decode()
-        ImageDraw.Draw(self.image).text((x, y), printable, _INK, self.font, anchor)
+        font = self.font if words.isascii() else _wider_font()
+        ImageDraw.Draw(self.image).text((x, y), printable(words), _INK, font, anchor)
+
+
+def printable(words: str) -> str:
+    """With an escape, and not an empty box, for each letter that the figures' font lacks."""
+    if words.isascii():
+        return words
+    font = _wider_font()
+    lacking = bytes(font.getmask("\uffff"))
+    words = unicodedata.normalize("NFC", words.encode(errors="replace").decode())
+    return "".join(ascii(c)[1:-1] if bytes(font.getmask(c)) == lacking else c for c in words)
+
+
+@cache
+def _wider_font() -> ImageFont.FreeTypeFont:
+    """Pillow's own has little but ASCII. This is matplotlib's, found without importing that."""
+    package = find_spec("matplotlib")
+    assert package and package.origin
+    return ImageFont.truetype(Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf", 14)
 
 
 def _panel(image: np.ndarray, low: float, high: float, size: tuple[int, int]) -> Image.Image:

@@ -1,5 +1,6 @@
 """This process's part of the machine: its back ends, and the memory that each may use."""
 
+import logging
 import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +10,18 @@ from gbc_cli import resources
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.cuda import devices
 from gbc_cli.backends.select import select_backend, select_backends
+from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Frames
 from gbc_cli.jobs.memory import Budget, Footprint
 from gbc_cli.jobs.team import Team
+from gbc_cli.launchers import by_mpiexec
 from gbc_cli.methods.base import Method
+from gbc_cli.scan.corrections.calibrate import calibration_images
+from gbc_cli.scan.opening import Scan
 from gbc_cli.scan.stream import frame_dtype
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,16 +35,27 @@ class Allotment:
         return replace(self, budget=replace(self.budget, footprint=footprint))
 
 
-def allot(compute: Compute, method: Method, frames: Frames, writer: int, team: Team) -> Allotment:
+def allot(
+    scan: Scan,
+    corrections: Corrections,
+    method: Method,
+    compute: Compute,
+    team: Team,
+    *,
+    writer: int = 0,
+    held: int = 0,
+) -> Allotment:
     """Raises InputError if the job does not fit, or cannot be shared as the team would need.
 
-    `writer` is the memory that a worker needs to pass its slices on.
+    `writer` is the memory that a worker needs to pass its slices on, and `held` what the process
+    keeps throughout, by default what it has now.
     """
     host = socket.gethostname()
     everyone = team.gather((host, resources.affinity()))
     local = [rank for rank, (its_host, _) in enumerate(everyone) if its_host == host]
     neighbours = [everyone[rank][1] for rank in local if rank != team.rank]
-    threads = compute.threads or resources.allowed_cores(neighbours)
+    chosen = compute.threads
+    threads = chosen or resources.allowed_cores(neighbours)
     compute = compute.model_copy(update={"threads": threads})
     whole = method.indivisible and f"{method.indivisible} the volume cannot be split into slabs"
     if whole and team.size > 1:
@@ -49,25 +66,37 @@ def allot(compute: Compute, method: Method, frames: Frames, writer: int, team: T
         backends = select_backends(compute)
 
     device = _device_memory(backends, team)
+    if device is None and by_mpiexec() and not 0 < (chosen or 0) <= len(everyone[team.rank][1]):
+        _warn_of_binding([everyone[rank][1] for rank in local])
     footprint = Footprint(
         method,
-        frame_shape=frames.shape[1:],
-        pixel_bytes=frame_dtype(frames).itemsize,
+        frame_shape=scan.frames.shape[1:],
+        pixel_bytes=frame_dtype(scan.frames).itemsize,
         threads=threads if device is None else 1,  # a GPU takes one task at a time
         writer=writer,
+        corrections=calibration_images(scan, corrections, threads),
+        readers=threads,
     )
+    held = held or resources.program_memory()
     budget = Budget(
         footprint,
         device=device,
         limit=resources.memory_limit(compute.memory, len(local)),
-        held=resources.resident_memory()
-        + resources.COMPILER_MEMORY
-        + getattr(frames, "buffer_bytes", 0),
+        held=held + resources.COMPILER_MEMORY + scan.frames.buffer_bytes,
         workers=len(backends),
     )
     if refusal := budget.shortfall():
         raise InputError(f"{whole}, and {refusal}") if whole else refusal
     return Allotment(backends, budget)
+
+
+def _warn_of_binding(affinities: Sequence[set[int]]) -> None:
+    if 2 * (used := len(set().union(*affinities))) <= (granted := resources.granted_cores()):
+        log.warning(
+            "the launcher has bound the ranks on this machine to %d of its %d cores; "
+            "pass --bind-to none to mpiexec",
+            *(used, granted),
+        )
 
 
 def _device_memory(backends: Sequence[Backend], team: Team) -> int | None:

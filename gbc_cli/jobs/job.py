@@ -5,7 +5,7 @@ Every rank makes the same calls, and whatever they must agree on is settled here
 
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,14 @@ from typing import Any
 from gbc_cli import resources
 from gbc_cli.backends.correction import Correction
 from gbc_cli.config.output import Output
-from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import InputError
 from gbc_cli.io.atomic import check_output
+from gbc_cli.io.keeping import set_aside
+from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.io.tomograms.header import Header
-from gbc_cli.io.tomograms.writing import tomogram_path, writer_memory
+from gbc_cli.io.tomograms.writing import tomogram_path
 from gbc_cli.jobs import identity
-from gbc_cli.jobs.allotment import allot
+from gbc_cli.jobs.allotment import Allotment
 from gbc_cli.jobs.assembly import Assembly, draft_in
 from gbc_cli.jobs.crew import Crew
 from gbc_cli.jobs.forecast import Forecast, forecast
@@ -41,7 +42,7 @@ class Job(ExitStack):
         scan: Scan,
         method: Method,
         output: Output,
-        compute: Compute,
+        allotment: Allotment,
         team: Team,
         *,
         identify: Callable[[], Identity],
@@ -54,8 +55,7 @@ class Job(ExitStack):
         self._identify, self._overwrite, self._resume = identify, overwrite, resume
         self.path = tomogram_path(output)
         identity.refuse_input_as_output(self.path, [*scan.files, *other_inputs])
-        writer = writer_memory(output, method.grid)
-        self.allotment = allot(compute, method, scan.frames, writer, team)
+        self.allotment = allotment
         self._entries: list[Entry] = []
 
     @cached_property
@@ -155,9 +155,21 @@ class Job(ExitStack):
 
     def _take_over(self) -> None:
         self.journal.keep_only(self._entries)
+        if _may_be_a_measurement(self.path):
+            set_aside(self.path, "reconstruct")
         if entries := self._entries:
             done = len({z for entry in entries if entry.is_finished for z in entry.slices})
             log.info(
                 "resuming with %d of %d slices finished, and %d saved sums over views",
                 *(done, self.method.grid.shape[0], sum(not e.is_finished for e in entries)),
             )
+
+
+def _may_be_a_measurement(path: Path) -> bool:
+    """An image or an HDF5 file that is no tomogram of ours. A strange folder is refused earlier."""
+    if not path.is_file():
+        return False
+    with suppress(InputError), open_tomogram(path) as older:
+        return not older.config_text
+    with path.open("rb") as file:
+        return file.read(4) in (b"\x89HDF", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

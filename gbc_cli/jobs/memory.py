@@ -24,7 +24,6 @@ _BATCH = 64  # views; more is hardly faster
 _SWEEP, _WAIT = 1.5, 0.15
 _BYTES_A_VIEW = 600  # of the geometry that is derived for each slab
 _LEEWAY = 32 * MEBIBYTE
-_CALIBRATION_FRAMES = 16  # held while flats are averaged
 
 
 def host_slices(backend: Backend, volume: Array) -> Iterator[np.ndarray]:
@@ -41,6 +40,8 @@ class Footprint:
     pixel_bytes: int  # of a frame as it is read
     threads: int
     writer: int  # what writing the output takes
+    corrections: tuple[int, int]  # frames of float32: the most while they are found, and then
+    readers: int  # threads
 
     def stages(self, slices: int, batch: int, *, first: bool) -> np.ndarray:
         """For a slab. The `first` is begun while the shared sums are made."""
@@ -61,14 +62,14 @@ class Footprint:
 
     @property
     def calibration(self) -> int:
-        return _CALIBRATION_FRAMES * 4 * math.prod(self.frame_shape)
+        return self.corrections[0] * 4 * math.prod(self.frame_shape)
 
     def _stream(self, batch: int, a_view: int) -> tuple[int, int]:
         sampling, pixels = self.method.sampling, math.prod(self.frame_shape)
         batch = min(batch, len(sampling.views))
         frames, image = 2 * batch * self.pixel_bytes * pixels, image_bytes(sampling.detector)
-        # The flat field, a frame being decoded, and for each thread two images and the weights.
-        fixed = 4 * pixels * (3 + 2)
+        # The flat field, frames being decoded, and for each thread two images and the weights.
+        fixed = pixels * (4 * self.corrections[1] + 2 * self.pixel_bytes * min(self.readers, batch))
         scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
         host = frames + fixed + _BYTES_A_VIEW * len(sampling.views)
         return host, batch * (image + a_view) + scratch + image

@@ -18,7 +18,7 @@ import numpy as np
 
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.jobs.team import Team, Value
-from gbc_cli.resources import launcher
+from gbc_cli.launchers import launcher
 from gbc_cli.warned import collected_warnings
 
 log = logging.getLogger(__name__)

@@ -1,16 +1,19 @@
 import sys
 import tracemalloc
+import warnings
 
 import h5py
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
 from gbc_cli.config.output import Output
 from gbc_cli.errors import GbcError, InputError
+from gbc_cli.figures.slices import printable
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import header, open_tomogram, tiff, writing
@@ -211,3 +214,18 @@ def test_the_preview_has_z_up_and_square_voxels(tmp_path):
 def test_a_featureless_volume_still_has_a_preview(tmp_path, value):
     save(tmp_path / "t.h5", np.full((1, 1, 5), value, np.float32), preview=True, dtype="uint16")
     assert (tmp_path / "t.h5.preview.png").is_file()
+
+
+def test_zarr_finds_no_stray_file_and_the_store_can_be_replaced(tmp_path):
+    output = Output(path=tmp_path / "t.ome.zarr", preview=False)
+    for value in (1, 0):
+        volume = np.full((3, 4, 5), value, np.float32)
+        write_tomogram(output, volume, grid_of(volume.shape), SUPPORT, overwrite=True)
+        with warnings.catch_warnings(action="error"):
+            assert {name: a[0, 0, 0] for name, a in zarr.open(output.path).members()} == {
+                "0": value
+            }
+
+
+def test_a_title_has_no_empty_boxes():
+    assert printable("e\u0301chantillon 岩.h5") == "échantillon \\u5ca9.h5"

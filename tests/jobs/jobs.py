@@ -1,5 +1,7 @@
 """A long core in a wide cone, so that many views miss each slab, and ways to run it."""
 
+import importlib.util
+import os
 import shutil
 import subprocess
 import sys
@@ -7,13 +9,15 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 
 import gbc_cli
 from scripts.benchmarks.harness import write_config
 from tests.scans import Experiment
 
 ROOT = Path(__file__).parents[2]
-DEPTH, VIEWS = 120, 800
+LOCAL = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}  # keeps MPI on this machine
+DEPTH, VIEWS = 120, 460
 CORE = {
     "projections": {"path": "scan.h5", "values": "line_integrals"},
     "geometry": {
@@ -32,9 +36,31 @@ CORE = {
         }
     },
     "volume": {"shape": [DEPTH, 36, 40], "voxel_size": 3.3},
+    "reconstruction": {"low_pad": {"reach": 2}},
     "output": {"path": "tomogram.h5", "preview": False},
     "compute": {"device": "cpu"},
 }
+
+
+def mpiexec_program():
+    """That of the mpich wheel, which the test-mpi extra installs."""
+    program = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    if not program or not importlib.util.find_spec("mpi4py"):
+        stop = pytest.fail if os.environ.get("GBC_REQUIRE_ALL_TESTS") else pytest.skip
+        stop("MPI is absent: pip install '.[test-mpi]'")
+    return program
+
+
+def launch(ranks, command):
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    launcher = [mpiexec_program(), "-launcher", "fork", "-iface", loopback, "-n", str(ranks)]
+    return _start([*launcher, *command], os.environ | LOCAL)
+
+
+def _start(command, environment):
+    return subprocess.run(
+        command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=600
+    )
 
 
 def assert_matches(found, whole):
@@ -63,11 +89,8 @@ class Job(Experiment):
         program = [sys.executable, "-m", "tests.jobs.mishaps", *mishaps, "--"]
         return [*program, "reconstruct", str(self.file), *arguments]
 
-    def start(self, *arguments, mishaps=(), launcher=(), environment=None):
-        command = [*launcher, *self.command(*arguments, mishaps=mishaps)]
-        return subprocess.run(
-            command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=600
-        )
+    def start(self, *arguments, mishaps=(), environment=None):
+        return _start(self.command(*arguments, mishaps=mishaps), environment)
 
     def kept(self, kind=""):
         return sorted(self.journal.glob(f"{kind}*.part"))

@@ -19,6 +19,7 @@ from gbc_cli.cli.app import main
 from gbc_cli.jobs import assembly, checkpoints, engine
 from gbc_cli.jobs.journal import Journal
 from gbc_cli.jobs.memory import Budget
+from gbc_cli.launchers import launcher
 from gbc_cli.methods.gbc.inversion import Inversion
 
 POINTS = {
@@ -31,9 +32,11 @@ POINTS = {
 }
 
 
-def thin_slabs(patch, most):
+def thin_slabs(patch, most, releasing=False):
     """As a memory limit would, whatever this process happens to hold."""
     patch.setattr(Budget, "_fits", lambda self, slices, batch, first: slices <= most)
+    if not releasing:  # collecting the garbage of a whole test run takes longer than a slab
+        patch.setattr(resources, "release_freed_memory", lambda: None)
 
 
 def save_always(patch):
@@ -89,7 +92,7 @@ if __name__ == "__main__":
         thin_slabs(patch, int(wanted["slices"]))
     if "at" in wanted:
         save_always(patch)
-        if resources.launcher()[0] == int(wanted.get("rank", 0)):
+        if launcher()[0] == int(wanted.get("rank", 0)):
             point, number = wanted["at"].split(":")
             name = wanted.get("signal")
             send = lambda: os.kill(os.getpid(), signal.Signals[name])  # noqa: E731

@@ -44,9 +44,9 @@ def rock_core(*settings):
 
 @linux
 def test_a_volume_larger_than_the_limit_keeps_to_it(job):
-    limit = 480 * 2**20
-    large = ["volume.shape=[1300, 280, 300]", "volume.voxel_size=0.3", f"compute.memory={limit}"]
-    large += ["projections.views.stop=150", "compute.threads=2"]
+    limit = 470 * 2**20
+    large = ["volume.shape=[900, 280, 300]", "volume.voxel_size=0.3", f"compute.memory={limit}"]
+    large += ["projections.views.stop=100", "compute.threads=2"]
     estimate = size(re.search("memory .*", run(job, "reconstruct --dry-run", *large).stdout)[0])
     done = run(job, "reconstruct", *large)
     assert done.returncode == 0, done.stderr
@@ -84,8 +84,8 @@ def test_a_dry_run_reads_no_frame_and_writes_nothing(job, monkeypatch):
     before = set(job.folder.iterdir())
     found = job.run(dry_run=True)
     assert set(job.folder.iterdir()) == before
-    assert found["views"].startswith("800, against a sufficiency estimate of")
-    assert size(found["projections"]) == pytest.approx(4 * 800 * 76 * 88, rel=1e-3)
+    assert found["views"].startswith("460, against a sufficiency estimate of")
+    assert size(found["projections"]) == pytest.approx(4 * 460 * 76 * 88, rel=1e-3)
 
     monkeypatch.undo()
     job.run()
@@ -93,7 +93,7 @@ def test_a_dry_run_reads_no_frame_and_writes_nothing(job, monkeypatch):
 
 
 def test_a_dry_run_is_the_same_before_the_scan_exists(job):
-    changes = {"projections.views": {"stop": 700}, "projections.crop": {"rows": [4, 70]}}
+    changes = {"projections.views": {"stop": 400}, "projections.crop": {"rows": [4, 70]}}
     real = job.run(changes, dry_run=True)
     job.scan.unlink()
     planned = job.run(changes, dry_run=True)
@@ -114,7 +114,7 @@ def test_the_dry_run_of_the_rock_scan():
     assert tomogram < size(whole["memory"]) < 1.5 * tomogram
     assert size(whole["disk"]) == pytest.approx(tomogram, rel=0.01)
     assert size(split["memory"]) <= 6 * 2**30
-    assert size(split["disk"]) == pytest.approx(2 * tomogram, rel=0.02)
+    assert size(split["disk"]) == pytest.approx(tomogram, rel=0.02)
 
 
 @pytest.mark.parametrize("dry_run", [False, True])

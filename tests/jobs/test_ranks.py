@@ -1,38 +1,25 @@
 """Real MPI ranks, on this machine alone."""
 
-import importlib.util
 import os
-import shutil
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import zarr
 
 from gbc_cli import InputError, resources
 from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.scan import configured_scan
+from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs import allotment
 from gbc_cli.jobs.team import run_threads
-
-LOCAL = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
+from tests.jobs.jobs import DEPTH, LOCAL, assert_matches, launch, mpiexec_program
 
 
 @pytest.fixture
 def mpiexec(job):
-    """That of the mpich wheel, which the test-mpi extra installs."""
-    program = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    if not program or not importlib.util.find_spec("mpi4py"):
-        stop = pytest.fail if os.environ.get("GBC_REQUIRE_ALL_TESTS") else pytest.skip
-        stop("MPI is absent: pip install '.[test-mpi]'")
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-
-    def start(ranks, *arguments, mishaps=()):
-        launcher = [program, "-launcher", "fork", "-iface", loopback, "-n", str(ranks)]
-        environment = os.environ | LOCAL
-        return job.start(*arguments, mishaps=mishaps, launcher=launcher, environment=environment)
-
-    return start
+    return lambda ranks, *words, mishaps=(): launch(ranks, job.command(*words, mishaps=mishaps))
 
 
 def test_two_ranks_match_one_piece_and_speak_once(job, mpiexec):
@@ -41,6 +28,36 @@ def test_two_ranks_match_one_piece_and_speak_once(job, mpiexec):
     assert done.stdout.count("cone angles") == 1 and "2 × CPU" in done.stdout
     assert done.stderr.count("warning") == 1  # of too few views
     job.assert_complete()
+
+
+def test_ranks_share_the_chunks_and_the_pyramid_of_a_zarr_store(job, mpiexec):
+    store = job.folder / "tomogram.ome.zarr"
+    done = mpiexec(2, "--set", f"output.path={store}", "--set", "output.dtype=uint16")
+    assert done.returncode == 0, done.stderr
+    with open_tomogram(store) as tomogram:
+        assert_matches(tomogram.read(0, DEPTH), job.whole)
+    fine, coarse = (zarr.open_array(store / level)[...] for level in "01")
+    means = fine.reshape(DEPTH // 2, 2, 18, 2, 20, 2).mean(axis=(1, 3, 5))
+    np.testing.assert_allclose(coarse, means, atol=0.51)
+
+
+def test_ranks_with_different_jobs_all_refuse(job, mpiexec):
+    refused = mpiexec(1, ":", "-n", "1", *job.command("--set", "corrections.beam_hardening=[2]"))
+    assert refused.returncode == 2
+    assert refused.stderr.count("error") == 1 and "different jobs (see corr" in refused.stderr
+    assert not job.journal.exists() and not job.output.exists()
+
+
+@pytest.mark.parametrize(
+    ("bound", "threads", "warns"), [(1, None, True), (1, 1, False), (16, None, False)]
+)
+def test_a_rank_that_is_bound_to_one_core_of_many(job, monkeypatch, caplog, bound, threads, warns):
+    monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "1")
+    monkeypatch.setattr(resources, "affinity", lambda: set(range(bound)))
+    monkeypatch.setattr(resources, "granted_cores", lambda: 16)
+    job.run({"compute.threads": threads}, dry_run=True)
+    assert ("--bind-to none" in caplog.text) == warns
 
 
 def test_a_failing_rank_ends_the_job_and_three_ranks_resume_it(job, mpiexec):
@@ -59,8 +76,8 @@ def test_a_rank_killed_in_the_coarse_pass_is_resumed_by_one_process(job, mpiexec
     job.assert_complete()
 
 
-def test_ranks_refuse_refinement_with_one_message(job, mpiexec):
-    refused = mpiexec(2, "--set", "reconstruction.refine.passes=2")
+def test_ranks_refuse_what_cannot_be_split_with_one_message(job, mpiexec):
+    refused = mpiexec(2, "--set", "reconstruction.low_pad.enabled=false")
     assert refused.returncode == 2
     assert refused.stderr.count("error") == 1 and "start a single process" in refused.stderr
     assert not job.journal.exists()
@@ -83,7 +100,8 @@ def test_a_launcher_without_mpi4py_is_an_error(job, monkeypatch, variables):
     assert not job.output.exists()
 
 
-def test_a_launcher_of_another_mpi_library_is_an_error(job, mpiexec):
+def test_a_launcher_of_another_mpi_library_is_an_error(job):
+    mpiexec_program()
     foreign = {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2"}
     refused = job.start(environment=os.environ | LOCAL | foreign)
     assert refused.returncode == 2 and "MPI sees each alone" in refused.stderr
@@ -97,10 +115,10 @@ def test_each_rank_takes_a_gpu_and_those_on_one_gpu_share_its_memory(job, monkey
     monkeypatch.setattr(allotment.devices, "identity", lambda index: (f"card {index}",))
     config, found = job.config(), {}
     with configured_scan(config) as scan:
-        problem = configured_method(config, scan)
+        method = configured_method(config, scan)
 
         def rank(team):
-            share = allotment.allot(config, problem, scan.frames, team)
+            share = allotment.allot(scan, config.corrections, method, config.compute, team)
             found[team.rank] = share.backends[0].device_index, share.budget.device / 2**30
 
         run_threads([rank] * 3)

@@ -5,11 +5,13 @@ import signal
 from types import SimpleNamespace
 
 import h5py
+import numpy as np
 import pytest
 
 from gbc_cli import GbcError, InputError
+from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs.journal import Journal
-from tests.jobs.jobs import VIEWS
+from tests.jobs.jobs import DEPTH, VIEWS, assert_matches
 from tests.jobs.mishaps import full_disk, interrupt, save_always, strike, thin_slabs, watch_reads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -30,7 +32,7 @@ def stop(job, point="deconvolution", number=3, most=30, changes=None, **flags):
         (120, "batch:7", "SIGKILL", VIEWS - 6 * 64),
         (120, "sync:4", "SIGKILL", VIEWS - 64),  # between the two halves of a checkpoint
         (30, "deconvolution:4", "SIGKILL", 0),
-        (30, "writing:3", "SIGKILL", 0),
+        (30, "writing:100", "SIGKILL", 0),
         (30, "publishing:1", "SIGKILL", 0),
         (30, "deconvolution:3", "SIGTERM", VIEWS - 1),
         (120, "writing:2", "SIGINT", 0),
@@ -82,28 +84,26 @@ def test_resume_starts_a_new_job_and_leaves_a_complete_one(job):
 
 
 def test_resume_tidies_up_after_a_run_that_died_at_the_very_end(job):
-    stop(job, "tidying", 4)
+    stop(job, "tidying", 2)
     assert job.output.exists() and job.kept()
     job.run(resume=True)
     job.assert_complete()
 
 
-@pytest.mark.parametrize(
-    ("changes", "named"),
-    [
+def test_a_changed_config_is_not_mixed_in(job):
+    stop(job, number=2)
+    kept = job.kept()
+    for changes, named in [
         ({"volume.voxel_size": 3.31}, "the volume"),
         ({"geometry.detector.roll": 0.6}, "the geometry"),
         ({"reconstruction.fourier_correction": False}, "the reconstruction section"),
         ({"corrections.beam_hardening": [1, 0.1]}, "the corrections section"),
-        ({"projections.views": {"stop": 790}}, "the projections section"),
-    ],
-)
-def test_a_changed_config_is_not_mixed_in(job, changes, named):
-    stop(job, "batch", 3)
-    kept = job.kept()
-    with pytest.raises(InputError, match=f"{named}.* changed"):
-        job.run(changes, resume=True)
-    assert job.kept() == kept
+        ({"output.mask": True}, "the output section"),
+        ({"projections.views": {"stop": 450}}, "the projections section"),
+    ]:
+        with pytest.raises(InputError, match=f"{named}.* changed"):
+            job.run(changes, resume=True)
+        assert job.kept() == kept
 
 
 def alter_a_pixel(job):
@@ -149,7 +149,7 @@ def test_an_older_output_survives_a_failed_overwrite(job):
     job.assert_complete()
 
 
-@pytest.mark.parametrize(("point", "number", "slabs"), [("sync", 4, 2), ("writing", 2, 4)])
+@pytest.mark.parametrize(("point", "number", "slabs"), [("sync", 6, 2), ("writing", 100, 3)])
 def test_a_full_disk_loses_no_finished_slab(job, monkeypatch, point, number, slabs):
     thin_slabs(monkeypatch, 30)
     strike(monkeypatch, point, number, full_disk)
@@ -170,7 +170,7 @@ def test_a_checkpoint_that_fails_does_not_end_the_job(job, monkeypatch, caplog):
 
 def test_the_disk_is_checked_first_with_room_for_the_slabs(job, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=2_000_000))
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="for its slabs"):
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="for work in progress"):
         thin_slabs(patch, 30)
         strike(patch, "batch", 1, lambda: pytest.fail("the work began"))
         job.run()
@@ -198,8 +198,8 @@ def test_a_newer_format_is_refused_and_kept(job):
     stop(job, "batch", 3)
     path = job.kept()[0]
     record, values = path.read_bytes().split(b"\n", 1)
-    assert json.loads(record)["format_version"] == 1
-    path.write_bytes(json.dumps({"format_version": 2}).encode() + b"\n" + values)
+    assert json.loads(record)["format_version"] == 2
+    path.write_bytes(json.dumps({"format_version": 3}).encode() + b"\n" + values)
     with pytest.raises(InputError, match="newer gbc"):
         job.run(resume=True)
     assert path.exists()
@@ -207,7 +207,7 @@ def test_a_newer_format_is_refused_and_kept(job):
 
 def test_a_missing_slab_never_becomes_a_hole(job, monkeypatch):
     thin_slabs(monkeypatch, 30)
-    strike(monkeypatch, "deconvolution", 3, lambda: job.kept("slices")[1].unlink())
+    strike(monkeypatch, "writing", 70, lambda: job.kept("slices")[1].unlink())
     with pytest.raises(GbcError, match="slice 30 is missing"):
         job.run()
     assert not job.output.exists()
@@ -221,3 +221,60 @@ def test_an_output_that_names_an_input_is_refused(job, link):
     with h5py.File(job.scan) as file:
         assert "entry/reconstruction" not in file
     assert not Journal(job.scan, {}).folder.exists()
+
+
+def test_a_resumed_run_cuts_the_same_slabs_and_gives_the_same_values(job, monkeypatch):
+    thin_slabs(monkeypatch, 35)
+    uninterrupted = job.reconstruct()
+    job.output.unlink()
+    stop(job, "batch", 4, 35)
+    thin_slabs(monkeypatch, 45)  # as if the program now held less
+    assert job.run(resume=True)["slabs"].startswith("4 of up to 30")
+    np.testing.assert_allclose(job.result(), uninterrupted, atol=1e-5 * uninterrupted.max())
+
+
+def test_the_volume_is_on_disk_once(job):
+    stop(job, "publishing", 1)
+    files = [path for path in job.journal.rglob("*") if path.is_file()]
+    volume = sum(path.stat().st_size for path in files if not path.name.startswith("coarse"))
+    assert job.whole.nbytes < volume < 1.15 * job.whole.nbytes
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern"),
+    [("t.h5", "t.h5"), ("slices", "slice_00007.tif"), ("t.ome.zarr", "0/c/0/0/0")],
+)
+def test_what_a_draft_has_lost_is_done_again(job, name, pattern):
+    changes = {"output.path": name}
+    stop(job, "writing", 70, 60, changes)
+    [lost] = (job.folder / f"{name}.resume").rglob(pattern)
+    lost.unlink()
+    job.run(changes, resume=True)
+    with open_tomogram(job.folder / name) as tomogram:
+        assert_matches(tomogram.read(0, DEPTH), job.whole)
+
+
+def test_the_dry_run_foresees_what_the_real_run_says_of_the_output(job, caplog):
+    def foreseen(**flags):
+        caplog.clear()
+        found = job.run(dry_run=True, **flags)
+        return found, [text for text in caplog.messages if "would stop" in text]
+
+    stop(job)
+    assert "pass --resume to continue" in foreseen()[1][0]
+    assert foreseen(resume=True)[1] == foreseen(overwrite=True)[1] == []
+    assert foreseen(resume=True)[0]["slabs"].startswith("2 of")
+    job.run(resume=True)
+    with pytest.raises(InputError, match="--overwrite") as refusal:
+        job.run()
+    assert str(refusal.value) in foreseen()[1][0]
+    assert foreseen(resume=True)[1] == foreseen(overwrite=True)[1] == []
+
+
+def test_another_scan_under_the_outputs_name_is_set_aside(job, caplog):
+    shutil.copy(job.scan, job.output)
+    job.run(overwrite=True)
+    assert (job.folder / "tomogram.kept-1.h5").read_bytes() == job.scan.read_bytes()
+    assert "tomogram.kept-1.h5" in caplog.text
+    job.run(overwrite=True)
+    assert not (job.folder / "tomogram.kept-2.h5").exists()

@@ -5,7 +5,6 @@ from itertools import chain
 
 import numpy as np
 import pytest
-from gbc_cli.jobs.worker import Worker
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,9 +13,11 @@ from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.io.tomograms import open_tomogram
-from gbc_cli.jobs import allotment
-from gbc_cli.jobs.journal import Entry, Journal
-from gbc_cli.jobs.slabs import cut, share_slices
+from gbc_cli.jobs import allotment, engine
+from gbc_cli.jobs.checkpoints import Checkpoints
+from gbc_cli.jobs.engine import Worker
+from gbc_cli.jobs.journal import Journal
+from gbc_cli.jobs.slabs import Share, cut, share_slices
 from gbc_cli.jobs.team import Team
 from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.stream import Stream
@@ -26,7 +27,7 @@ from tests.scans import Experiment
 
 
 @pytest.fixture(scope="module")
-def problem(core):
+def method(core):
     with configured_scan(core.config()) as scan:
         return configured_method(core.config(), scan)
 
@@ -47,8 +48,8 @@ def test_slabs_match_one_piece(job, monkeypatch, most, count):
     job.assert_complete()
 
 
-@pytest.mark.parametrize("name", ["tomogram.tif", "slices"])
-def test_slabs_are_joined_in_any_format(job, monkeypatch, name):
+@pytest.mark.parametrize("name", ["tomogram.tif", "slices", "tomogram.ome.zarr"])
+def test_slabs_are_written_in_any_format(job, monkeypatch, name):
     thin_slabs(monkeypatch, 50)
     job.run({"output.path": name, "output.dtype": "uint16"})
     with open_tomogram(job.folder / name) as tomogram:
@@ -73,17 +74,15 @@ def test_slabs_beyond_the_reach_of_every_view(job, monkeypatch):
 
 
 def test_memory_does_not_grow_from_slab_to_slab(job, monkeypatch):
-    thin_slabs(monkeypatch, 12)
-    held, save = [], Journal.save
+    thin_slabs(monkeypatch, 12, releasing=True)
+    held = []
 
-    def measured(self, kind, *arguments, **keywords):
-        if kind == "slices":
-            cycle = [sys._getframe()]  # as compiling a kernel leaves, with its callers' arrays
-            cycle.append(cycle)
-            held.append(tracemalloc.get_traced_memory()[0])
-        return save(self, kind, *arguments, **keywords)
+    def measured(*_):
+        cycle = [sys._getframe()]  # as compiling a kernel leaves, with its callers' arrays
+        cycle.append(cycle)
+        held.append(tracemalloc.get_traced_memory()[0])
 
-    monkeypatch.setattr(Journal, "save", measured)
+    monkeypatch.setattr(engine.log, "info", measured)  # which each finished slab calls
     tracemalloc.start()
     gc.disable()
     try:
@@ -106,17 +105,12 @@ def test_the_last_slab_of_more_than_2_to_the_31_voxels(core):
             "reconstruction.low_pad": {"coarsening": 16, "halo": 2},
         }
         config, found = core.config(changes), {}
-        done = Entry(core.folder, {}, "slices", range(depth - 8), [], 0, 0)
         with configured_scan(config) as scan:
-            problem = configured_method(config, scan)
-            share = allotment.allot(config, problem, scan.frames, Team())
+            method, last = configured_method(config, scan), range(depth - 8, depth)
             correction = calibrate(scan, config.corrections).correction
-            stream = Stream(scan.frames, correction, problem, share.backends[0], 64)
-            journal = Journal(core.folder / f"{depth}.h5", {})
-            with journal.locked():
-                worker = Worker(stream, share.budget, journal, [done], Team())
-                worker.run(lambda slices, values: found.update({slices: next(values)}))
-                journal.clear()
+            stream = Stream(scan.frames, correction, method.sampling, CpuBackend(2), 64)
+            worker = Worker(method, stream, Share([last]), Checkpoints(), Team())
+            worker.run(lambda slices, values, _: found.update({slices: next(values)}))
         return found[range(depth - 8, depth)]
 
     expected = last_slices(64)
@@ -141,13 +135,10 @@ def test_a_failing_device_stops_the_others_and_leaves_the_job_resumable(job, mon
     job.assert_complete()
 
 
-@pytest.mark.parametrize(
-    "setting", [{"reconstruction.low_pad.enabled": False}, {"reconstruction.refine.passes": 1}]
-)
-def test_a_job_that_cannot_be_split_says_so(job, monkeypatch, setting):
+def test_a_job_that_cannot_be_split_says_so(job, monkeypatch):
     thin_slabs(monkeypatch, 50)
     with pytest.raises(InputError, match=r"cannot be split.*compute.memory: \d+ MiB would do"):
-        job.run({**setting, "compute.memory": "50 MiB"})
+        job.run({"reconstruction.low_pad.enabled": False, "compute.memory": "50 MiB"})
 
 
 @given(
@@ -157,16 +148,16 @@ def test_a_job_that_cannot_be_split_says_so(job, monkeypatch, setting):
     first=st.integers(1, 130),
     more=st.integers(0, 50),
 )
-def test_each_unfinished_slice_is_in_one_slab(problem, finished, begun, workers, first, more):
+def test_each_unfinished_slice_is_in_one_slab(method, finished, begun, workers, first, more):
     finished = [range(start, start + length) for start, length in finished]
     shares = [
-        cut(runs, first, first + more, map(range, begun))
-        for runs in share_slices(problem, finished, workers)
+        cut(runs, first, first + more, [range(stop) for stop in begun])
+        for runs in share_slices(method, finished, workers)
     ]
     slabs = list(chain(*shares))
     assert list(chain(*slabs)) == sorted(set(range(DEPTH)) - set(chain(*finished)))
     assert all(0 < len(slab) <= first + more for slab in slabs)
-    assert all(len(share[0]) <= first for share in shares if share)
+    assert all(len(share[0]) <= first or share[0].stop in begun for share in shares if share)
 
 
 def test_slabs_of_a_sideways_detector_with_dropped_frames(tmp_path, monkeypatch, whole, caplog):
@@ -178,7 +169,7 @@ def test_slabs_of_a_sideways_detector_with_dropped_frames(tmp_path, monkeypatch,
     }
     scan = Experiment(tmp_path, CORE).simulate(faulty)
     one_piece = scan.reconstruct(faulty)
-    assert "dropped 12 of 800 views" in caplog.text
+    assert "dropped 12 of 460 views" in caplog.text
     # The neighbours' weights make up for them, so that no value is biased.
     inside = whole > whole.max() / 4
     assert one_piece[inside].mean() == pytest.approx(whole[inside].mean(), rel=0.003)

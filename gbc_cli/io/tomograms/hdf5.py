@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 
+from gbc_cli.io.projections.hdf5.files import open_file
 from gbc_cli.io.tomograms import contiguous
 from gbc_cli.io.tomograms.header import FORMAT_VERSION, Header, PutSlice
 from gbc_cli.version import __version__
@@ -25,7 +26,7 @@ def placing(path: Path, header: Header) -> AbstractContextManager[PutSlice]:
 
 
 def read_header(path: Path) -> Header | None:
-    with h5py.File(path, "r", locking=False) as file:
+    with open_file(path) as file:
         text = file[_HEADER][()] if _HEADER in file else None
     return Header.from_json(text.decode(errors="replace"), path) if type(text) is bytes else None
 

@@ -128,18 +128,3 @@ def _halved(slices: np.ndarray) -> np.ndarray:
     image = np.pad(image, [(0, side % 2) for side in image.shape], mode="edge")
     image = (image[::2, ::2] + image[::2, 1::2] + image[1::2, ::2] + image[1::2, 1::2]) / 4
     return np.rint(image) if slices.dtype.kind == "u" else image
-
-
-def open_finest(path: Path) -> tuple[Any, Header | None]:
-    """The full-resolution array of an OME-Zarr image, or a bare array."""
-    node = import_zarr().open(path, mode="r")
-    attributes = dict(node.attrs)
-    header = Header.from_json(json.dumps(attributes.get("gbc")), path)
-    try:
-        if not hasattr(node, "shape"):
-            node = node[attributes.get("ome", attributes)["multiscales"][0]["datasets"][0]["path"]]
-    except (LookupError, TypeError) as error:
-        raise InputError(f"{path} is neither an OME-Zarr image nor a Zarr array") from error
-    if len(node.shape) != 3:
-        raise InputError(f"{path} has the shape {node.shape}, which is not that of a volume")
-    return node, header

@@ -1,0 +1,94 @@
+"""A scan from arrays that the caller holds."""
+
+import mmap
+from typing import Any
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.validity import check_views
+from gbc_cli.geometry.views import Views
+from gbc_cli.io.frames import Selection
+from gbc_cli.scan.corrections import values
+from gbc_cli.scan.corrections.layout import Layout
+from gbc_cli.scan.corrections.survey import sample_rows
+from gbc_cli.scan.opening import Scan
+
+
+def scan_of_arrays(line_integrals: Any, vectors: Any) -> Scan:
+    frames = _ArrayFrames(line_integrals)
+    views = Views.from_rows(_checked_rows(vectors, frames.shape), frames.shape[1:])
+    check_views(views, "vectors")
+    layout = Layout.of(views)
+    apparent = values._apparent(sample_rows(frames, layout.sideways), layout)
+    if apparent in ("counts", "transmission"):
+        raise InputError(
+            f"line_integrals looks like {apparent}; pass -log(transmission), which is 0 in air"
+        )
+    return Scan(
+        frames=Selection(frames),
+        values="line_integrals",
+        flats=None,
+        flats_after=None,
+        darks=None,
+        open_beam=None,
+        dark_level=0.0,
+        numbers=np.arange(len(views)),
+        count=len(views),
+        files=(),
+        views=views,
+    )
+
+
+class _ArrayFrames:
+    """Anything that is sliced like an array, of which only the rows asked for are touched."""
+
+    def __init__(self, array: Any) -> None:
+        try:
+            self._array = array if hasattr(array, "shape") else np.asarray(array)
+            self.dtype = np.dtype(self._array.dtype).newbyteorder("=")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"line_integrals is not an array of numbers: {error}") from error
+        shape = tuple(self._array.shape or ())
+        if len(shape) != 3 or 0 in shape:
+            raise InputError(
+                f"line_integrals must be [view, row, column], but has the shape {shape}"
+            )
+        if self.dtype.kind not in "fiu":
+            raise InputError(f"line_integrals must hold real numbers, not {self.dtype}")
+        self.shape: tuple[int, int, int] = shape
+        self._mapping = _file_mapping(array)
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        with np.errstate(over="ignore"):  # what is too large becomes infinite, and is repaired
+            out[...] = np.ma.filled(self._array[index, rows], np.nan)
+        if self._mapping:  # or the whole file would come to count as resident
+            self._mapping.madvise(mmap.MADV_DONTNEED)
+
+    def close(self) -> None:
+        pass
+
+
+def _file_mapping(array: Any) -> mmap.mmap | None:
+    """That behind a memory map whose pages can be dropped without losing any change."""
+    if getattr(array, "mode", None) not in ("r", "r+", "w+") or not hasattr(mmap, "MADV_DONTNEED"):
+        return None
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    return array
+
+
+def _checked_rows(vectors: Any, shape: tuple[int, int, int]) -> np.ndarray:
+    try:
+        rows = np.array(vectors, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"vectors is not an array of numbers: {error}") from error
+    if rows.ndim != 2 or rows.shape[1] != 12:
+        raise InputError(f"vectors must be [view, 12], but has the shape {rows.shape}")
+    if len(rows) != shape[0]:
+        astra = "; ASTRA's own order is [row, view, column], which .transpose(1, 0, 2) mends"
+        raise InputError(
+            f"vectors has {len(rows)} views, but line_integrals has {shape[0]}"
+            + astra * (len(rows) == shape[1])
+        )
+    return rows
