@@ -17,7 +17,7 @@ geometry:
   trajectory:
     kind: low_discrepancy
     height: 384 mm
-    views: 1600
+    views: 1650
 
 simulation:
   phantom:
@@ -25,7 +25,7 @@ simulation:
 
 volume:
   shape: [128, 128, 128]
-  voxel_size: 1.1414 mm
+  voxel_size: 1.05 mm
 
 output:
   path: demo-tomogram.h5

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from gbc_cli.commands.init import init
+from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.config.keys import all_keys
 from gbc_cli.config.loading import load_config
 from gbc_cli.config.schema import Config
@@ -27,7 +28,7 @@ def test_the_defaults_shown_are_the_real_ones(tmp_path):
     assert load_config(path, ["projections.path=", "output.path="]) == Config()
 
 
-@pytest.mark.parametrize("name", ["tiny", "demo", "paper", "rock-core"])
+@pytest.mark.parametrize("name", ["tiny", "paper", "rock-core"])
 def test_an_example_loads_and_its_volume_just_holds_the_field_of_view(tmp_path, name):
     init(path := tmp_path / "scan.yaml", example=name)
     config = load_config(path)
@@ -38,6 +39,12 @@ def test_an_example_loads_and_its_volume_just_holds_the_field_of_view(tmp_path, 
     )
     assert 1 <= config.volume.shape[2] * config.volume.voxel_size / (2 * radius) < 1.05
     assert config.output.path.parent == config.projections.path.parent == tmp_path
+
+
+def test_the_demo_has_nothing_to_warn_of(tmp_path):
+    init(path := tmp_path / "demo.yaml", example="demo")
+    (warning,) = reconstruct(load_config(path), dry_run=True).warnings
+    assert "no projections" in warning
 
 
 def test_no_example_goes_untested():
