@@ -2,15 +2,15 @@
 
 import logging
 import re
-import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gbc_cli.config.geometry import Table, TextFile
 from gbc_cli.errors import InputError
+from gbc_cli.io.columns import ANGLE_WORDS, HEIGHT_WORDS, Column, matches, unit_in, words_in
 from gbc_cli.io.delimited import Sheet, is_number, is_unit, read_sheet
 from gbc_cli.io.lines import FORMAT_VERSION, Line
 from gbc_cli.text import write_text
@@ -19,34 +19,7 @@ from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
 log = logging.getLogger(__name__)
 
 _KEY = "geometry.table"
-_ANGLE_WORDS = {"angle", "angles", "theta", "rotation", "rot", "phi", "omega", "θ", "φ", "ω"}
-_HEIGHT_WORDS = {"height", "heights", "z", "h", "lift", "vertical", "zpos", "posz"}
-_EMPTY_WORDS = {"sample", "stage", "source", "axis", "motor", "position", "pos", "translation"}
-_EMPTY_WORDS |= {"projection", "view", "of", "in"}
-# Columns that cannot be the height, in the log of a circle.
-_OTHER_WORDS = {"time", "timestamp", "date", "elapsed", "seconds", "exposure", "temperature"}
-_OTHER_WORDS |= {"current", "voltage", "image", "frame", "index", "note", "comment"}
 _VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
-
-
-@dataclass(frozen=True)
-class _Column:
-    title: str
-    cells: tuple[str, ...]
-
-    @property
-    def counts_rows(self) -> bool:
-        first = self.cells[0]
-        if not re.fullmatch(r"\d{1,9}", first) or len(self.cells) < 3:
-            return False
-        return all(
-            cell.lstrip("0") == str(n).lstrip("0") for n, cell in enumerate(self.cells, int(first))
-        )
-
-    @property
-    def is_no_position(self) -> bool:
-        words = set(_words(self.title)) - _EMPTY_WORDS
-        return bool(words) and words <= _OTHER_WORDS
 
 
 def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
@@ -70,11 +43,11 @@ def read_vectors(file: TextFile) -> np.ndarray:
     """ASTRA cone_vec rows in millimetres, of shape (views, 12)."""
     sheet = read_sheet(file, "geometry.vectors")
     rows = sheet.cells()
-    columns = [_Column("", cells) for cells in zip(*rows, strict=True)]
+    columns = [Column("", cells) for cells in zip(*rows, strict=True)]
     titles = _titles(sheet, sheet.preamble[-1], len(columns)) if sheet.preamble else []
     if len(titles) == len(columns):
         columns = [replace(c, title=title) for c, title in zip(columns, titles, strict=True)]
-    named = {"".join(_words(column.title)): column for column in columns}
+    named = {"".join(words_in(column.title)): column for column in columns}
     if named.keys() >= set(_VECTOR_NAMES):
         columns = [named[name] for name in _VECTOR_NAMES]
     elif len(columns) == 13 and columns[0].counts_rows:
@@ -86,7 +59,7 @@ def read_vectors(file: TextFile) -> np.ndarray:
             sheet.rows[0],
         )
     decimal = sheet.decimal_mark([cell for column in columns for cell in column.cells])
-    scales = [unit_factor(_unit(column.title), MILLIMETRES) or 1.0 for column in columns]
+    scales = [unit_factor(unit_in(column.title), MILLIMETRES) or 1.0 for column in columns]
     return np.column_stack(
         [
             sheet.numbers(column.cells, decimal, scale, MILLIMETRES)
@@ -109,7 +82,7 @@ def write_vectors(path: Path, rows: np.ndarray) -> None:
     write_text(path, "\n".join(lines) + "\n")
 
 
-def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[_Column]]:
+def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:
     """The columns under their titles, which are empty if the table has no header."""
     width = len(sheet.cells()[0])
 
@@ -117,7 +90,7 @@ def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[_Column]]:
         titles = _titles(sheet, line, width)
         if line.is_comment and len(titles) != width:
             return False
-        named = any(_matches(title, table.angle_column, _ANGLE_WORDS) for title in titles)
+        named = any(matches(title, table.angle_column, ANGLE_WORDS) for title in titles)
         return named and not any(map(is_number, titles))
 
     header = next(filter(is_header, reversed(sheet.preamble)), None)
@@ -142,7 +115,7 @@ def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[_Column]]:
             f"see {_KEY}.delimiter",
             header,
         )
-    return sheet, list(map(_Column, titles, zip(*rows, strict=True)))
+    return sheet, list(map(Column, titles, zip(*rows, strict=True)))
 
 
 def _titles(sheet: Sheet, line: Line, width: int) -> list[str]:
@@ -180,34 +153,9 @@ def _units_row(sheet: Sheet, line: Line, header: Line) -> dict[str, str]:
     return units if any(map(is_unit, cells)) else {}
 
 
-def _all_words(title: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title.replace("º", "°"))
-    return re.findall(r"[^\W_]+|°", unicodedata.normalize("NFKC", spaced).casefold())
-
-
-def _unit(title: str) -> str:
-    if bracketed := re.search(r"[(\[]\s*(?:in )?([^()\[\]]*)[)\]]\s*$", title):
-        return bracketed[1].replace("º", "°").rstrip(". ")
-    words = _all_words(title)
-    return words[-1] if len(words) > 1 and is_unit(words[-1]) else ""
-
-
-def _words(title: str) -> list[str]:
-    """Of the name, without its unit."""
-    words = _all_words(re.split(r"[(\[]", title)[0])
-    return words[:-1] if len(words) > 1 and is_unit(words[-1]) else words
-
-
-def _matches(title: str, wanted: str | int | None, usual: set[str]) -> bool:
-    if isinstance(wanted, str):
-        return _all_words(wanted) in (_all_words(title), _words(title))
-    words = set(_words(title)) - _EMPTY_WORDS
-    return bool(words) and words <= usual
-
-
 def _choose_columns(
-    sheet: Sheet, columns: list[_Column], table: Table
-) -> tuple[_Column, _Column | None]:
+    sheet: Sheet, columns: list[Column], table: Table
+) -> tuple[Column, Column | None]:
     listing = ", ".join(column.title or str(n) for n, column in enumerate(columns, 1))
 
     def unclear(role: str, problem: str) -> InputError:
@@ -215,24 +163,24 @@ def _choose_columns(
             f"{problem}; set {_KEY}.{role}_column to a name or a number. The columns are {listing}"
         )
 
-    def find(role: str, wanted: str | int | None, usual: set[str]) -> _Column | None:
+    def find(role: str, wanted: str | int | None, usual: set[str]) -> Column | None:
         if isinstance(wanted, int):
             found = [column for n, column in enumerate(columns, 1) if n == wanted]
         else:
-            found = [column for column in columns if _matches(column.title, wanted, usual)]
+            found = [column for column in columns if matches(column.title, wanted, usual)]
         if len(found) > 1:
             raise unclear(role, f"{len(found)} columns could be the {role}")
         if not found and wanted is not None:
             raise unclear(role, f"there is no column {wanted!r}")
         return found[0] if found else None
 
-    angle = find("angle", table.angle_column, _ANGLE_WORDS)
+    angle = find("angle", table.angle_column, ANGLE_WORDS)
     level = table.height_column in ("none", "None")
-    height = None if level else find("height", table.height_column, _HEIGHT_WORDS)
+    height = None if level else find("height", table.height_column, HEIGHT_WORDS)
     rest = [c for c in columns if c is not angle and c is not height and is_number(c.cells[0])]
     bare_pair = len(columns) == 2 and not columns[0].title
     if angle is None:
-        by_unit = [column for column in rest if unit_factor(_unit(column.title), RADIANS)]
+        by_unit = [column for column in rest if unit_factor(unit_in(column.title), RADIANS)]
         if len(by_unit) == 1:
             angle = by_unit[0]
         elif rest and (len(columns) == 1 or (bare_pair and not rest[0].counts_rows)):
@@ -251,9 +199,9 @@ def _choose_columns(
 
 
 def _scale(
-    sheet: Sheet, column: _Column, role: str, given: str | None, units: Mapping[str, float]
+    sheet: Sheet, column: Column, role: str, given: str | None, units: Mapping[str, float]
 ) -> float | None:
-    unit = given or _unit(column.title)
+    unit = given or unit_in(column.title)
     factor = unit_factor(unit, units)
     if unit and factor is None:
         usual = "deg or rad" if role == "angle" else "mm, um or another length"

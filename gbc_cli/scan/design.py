@@ -104,6 +104,7 @@ def suited(described: Description, window: WindowSettings) -> Description:
     if geometry.table or geometry.vectors or geometry.rtk:
         return described
     with suppress(InputError):  # any trajectory can be simulated
+        described = _tall_enough(described, window)
         described = enough_views(described, window, slack=0.01)
     return described
 

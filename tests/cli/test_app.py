@@ -1,6 +1,7 @@
 import errno
 import json
 import logging
+import math
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -136,8 +137,11 @@ def test_help_imports_nothing_heavy():
 def test_the_tiny_example_runs_from_nothing_to_its_limits(gbc):
     assert gbc("init", "--example", "tiny", "tiny.yaml")[0] == 0
     assert gbc("simulate", "tiny.yaml")[0] == 0
-    assert gbc("reconstruct", "tiny.yaml", "--dry-run")[0] == 0
-    assert gbc("reconstruct", "tiny.yaml")[0] == 0
+    expected = json.loads(gbc("reconstruct", "tiny.yaml", "--dry-run", "--json")[1])
+    found = json.loads(gbc("reconstruct", "tiny.yaml", "--json")[1])
+    for key in ("support_radius", "sufficient_views", "warnings"):
+        assert found[key] == expected[key]
+    assert found["support_radius"] == pytest.approx(100 * math.sin(math.pi / 4 - 0.05), rel=1e-4)
     assert gbc("reconstruct", "tiny.yaml")[0] == 2
     status, out, _ = gbc("evaluate", "tiny.yaml", "--json")
     assert status == 0

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from gbc_cli.commands.plan import plan
 from gbc_cli.commands.reconstruct import reconstruct
@@ -34,7 +35,7 @@ def design(folder, diameter=10, **geometry):
 
 
 @pytest.mark.parametrize("moves", ["sample", "source"])
-def test_the_table_reads_back_as_a_scan_that_holds_the_sample(tmp_path, moves):
+def test_the_table_reads_back_as_a_scan_that_holds_the_sample(tmp_path, moves, undrawn):
     config = design(tmp_path, table={"path": "stage.csv", "moves": moves})
     result = plan(config)
     views = configured_views(description(config), (104, 112))
@@ -45,7 +46,6 @@ def test_the_table_reads_back_as_a_scan_that_holds_the_sample(tmp_path, moves):
     assert len(views) == pytest.approx(locus.views_needed(3.75 * 17.5 / 450.5), abs=1)
     assert np.all(np.diff(views.source[:, 2]) > 0)
     assert np.linalg.norm(np.diff(views.source, axis=0), axis=1).max() < 3
-    assert result.figure.read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_sphere_is_written_as_vectors_with_short_moves(tmp_path):
@@ -53,6 +53,7 @@ def test_a_sphere_is_written_as_vectors_with_short_moves(tmp_path):
     views = configured_views(description(design(tmp_path, vectors=str(result.table))), (104, 112))
     assert fit_locus(views).support.is_ball
     assert np.linalg.norm(np.diff(views.source, axis=0), axis=1).mean() < 0.25 * 40
+    assert result.figure.read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_wide_sample_is_told_a_distance_that_works(tmp_path, undrawn):
@@ -117,7 +118,7 @@ def test_a_sample_that_the_offset_detector_misses_is_refused_unless_it_is_a_wide
     assert not plan(config.model_copy(update={"corrections": wide})).warnings
 
 
-def test_overwrite_sets_aside_all_but_our_own(tmp_path, undrawn):
+def test_overwrite_sets_aside_all_but_our_own(tmp_path, monkeypatch):
     for name in ("stage.csv", "stage.png"):
         (tmp_path / name).write_text(name)
     warnings = plan(design(tmp_path, table="stage.csv"), overwrite=True).warnings
@@ -125,6 +126,8 @@ def test_overwrite_sets_aside_all_but_our_own(tmp_path, undrawn):
         str(tmp_path / name) for name in ("stage.kept-1.csv", "stage.kept-1.png")
     ]
     assert (tmp_path / "stage.kept-1.csv").read_text() == "stage.csv"
+    assert Image.open(tmp_path / "stage.png").convert("L").getextrema()[0] < 99
+    monkeypatch.setattr("gbc_cli.commands.plan.draw_plan", lambda path, *_: path.touch())
     assert not plan(design(tmp_path, table="stage.csv"), overwrite=True).warnings
 
 

@@ -238,6 +238,17 @@ def test_a_circle_is_simulated_but_not_written_twice(tmp_path):
         simulate(config)
 
 
+def test_a_phantom_volume_has_the_voxel_size_that_its_file_states(tmp_path):
+    about = {"spacing": 100, "unit": "um", "axes": "ZYX"}
+    block = np.ones((6, 8, 10), "f4")
+    tifffile.imwrite(
+        tmp_path / "b.tif", block, imagej=True, resolution=(0.01, 0.01), metadata=about
+    )
+    for keys, size in (({}, 0.1), ({"voxel_size": 0.3}, 0.3)):
+        config = scan(tmp_path, simulation={"phantom": {"path": "b.tif", **keys}})
+        assert open_phantom(config).grid.spacing == pytest.approx([size] * 3)
+
+
 @pytest.mark.parametrize("offset", [0, "12 px"])
 def test_the_default_phantom_and_views_suit_a_circle(tmp_path, caplog, offset):
     config = scan(
@@ -263,6 +274,26 @@ def test_a_wide_core_is_warned_of_unless_it_is_meant(tmp_path, caplog):
     assert not caplog.messages
     simulate(scan(tmp_path, simulation=core), overwrite=True)
     assert "corrections.sample_diameter" in caplog.text
+
+
+@pytest.mark.parametrize("path", ["scan.h5", "scan.tif"])
+def test_defaults_suit_a_cropped_detector_and_then_stay_as_they_were(tmp_path, path, caplog):
+    def wide(**keys):
+        detector = {"shape": [40, 60], **keys.pop("detector", {})}
+        more = {"trajectory": {"kind": "helix"}, "output": {"path": "tomogram.h5"}}
+        return scan(tmp_path, path, detector=detector, **keys, **more)
+
+    config = wide(projections={"crop": {"columns": [0, 48]}})
+    simulate(config)
+    caplog.clear()
+    found = reconstruct(config, dry_run=True).as_json()
+    assert found["views"] == pytest.approx(found["sufficient_views"], abs=1)
+    assert 5 < found["support_height"] < 5.2
+    assert not caplog.messages
+    sources = simulated_views(config).source
+    assert np.ptp(sources[:, 2]) > np.ptp(simulated_views(wide()).source[:, 2]) + 0.5
+    with configured_scan(wide(detector={"roll": 2})) as aligned:
+        np.testing.assert_allclose(aligned.views.source, sources, atol=1e-12)
 
 
 def test_air_reads_the_stated_open_beam(tmp_path):

@@ -1,4 +1,6 @@
 import os
+import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -94,6 +96,13 @@ def test_any_changed_byte_is_noticed(tmp_path_factory, data, place, is_text):
     changed[place % len(changed)] ^= 128
     path.write_bytes(changed)
     assert not keeping._is_signed(path, "plan")
+
+
+@pytest.mark.parametrize(("name", "command"), [("stage.csv", "plan"), ("frame.tif", "simulate")])
+def test_a_stored_signature_is_still_known(tmp_path, name, command):
+    shutil.copy(Path(__file__).parents[1] / "released/signed-1" / name, tmp_path)
+    write(tmp_path / name, command)
+    assert not kept(tmp_path / name)
 
 
 def test_a_failure_gives_the_name_back(tmp_path):

@@ -1,0 +1,60 @@
+"""The columns of a table, and what their titles say."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from gbc_cli.io.delimited import is_unit
+
+ANGLE_WORDS = {"angle", "angles", "theta", "rotation", "rot", "phi", "omega", "θ", "φ", "ω"}
+HEIGHT_WORDS = {"height", "heights", "z", "h", "lift", "vertical", "zpos", "posz"}
+_EMPTY_WORDS = {"sample", "stage", "source", "axis", "motor", "position", "pos", "translation"}
+_EMPTY_WORDS |= {"projection", "view", "of", "in"}
+# Columns that cannot be the height, in the log of a circle.
+_OTHER_WORDS = {"time", "timestamp", "date", "elapsed", "seconds", "exposure", "temperature"}
+_OTHER_WORDS |= {"current", "voltage", "image", "frame", "index", "note", "comment"}
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    cells: tuple[str, ...]
+
+    @property
+    def counts_rows(self) -> bool:
+        first = self.cells[0]
+        if not re.fullmatch(r"\d{1,9}", first) or len(self.cells) < 3:
+            return False
+        return all(
+            cell.lstrip("0") == str(n).lstrip("0") for n, cell in enumerate(self.cells, int(first))
+        )
+
+    @property
+    def is_no_position(self) -> bool:
+        words = set(words_in(self.title)) - _EMPTY_WORDS
+        return bool(words) and words <= _OTHER_WORDS
+
+
+def _all_words(title: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title.replace("º", "°"))
+    return re.findall(r"[^\W_]+|°", unicodedata.normalize("NFKC", spaced).casefold())
+
+
+def unit_in(title: str) -> str:
+    if bracketed := re.search(r"[(\[]\s*(?:in )?([^()\[\]]*)[)\]]\s*$", title):
+        return bracketed[1].replace("º", "°").rstrip(". ")
+    words = _all_words(title)
+    return words[-1] if len(words) > 1 and is_unit(words[-1]) else ""
+
+
+def words_in(title: str) -> list[str]:
+    """Of the name, without its unit."""
+    words = _all_words(re.split(r"[(\[]", title)[0])
+    return words[:-1] if len(words) > 1 and is_unit(words[-1]) else words
+
+
+def matches(title: str, wanted: str | int | None, usual: set[str]) -> bool:
+    if isinstance(wanted, str):
+        return _all_words(wanted) in (_all_words(title), words_in(title))
+    words = set(words_in(title)) - _EMPTY_WORDS
+    return bool(words) and words <= usual
