@@ -128,6 +128,8 @@ def _trajectory(config: Config) -> Trajectory:
             "circle. Remove it to plan such a scan on this scanner. For the circle's support and "
             "views, run gbc reconstruct --dry-run"
         )
+    if config.reconstruction.method == "fdk":
+        raise InputError("reconstruction.method is fdk, but gbc plan designs scans for GBC")
     if "kind" in trajectory.model_fields_set:
         return trajectory
     return trajectory.model_copy(update={"kind": "helix"})
@@ -152,8 +154,12 @@ def _promise(config: Config, views: Views) -> tuple[Cylinder | Sphere, int, floa
     with TemporaryDirectory() as folder:
         source = _write(Path(folder) / "plan", config, views)
         described = design.following(description(config), **source)
-        method = design.future_method(described, window)
-        locus = fit_locus(design.used_views(described), window)
+        if len(used := design.used_views(described)) < len(views):
+            log.warning(
+                "projections.views and geometry.rows keep only %d of the %d planned views",
+                *(len(used), len(views)),
+            )
+        method, locus = design.future_method(described, window), fit_locus(used, window)
     for caution in method.cautions():
         log.warning("%s", caution)
     return locus, method.sufficient_views, method.grid.spacing[0]

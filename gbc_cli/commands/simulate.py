@@ -60,14 +60,14 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     stored = config.projections
     if stored.path is None:
         raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
+    _batch_size(config)  # refuses an absurd detector before anything of its size is made
     described = suited(description(config), config.reconstruction.window)
     views = stored_views(described)
-    _batch_size(config, views)  # refuses an absurd detector before anything of its size is made
     detector = DetectorModel(config.simulation, stored, len(views), views.shape)
 
     series = _flats_and_darks(config, detector)
     phantom = open_phantom(config)
-    frames = partial(_frames, config, phantom, views, detector, _batch_size(config, views))
+    frames = partial(_frames, config, phantom, views, detector, _batch_size(config))
     series["projections"] = Series(len(views), frames)
     scan = NewScan(series, views, detector.dtype, detector.values, _raised(config, described))
     named = {"flats": stored.flats, "flats_after": stored.flats_after, "darks": stored.darks}
@@ -101,9 +101,10 @@ def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Serie
     return {name: Series(count, partial(map, make, range(count))) for name, make in makers.items()}
 
 
-def _batch_size(config: Config, views: Views) -> int:
+def _batch_size(config: Config) -> int:
     limit = resources.memory_limit(config.compute.memory)
-    held, pixels = resources.resident_memory() + resources.COMPILER_MEMORY, math.prod(views.shape)
+    held = resources.resident_memory() + resources.COMPILER_MEMORY
+    pixels = math.prod(config.geometry.detector.shape or ())
     fitting = (limit - held) // (_BYTES_A_PIXEL * pixels)
     if fitting < 1:
         raise InputError(

@@ -118,6 +118,12 @@ def test_a_sample_that_the_offset_detector_misses_is_refused_unless_it_is_a_wide
     assert not plan(config.model_copy(update={"corrections": wide})).warnings
 
 
+def test_a_selection_of_the_planned_views_is_pointed_out(tmp_path, undrawn):
+    result = plan(design(tmp_path, rows={"start": 100}))
+    assert f"only {len(result.views) - 100} of" in result.warnings[0]
+    assert result.locus.support.height < 20
+
+
 def test_overwrite_sets_aside_all_but_our_own(tmp_path, monkeypatch):
     for name in ("stage.csv", "stage.png"):
         (tmp_path / name).write_text(name)

@@ -218,6 +218,7 @@ def test_shepp_logan_is_thinned_for_counts_and_the_volume_leaves_the_sources_alo
     [
         ({"path": "p*.tif"}, "or a folder"),
         ({"path": "p[0-9][0-9].tif"}, "or a folder"),
+        ({"detector": {"shape": [99_999] * 2, "pixel_size": "1 um"}, "trajectory": {}}, "memory"),
         ({"compute": {"memory": "10 MiB"}}, "compute.memory"),
         ({"simulation": {"phantom": {"path": "absent.tif"}}}, "absent.tif"),
         ({"trajectory": {"angle_step": 3}}, "kind: helix"),
@@ -284,10 +285,11 @@ def test_defaults_suit_a_cropped_detector_and_then_stay_as_they_were(tmp_path, p
         return scan(tmp_path, path, detector=detector, **keys, **more)
 
     config = wide(projections={"crop": {"columns": [0, 48]}})
+    promised = reconstruct(config, dry_run=True).as_json()
     simulate(config)
     caplog.clear()
     found = reconstruct(config, dry_run=True).as_json()
-    assert found["views"] == pytest.approx(found["sufficient_views"], abs=1)
+    assert found["views"] == promised["views"] == pytest.approx(found["sufficient_views"], abs=1)
     assert 5 < found["support_height"] < 5.2
     assert not caplog.messages
     sources = simulated_views(config).source
