@@ -20,10 +20,10 @@ def scan_of_arrays(line_integrals: Any, vectors: Any) -> Scan:
     views = Views.from_rows(_checked_rows(vectors, frames.shape), frames.shape[1:])
     check_views(views, "vectors")
     layout = Layout.of(views)
-    apparent = values._apparent(sample_rows(frames, layout.sideways), layout)
-    if apparent in ("counts", "transmission"):
+    looks = values.apparent(sample_rows(frames, layout.sideways), layout)
+    if looks in ("counts", "transmission"):
         raise InputError(
-            f"line_integrals looks like {apparent}; pass -log(transmission), which is 0 in air"
+            f"line_integrals looks like {looks}; pass -log(transmission), which is 0 in air"
         )
     return Scan(
         frames=Selection(frames),

@@ -57,16 +57,18 @@ def test_cpu_matches_reference(seed, counts, zingers, spoilt):
     faults = random.choice([0, np.nan, np.inf, -np.inf, 1e30, 5000], shape)
     frame = np.where(random.random(shape) < spoilt, faults, frame).astype(np.float32)
     dark = np.where(random.random(shape) < 0.05, np.nan, 90).astype(np.float32)
-    flats = random.uniform(800, 1000, (2, *shape)).astype(np.float32)
-    field = FlatField(dark, flats, np.float32([[0.3, 0.8]]), 4000, 1e-5, 0.1 if zingers else np.inf)
-    correction = Correction(field if counts else None, (1.0, 0.1) if seed % 2 else ())
+    flats = random.uniform(800, 1000, (4, *shape)).astype(np.float32)
+    limits, earlier = (4000, 1e-5, 0.1 if zingers else np.inf), random.integers(0, 3, 1)
+    field = FlatField(dark, flats, np.float32([[0.3, 0.8]]), *limits, earlier)
+    pattern = random.uniform(-1, 1, shape).astype(np.float32) if seed % 3 == 1 else None
+    correction = Correction(field if counts else None, (1.0, 0.1) if seed % 2 else (), pattern)
     rows = slice(*sorted(random.integers(0, shape[0] + 1, 2)))
 
     expected, repairs = run(reference.correct, frame, correction, rows)
     out, counted = run(cpu.correct, frame, correction, rows)
     assert counted == repairs and np.isfinite(out).all()
     np.testing.assert_allclose(out, expected, 1e-6, 1e-6)
-    if not counts and not correction.hardening:
+    if not counts and not correction.hardening and pattern is None:
         assert cpu.needs_correction(frame, correction, rows) == (repairs > 0)
     cpu.correct(frame, correction, 0, rows, frame)
     np.testing.assert_allclose(frame[rows], expected[rows], 1e-6, 1e-6)

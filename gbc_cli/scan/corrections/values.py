@@ -8,9 +8,9 @@ from gbc_cli.scan.corrections.survey import Survey
 
 
 def no_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
-    apparent = _apparent(lines, layout)
-    if apparent not in (None, "counts"):
-        return _misdeclared("counts", apparent, lines)
+    looks = apparent(lines, layout)
+    if looks not in (None, "counts"):
+        return _misdeclared("counts", looks, lines)
     return InputError(
         "counts need the level of the open beam: give projections.flats, or projections.open_beam "
         f"(the brightest pixels hold about {_range(lines)[1]:.5g}). "
@@ -20,13 +20,13 @@ def no_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
 
 def check_values(declared: str, lines: np.ndarray, found: Survey, layout: Layout) -> None:
     """`lines` are stored values that cross the rotation axis."""
-    apparent = _apparent(lines, layout)
+    looks = apparent(lines, layout)
     brightest = np.median(np.fmax(found.mean, np.fmax(*found.margin.T)))
-    if apparent not in (None, declared):
+    if looks not in (None, declared):
         # Counts may be in any unit, so they are doubted only if the open beam disagrees too.
         dark_sides = np.mean(found.edge[:, layout.outer_sides] < 0.02) > 0.5
         if declared != "counts" or (dark_sides and np.any(lines % 1 > 0)):
-            raise _misdeclared(declared, apparent, lines)
+            raise _misdeclared(declared, looks, lines)
     implausible = brightest > 10 or max(brightest, found.mean.max()) < 1e-4
     if declared != "line_integrals" and implausible and found.valid.any():
         raise InputError(
@@ -36,7 +36,7 @@ def check_values(declared: str, lines: np.ndarray, found: Survey, layout: Layout
         )
 
 
-def _apparent(lines: np.ndarray, layout: Layout) -> str | None:
+def apparent(lines: np.ndarray, layout: Layout) -> str | None:
     """What stored values look like, if that is plain.
 
     Air tells them apart: it is 0 in line integrals, and the brightest part of the other two.
@@ -57,12 +57,12 @@ def _apparent(lines: np.ndarray, layout: Layout) -> str | None:
     return None
 
 
-def _misdeclared(declared: str, apparent: str | None, lines: np.ndarray) -> InputError:
+def _misdeclared(declared: str, looks: str | None, lines: np.ndarray) -> InputError:
     low, high = _range(lines)
     return InputError(
         f"projections.values is {declared}, but the frames look like "
-        f"{str(apparent).replace('_', ' ')} (from {low:.5g} to {high:.5g}); "
-        f"set projections.values: {apparent}"
+        f"{str(looks).replace('_', ' ')} (from {low:.5g} to {high:.5g}); "
+        f"set projections.values: {looks}"
     )
 
 
