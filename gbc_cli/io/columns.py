@@ -13,6 +13,7 @@ _EMPTY_WORDS |= {"projection", "view", "of", "in"}
 # Columns that cannot be the height, in the log of a circle.
 _OTHER_WORDS = {"time", "timestamp", "date", "elapsed", "seconds", "exposure", "temperature"}
 _OTHER_WORDS |= {"current", "voltage", "image", "frame", "index", "note", "comment"}
+_OTHER_WORDS |= {"view", "projection", "number", "no", "nr", "n"}
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class Column:
 
     @property
     def is_no_position(self) -> bool:
-        words = set(words_in(self.title)) - _EMPTY_WORDS
-        return bool(words) and words <= _OTHER_WORDS
+        words = set(words_in(self.title))
+        return bool(words & _OTHER_WORDS) and words <= _OTHER_WORDS | _EMPTY_WORDS
 
 
 def _all_words(title: str) -> list[str]:

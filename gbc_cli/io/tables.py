@@ -108,7 +108,12 @@ def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:
         sheet = replace(sheet, rows=[line for line in below if not line.is_comment] + sheet.rows)
     rows = sheet.cells()
     if header and len(titles) != len(rows[0]):
-        titles = _titles_by_position(sheet, header)
+        titles, every = _titles_by_position(sheet, header), titles
+        empty = [t for t in every if t not in titles and matches(t, None, HEIGHT_WORDS)]
+        if titles and empty and table.height_column is None:
+            raise sheet.fault(
+                f"the column {empty[0]!r} is empty; for a circle, set {_KEY}.height_column to none"
+            )
     if len(titles) != len(rows[0]):
         raise sheet.fault(
             f"the header does not have the {len(rows[0])} columns of the rows; "
@@ -189,7 +194,9 @@ def _choose_columns(
             raise unclear("angle", "cannot tell which column is the angle")
     if angle is height:
         raise unclear("height", "the angle and the height cannot be one column")
-    rest = [c for c in rest if not (level or c is angle or c.counts_rows or c.is_no_position)]
+    # A height that is missed would pass the scan off as a circle. Only a first column is a count.
+    rest = [c for c in rest if not (level or c is angle or c.is_no_position)]
+    rest = [c for c in rest if not (c is columns[0] and c.counts_rows)]
     if height is None and rest and bare_pair:
         log.info("%s has no header: taking the column beside the angle as the height", table.path)
         height = rest[0]

@@ -139,6 +139,8 @@ def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
         (CLEAN.replace("275.02", "NaN"), "line 4: .* 'NaN'"),
         (table("angle,z", "{a},{h}").replace("275.02", "#N/A"), "line 4: .* '#N/A'"),
         (table("angle,z,note", '{a},{h},"a\nb"').replace("275.02", "x"), "line 6: .* 'x'"),
+        (table("n,angle,height", "{n},{a},"), "'height' is empty.*height_column to none"),
+        (table("angle,Hub", "{a},{n}"), "which column is the height"),
         (CLEAN + "n/a,n/a,n/a", "line 14: .* 'n/a'"),
         (CLEAN + "12,16", "line 14: 2 columns, where other rows have 3"),
         (CLEAN.replace("275.02", "275,02"), "line 4: 4 columns"),
