@@ -36,7 +36,6 @@ CORE = {
         }
     },
     "volume": {"shape": [DEPTH, 36, 40], "voxel_size": 3.3},
-    "reconstruction": {"low_pad": {"reach": 2}},
     "output": {"path": "tomogram.h5", "preview": False},
     "compute": {"device": "cpu"},
 }
