@@ -11,8 +11,8 @@ from gbc_cli.errors import InputError
 from gbc_cli.jobs.allotment import Allotment
 from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method, Rows
-from gbc_cli.methods.choice import choose_method
 from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.scan.corrections.continuation import continued_method
 from gbc_cli.scan.corrections.workers import Workers
 from gbc_cli.scan.opening import Scan
 
@@ -21,10 +21,11 @@ log = logging.getLogger(__name__)
 
 def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
     try:
-        return choose_method(
+        return continued_method(
             scan.views,
             config.volume,
             config.reconstruction,
+            config.corrections.sample_diameter,
             binning=config.projections.binning,
             usable=usable,
         )
@@ -41,7 +42,7 @@ def calibrated(
     config: Config, scan: Scan, allotment: Allotment, team: Team
 ) -> tuple[Method, Correction, dict[str, Any]]:
     """Look at the frames: the method without the unusable ones, their correction, and findings."""
-    method, threads = allotment.budget.footprint.method, allotment.budget.footprint.readers
+    method, threads = allotment.budget.footprint.method, allotment.threads
     workers = Workers(threads, team.rank, team.size, lambda work: team.gather(work()))
     calibration = calibrate(scan, config.corrections, workers)
     if not calibration.usable.all():

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 class Allotment:
     backends: list[Backend]  # one for each worker
     budget: Budget  # which suits the smallest of them
+    threads: int
 
     def for_method(self, method: Method) -> Self:
         """For the same job, once it is known which views are usable."""
@@ -75,7 +76,8 @@ def allot(
         threads=threads if device is None else 1,  # a GPU takes one task at a time
         writer=writer,
         corrections=calibration_images(scan, corrections, threads),
-        readers=threads,
+        on_device=device is not None,
+        readers=max(threads // len(backends), 1),
     )
     held = held or resources.program_memory()
     budget = Budget(
@@ -87,7 +89,7 @@ def allot(
     )
     if refusal := budget.shortfall():
         raise InputError(f"{whole}, and {refusal}") if whole else refusal
-    return Allotment(backends, budget)
+    return Allotment(backends, budget, threads)
 
 
 def _warn_of_binding(affinities: Sequence[set[int]]) -> None:

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Crew:
-    stream: Callable[[Backend, int], Stream]  # given the views in a batch
+    stream: Callable[[Backend, int, int], Stream]  # given the views in a batch, and the threads
     receiving: Callable[[], AbstractContextManager[Deliver]]  # for each worker
     journal: Journal | None = None
     entries: Callable[[], Sequence[Entry]] = tuple  # the work that is done so far
@@ -46,7 +46,7 @@ class Crew:
 
         def work(backend: Backend, slabs: list[range], team: Team) -> None:
             stream, checkpoints = (
-                self.stream(backend, budget.batch),
+                self.stream(backend, budget.batch, budget.footprint.readers),
                 Checkpoints(self.journal, entries),
             )
             worker = Worker(

@@ -41,7 +41,8 @@ class Footprint:
     threads: int
     writer: int  # what writing the output takes
     corrections: tuple[int, int]  # frames of float32: the most while they are found, and then
-    readers: int  # threads
+    on_device: bool
+    readers: int  # threads that read frames
 
     def stages(self, slices: int, batch: int, *, first: bool) -> np.ndarray:
         """For a slab. The `first` is begun while the shared sums are made."""
@@ -72,7 +73,8 @@ class Footprint:
         fixed = pixels * (4 * self.corrections[1] + 2 * self.pixel_bytes * min(self.readers, batch))
         scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
         host = frames + fixed + _BYTES_A_VIEW * len(sampling.views)
-        return host, batch * (image + a_view) + scratch + image
+        flats = 4 * pixels * max(self.corrections[1] - 3, 0)  # a back end has room for three
+        return host, batch * (image + a_view) + scratch + image + flats * self.on_device
 
 
 @dataclass(frozen=True)
