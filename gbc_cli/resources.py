@@ -86,9 +86,14 @@ def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-def program_memory() -> int:
-    """What is resident, in steps so coarse that runs of one job agree, and cut the same slabs."""
-    return PROGRAM_MEMORY + _STEP * max(math.ceil((resident_memory() - PROGRAM_MEMORY) / _STEP), 0)
+def program_memory(data: int = 0) -> int:
+    """What is resident, in steps so coarse that runs of one job agree, and cut the same slabs.
+
+    `data` is the most that the program is expected to hold by now.
+    """
+    if resident_memory() > (expected := PROGRAM_MEMORY + data) and data > _STEP:
+        release_freed_memory()
+    return expected + _STEP * max(math.ceil((resident_memory() - expected) / _STEP), 0)
 
 
 def release_freed_memory() -> None:

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gbc_cli import resources
-from gbc_cli.commands.method import calibrated, configured_method
+from gbc_cli.commands.method import allotted, calibrated
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.config.reconstruction import Compute, Reconstruction
 from gbc_cli.errors import InputError
-from gbc_cli.jobs.allotment import allot
 from gbc_cli.jobs.crew import Crew
 from gbc_cli.jobs.engine import filling
 from gbc_cli.jobs.identity import identify
@@ -50,17 +48,18 @@ def reconstruct_arrays(
         sections = {"volume": volume, "reconstruction": reconstruction, "compute": compute}
         config = config_from_dict(_plain(sections), Path())
         scan = scan_of_arrays(line_integrals, vectors)
-        method = configured_method(config, scan)
+        allotment = allotted(config, scan, team, in_memory=True)
         if team.size > 1:
             job = identify(
-                scan, method, config.projections, config.corrections, config.reconstruction
+                scan,
+                allotment.method,
+                config.projections,
+                config.corrections,
+                config.reconstruction,
             )
             if any(other != job for other in team.gather(job)):
                 raise InputError("with ranks=True, every rank must pass the same scan and settings")
 
-        program = resources.PROGRAM_MEMORY if config.compute.memory else resources.program_memory()
-        held = program + 4 * method.grid.size
-        allotment = allot(scan, config.corrections, method, config.compute, team, held=held)
         method, correction, _ = calibrated(config, scan, allotment, team)
         tomogram = np.zeros(method.grid.shape, np.float32)
         stream = partial(Stream, scan.frames, correction, method.sampling)

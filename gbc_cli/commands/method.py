@@ -1,14 +1,18 @@
 """The method for a config and its scan, with warnings of what will spoil the result."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gbc_cli import resources
 from gbc_cli.backends.correction import Correction
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
-from gbc_cli.jobs.allotment import Allotment
+from gbc_cli.io.tomograms.writing import writer_memory
+from gbc_cli.jobs.allotment import Allotment, allot
+from gbc_cli.jobs.memory import KEPT_A_VIEW, POSING_A_VIEW
 from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method, Rows
 from gbc_cli.scan.corrections.calibrate import calibrate
@@ -17,6 +21,8 @@ from gbc_cli.scan.corrections.workers import Workers
 from gbc_cli.scan.opening import Scan
 
 log = logging.getLogger(__name__)
+
+_FEW_VIEWS = 10_000
 
 
 def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
@@ -38,11 +44,33 @@ def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = No
         ) from error
 
 
+def allotted(config: Config, scan: Scan, team: Team, *, in_memory: bool = False) -> Allotment:
+    """The method, with its back ends and its budget, for a tomogram in a file or `in_memory`."""
+    compute, count = config.compute, len(scan.views)
+    geometry, posing = KEPT_A_VIEW * count, POSING_A_VIEW * count
+    limit = resources.memory_limit(compute.memory)
+    if too_many := count > _FEW_VIEWS and resources.PROGRAM_MEMORY + geometry + posing > limit:
+        # The job will be refused, and a sample of its views is enough to tell what would do.
+        sample = np.random.default_rng(0).choice(count, _FEW_VIEWS, replace=False)
+        scan, geometry = replace(scan, views=scan.views[sample]), geometry + posing
+    method = configured_method(config, scan)
+
+    held = resources.PROGRAM_MEMORY + geometry
+    if not (in_memory and compute.memory):  # such a limit leaves out the caller's own data
+        held = resources.program_memory(geometry)
+    held += 4 * method.grid.size * in_memory
+    writer = 0 if in_memory else writer_memory(config.output, method.grid)
+    allotment = allot(scan, config.corrections, method, compute, team, writer=writer, held=held)
+    if too_many:  # memory has come free meanwhile
+        raise InputError(f"there is too little memory for the geometry of {count} views")
+    return allotment
+
+
 def calibrated(
     config: Config, scan: Scan, allotment: Allotment, team: Team
 ) -> tuple[Method, Correction, dict[str, Any]]:
     """Look at the frames: the method without the unusable ones, their correction, and findings."""
-    method, threads = allotment.budget.footprint.method, allotment.threads
+    method, threads = allotment.method, allotment.threads
     workers = Workers(threads, team.rank, team.size, lambda work: team.gather(work()))
     calibration = calibrate(scan, config.corrections, workers)
     if not calibration.usable.all():

@@ -8,14 +8,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gbc_cli.commands.method import calibrated, configured_method, describe, figures, warn_of_limits
+from gbc_cli.commands.method import (
+    allotted,
+    calibrated,
+    describe,
+    figures,
+    warn_of_limits,
+)
 from gbc_cli.commands.scan import configured_scan
 from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms import tomogram_path
-from gbc_cli.io.tomograms.writing import writer_memory
-from gbc_cli.jobs.allotment import allot
 from gbc_cli.jobs.identity import identify
 from gbc_cli.jobs.job import Job
 from gbc_cli.jobs.mpi import launched_team
@@ -99,13 +103,11 @@ def _dry_run(config: Config, job: Job) -> tuple[Rows, Figures]:
 
 
 def _job(config: Config, scan: Scan, team: Team, overwrite: bool, resume: bool) -> Job:
-    method = configured_method(config, scan)
-    writer = writer_memory(config.output, method.grid)
-    allotment = allot(scan, config.corrections, method, config.compute, team, writer=writer)
+    allotment = allotted(config, scan, team)
     sections = config.projections, config.corrections, config.reconstruction
     return Job(
-        *(scan, method, config.output, allotment, team),
-        identify=partial(identify, scan, method, *sections),
+        *(scan, allotment, config.output, team),
+        identify=partial(identify, scan, allotment.method, *sections),
         other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
         overwrite=overwrite,
         resume=resume,

@@ -30,6 +30,10 @@ class Allotment:
     budget: Budget  # which suits the smallest of them
     threads: int
 
+    @property
+    def method(self) -> Method:
+        return self.budget.footprint.method
+
     def for_method(self, method: Method) -> Self:
         """For the same job, once it is known which views are usable."""
         footprint = replace(self.budget.footprint, method=method)
@@ -44,12 +48,12 @@ def allot(
     team: Team,
     *,
     writer: int = 0,
-    held: int = 0,
+    held: int = resources.PROGRAM_MEMORY,
 ) -> Allotment:
     """Raises InputError if the job does not fit, or cannot be shared as the team would need.
 
     `writer` is the memory that a worker needs to pass its slices on, and `held` what the process
-    keeps throughout, by default what it has now.
+    keeps throughout.
     """
     host = socket.gethostname()
     everyone = team.gather((host, resources.affinity()))
@@ -79,7 +83,6 @@ def allot(
         on_device=device is not None,
         readers=max(threads // len(backends), 1),
     )
-    held = held or resources.program_memory()
     budget = Budget(
         footprint,
         device=device,

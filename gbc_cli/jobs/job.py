@@ -40,9 +40,8 @@ class Job(ExitStack):
     def __init__(
         self,
         scan: Scan,
-        method: Method,
-        output: Output,
         allotment: Allotment,
+        output: Output,
         team: Team,
         *,
         identify: Callable[[], Identity],
@@ -51,7 +50,7 @@ class Job(ExitStack):
         resume: bool = False,
     ) -> None:
         super().__init__()
-        self.scan, self.method, self.output, self.team = scan, method, output, team
+        self.scan, self.method, self.output, self.team = scan, allotment.method, output, team
         self._identify, self._overwrite, self._resume = identify, overwrite, resume
         self.path = tomogram_path(output)
         identity.refuse_input_as_output(self.path, [*scan.files, *other_inputs])

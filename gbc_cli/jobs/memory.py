@@ -22,7 +22,8 @@ THINNEST_SLAB = 8
 _BATCH = 64  # views; more is hardly faster
 # What each batch costs, in views: a sweep through the volume, and each thread's wait at its end.
 _SWEEP, _WAIT = 1.5, 0.15
-_BYTES_A_VIEW = 600  # of the geometry that is derived for each slab
+# Bytes of geometry a view: kept throughout, derived for each slab, and while a method is posed.
+KEPT_A_VIEW, _DERIVED_A_VIEW, POSING_A_VIEW = 500, 600, 2200
 _LEEWAY = 32 * MEBIBYTE
 
 
@@ -62,8 +63,10 @@ class Footprint:
         return np.array(stages)
 
     @property
-    def calibration(self) -> int:
-        return self.corrections[0] * 4 * math.prod(self.frame_shape)
+    def preparing(self) -> int:
+        """Before the first pass: finding the corrections, and posing the method."""
+        calibrating = self.corrections[0] * 4 * math.prod(self.frame_shape)
+        return calibrating + POSING_A_VIEW * len(self.method.sampling.views)
 
     def _stream(self, batch: int, a_view: int) -> tuple[int, int]:
         sampling, pixels = self.method.sampling, math.prod(self.frame_shape)
@@ -72,7 +75,7 @@ class Footprint:
         # The flat field, frames being decoded, and for each thread two images and the weights.
         fixed = pixels * (4 * self.corrections[1] + 2 * self.pixel_bytes * min(self.readers, batch))
         scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
-        host = frames + fixed + _BYTES_A_VIEW * len(sampling.views)
+        host = frames + fixed + _DERIVED_A_VIEW * len(sampling.views)
         flats = 4 * pixels * max(self.corrections[1] - 3, 0)  # a back end has room for three
         return host, batch * (image + a_view) + scratch + image + flats * self.on_device
 
@@ -141,7 +144,7 @@ class Budget:
         """The peak of the process and of each GPU, given what each stage of a worker needs."""
         on_gpu = self.device is not None
         host = stages[:, 0] if on_gpu else stages.sum(axis=1)
-        most = max(self.workers * int(host.max()), self.footprint.calibration)
+        most = max(self.workers * int(host.max()), self.footprint.preparing)
         return self.held + most, int(stages[:, 1].max()) * on_gpu
 
     def _time(self, batch: int) -> float:

@@ -96,7 +96,7 @@ def main() -> None:
     parser.add_argument("--idly", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.idly:
-        return reconstruct_idly(arguments.idly)
+        reconstruct_idly(arguments.idly)  # which exits
 
     def command(config: Path) -> float:
         words = [sys.executable, __file__, "--idly", config]

@@ -65,6 +65,10 @@ def test_a_volume_larger_than_the_limit_keeps_to_it(job):
         ("reconstruct", ["volume.shape=[40, 300, 320]", "volume.voxel_size=0.4"]),
         ("reconstruct", ["reconstruction.refine.passes=1"]),
         (
+            "reconstruct --dry-run",
+            ["projections.path=later.h5", "geometry.trajectory.views=100000"],
+        ),
+        (
             "simulate --overwrite",
             ["geometry.detector.shape=[1500, 1400]", "geometry.trajectory.views=6"],
         ),
