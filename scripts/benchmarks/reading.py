@@ -1,0 +1,101 @@
+"""Time a preview from compressed frames against one from plain frames, and against decoding."""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+import imagecodecs
+import numpy as np
+import tifffile
+from harness import gbc, paper_geometry, write_config
+
+from gbc_cli.io.frames import pixels
+from gbc_cli.io.projections.formats import open_recording
+from gbc_cli.resources import allowed_cores
+
+OPEN_BEAM = 20_000
+
+
+def noisy_rod(side: int, count: int) -> list[np.ndarray]:
+    """A few frames in turn, since each takes as long to decode as any other."""
+    across = np.linspace(-2.5, 2.5, side) * np.ones((side, 1))
+    mean = OPEN_BEAM * np.exp(-np.sqrt(np.maximum(1 - across**2, 0)))
+    few = np.random.default_rng(0).poisson(mean, (8, side, side)).astype(np.uint16)
+    return [few[view % len(few)] for view in range(count)]
+
+
+def series(
+    folder: Path, frames: list[np.ndarray], suffix: str, write: Callable[..., object]
+) -> Path:
+    folder.mkdir()
+    for view, frame in enumerate(frames):
+        write(folder / f"{view:05}{suffix}", frame)
+    return folder
+
+
+def stored(kind: str, folder: Path, frames: list[np.ndarray]) -> Path:
+    if kind == "png":
+        return series(folder / kind, frames, ".png", imagecodecs.imwrite)
+    if kind == "hdf5":
+        with h5py.File(folder / "gzip.h5", "w") as file:
+            chunks = (1, *frames[0].shape)
+            file.create_dataset("data", data=frames, chunks=chunks, compression="gzip")
+        return folder / "gzip.h5"
+
+    def write(path: Path, frame: np.ndarray) -> None:
+        tifffile.imwrite(path, frame, compression=None if kind == "plain" else kind)
+
+    return series(folder / kind, frames, ".tif", write)
+
+
+def decoding_seconds(path: Path) -> float:
+    """Of every frame, on one thread."""
+    frames = open_recording(path).frames
+    started = time.perf_counter()
+    for view in range(frames.shape[0]):
+        pixels(frames, view)
+    frames.close()
+    return time.perf_counter() - started
+
+
+def main(folder: Path) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--views", type=int, default=600)
+    parser.add_argument("--pixels", type=int, default=640)
+    parser.add_argument("--runs", type=int, default=3, help="the quickest counts")
+    parser.add_argument("--kinds", nargs="+", default=["lzw", "deflate", "png", "hdf5"])
+    arguments = parser.parse_args()
+
+    mapping = paper_geometry(round(arguments.pixels * 819 / 1921), arguments.views)
+    mapping["geometry"]["detector"]["shape"] = [arguments.pixels] * 2
+    mapping["projections"] = {"open_beam": OPEN_BEAM}
+    mapping["volume"]["shape"][0] = 8
+    mapping["output"]["preview"] = False
+    config, frames = write_config(folder, mapping), noisy_rod(arguments.pixels, arguments.views)
+    paths = {kind: stored(kind, folder, frames) for kind in ["plain", *arguments.kinds]}
+
+    times: dict[str, list[tuple[float, float]]] = {kind: [] for kind in paths}
+    gbc("reconstruct", config, f"projections.path={paths['plain']}")  # compiles the kernels
+    for _ in range(arguments.runs):
+        for kind, path in paths.items():
+            run = gbc("reconstruct --overwrite", config, f"projections.path={path}")
+            times[kind].append((run.seconds, decoding_seconds(path)))
+
+    cores, (plain, _) = allowed_cores(), np.min(times.pop("plain"), axis=0)
+    print(f"{cores} cores; a preview from plain frames takes {plain:.2f} s")
+    print(
+        "| Frames | Preview | One decoding, over the cores | Time beyond plain frames, in those |"
+    )
+    for kind, runs in times.items():
+        preview, decoding = np.min(runs, axis=0) / [1, cores]
+        print(
+            f"| {kind} | {preview:.2f} s | {decoding:.2f} s | {(preview - plain) / decoding:.2f} |"
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
