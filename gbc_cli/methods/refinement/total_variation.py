@@ -11,8 +11,8 @@ ITERATIONS = 10
 # Voxels that a part of a volume needs around it to be denoised nearly as if in the whole.
 HALO = 4
 
-_LOWER = (np.s_[:-1], np.s_[:, :-1], np.s_[:, :, :-1])
-_UPPER = (np.s_[1:], np.s_[:, 1:], np.s_[:, :, 1:])
+LOWER = (np.s_[:-1], np.s_[:, :-1], np.s_[:, :, :-1])
+UPPER = (np.s_[1:], np.s_[:, 1:], np.s_[:, :, 1:])
 
 
 def denoised(xp: ModuleType, volume: Array, weight: float, iterations: int = ITERATIONS) -> Array:
@@ -28,7 +28,7 @@ def denoised(xp: ModuleType, volume: Array, weight: float, iterations: int = ITE
     for _ in range(iterations):
         estimate = _plus_divergence(volume, ahead)
         estimate /= 12  # the largest eigenvalue of the Laplacian
-        for component, lower, upper in zip(ahead, _LOWER, _UPPER, strict=True):
+        for component, lower, upper in zip(ahead, LOWER, UPPER, strict=True):
             component[lower] += estimate[upper] - estimate[lower]
         length = xp.maximum(xp.sqrt(ahead[0] ** 2 + ahead[1] ** 2 + ahead[2] ** 2), 1)
         last_pace, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
@@ -43,7 +43,7 @@ def denoised(xp: ModuleType, volume: Array, weight: float, iterations: int = ITE
 
 def _plus_divergence(volume: Array, field: list[Array]) -> Array:
     result = volume + field[0] + field[1] + field[2]
-    for component, lower, upper in zip(field, _LOWER, _UPPER, strict=True):
+    for component, lower, upper in zip(field, LOWER, UPPER, strict=True):
         result[upper] -= component[lower]
     return result
 

@@ -1,0 +1,142 @@
+"""What a pass does to the voxels: S, R and P, a tile at a time to keep temporaries small."""
+
+import math
+from itertools import product
+from types import ModuleType
+
+import numpy as np
+
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.refinement import extent, total_variation
+from gbc_cli.methods.refinement.total_variation import LOWER, UPPER
+
+Tile = tuple[slice, ...]
+
+TILE = (128, 48, 48)  # suits a processor's cache
+_DAMPING = 0.1
+_SPREADS = 2  # how many voxels along each axis a negative value may travel
+
+
+def tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
+    """Launches would bound a GPU, so it gets a few large tiles."""
+    return [max(size, on_gpu * math.ceil(n / 3)) for n, size in zip(grid.shape, TILE, strict=True)]
+
+
+def tile_bytes(grid: Grid, threads: int) -> int:
+    """Of one temporary for each tile that is being worked on, whatever the back end."""
+    halos = 2 * (total_variation.HALO + _SPREADS)
+    on_cpu, on_gpu = (
+        int(np.minimum(np.add(tile_shape(grid, on_gpu=kind), halos), grid.shape).prod())
+        for kind in (False, True)
+    )
+    return 4 * max(threads * on_cpu, on_gpu)
+
+
+class Voxels:
+    def __init__(self, problem: Problem, backend: Backend, grid: Grid) -> None:
+        self.backend, self.grid = backend, grid
+        self.support, self.settings = problem.locus.support, problem.settings.refine
+        self.radius = math.inf  # beyond which they are zero
+        if self.settings.support:
+            self.radius = self.support.radius + grid.spacing[1] / 2
+        self._fade = backend.upload(extent.fade(problem, grid))
+        shape = tile_shape(grid, on_gpu=backend.xp is not np)
+        ranges = (
+            [slice(start, min(start + size, length)) for start in range(0, length, size)]
+            for length, size in zip(grid.shape, shape, strict=True)
+        )
+        self._tiles = list(product(*ranges))
+
+    def sharpened(self, volume: Array) -> Array:
+        """S: three taps along each axis cancel the variance of the projector's interpolation."""
+        result = self.backend.volume_to_project(self.grid.shape)
+
+        def sharpen(tile: Tile) -> None:
+            wider, core = _widened(tile, 1)
+            values = volume[wider] * self._fade[wider[0]]
+            for lower, upper in zip(LOWER, UPPER, strict=True):
+                flow = values[upper] - values[lower]
+                flow *= 1 / 12
+                values[upper] += flow
+                values[lower] -= flow
+            result[tile] = values[core]
+
+        self.backend.each(sharpen, self._tiles)
+        return result
+
+    def damp(self, correction: Array, volume: Array) -> None:
+        """Subtract R x, and what was faded out: that is unexplained, but already there."""
+        xp = self.backend.xp
+
+        def subtract(tile: Tile) -> None:
+            wider, core = _widened(tile, 2)
+            excess = _laplacian(xp, _laplacian(xp, volume[wider]))[core]
+            excess *= _DAMPING / 16
+            correction[tile] -= excess
+
+        self.backend.each(subtract, self._tiles)
+        for end in (np.s_[: extent.FADE], np.s_[-extent.FADE :]):
+            correction[end] -= (1 - self._fade[end]) * volume[end]
+
+    def step(self, volume: Array, correction: Array, length: float, weight: float) -> None:
+        """x ← P(x + length · correction), which overwrites the correction too."""
+        backend, xp = self.backend, self.backend.xp
+        spreads = _SPREADS * self.settings.non_negative
+
+        def move(tile: Tile) -> None:
+            values = correction[tile]
+            values *= length
+            values += volume[tile]
+
+        def constrain(tile: Tile) -> None:
+            inside = self.support.distance(_part(self.grid, tile)) <= self.radius
+            if not inside.any():
+                return
+            wider, core = _widened(tile, max(spreads, total_variation.HALO * bool(weight)))
+            values = correction[wider]
+            # Either way a copy, and in the same memory order.
+            values = total_variation.denoised(xp, values, weight) if weight else values * 1
+            if spreads:
+                _cancel_negatives(xp, values)
+            volume[tile] = values[core] * backend.upload(inside.astype(np.float32))
+
+        backend.each(move, self._tiles)
+        backend.each(constrain, self._tiles)
+
+
+def _cancel_negatives(xp: ModuleType, values: Array) -> None:
+    """Hand them to their neighbours, and clip only what is left.
+
+    Clipping alone would keep the upper half of every streak, as a haze in air and pores.
+    """
+    half = xp.empty_like(values)
+    for lower, upper in [*zip(LOWER, UPPER, strict=True)] * _SPREADS:
+        xp.minimum(values, 0, out=half)
+        values -= half
+        half *= 0.5
+        values[lower] += half[upper]
+        values[upper] += half[lower]
+    xp.maximum(values, 0, out=values)
+
+
+def _laplacian(xp: ModuleType, values: Array) -> Array:
+    result = xp.zeros_like(values)
+    for lower, upper in zip(LOWER, UPPER, strict=True):
+        rise = values[upper] - values[lower]
+        result[lower] += rise
+        result[upper] -= rise
+    return result
+
+
+def _widened(tile: Tile, halo: int) -> tuple[Tile, Tile]:
+    """A tile with a halo, and where the tile lies in that."""
+    wider = tuple(slice(max(s.start - halo, 0), s.stop + halo) for s in tile)
+    core = (slice(s.start - w.start, s.stop - w.start) for s, w in zip(tile, wider, strict=True))
+    return wider, tuple(core)
+
+
+def _part(grid: Grid, tile: Tile) -> Grid:
+    starts, stops = np.array([(s.start, s.stop) for s in tile]).T
+    return grid.padded(-starts, stops - grid.shape)
