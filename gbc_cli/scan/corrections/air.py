@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.errors import InputError
@@ -125,7 +125,7 @@ def check_level(sides: Sides, *, corrected: bool, has_flats: bool) -> None:
     """Warn of air that is not at the open beam's level, unless that will be `corrected`."""
     typical = float(np.median(sides.air))
     for views in () if corrected else (_SMOOTHED_VIEWS, 1):
-        air = median_filter(sides.air, views, mode="mirror")
+        air = np.median(sliding_window_view(np.pad(sides.air, views // 2, "reflect"), views), 1)
         swing = np.quantile(np.abs(air - typical), 0.95)
         if swing > _DRIFTING + 3.5 * sides.noise / np.sqrt(views):
             log.warning(

@@ -11,7 +11,6 @@ from gbc_cli.errors import InputError
 from gbc_cli.scan.corrections import air, diagnosis, values
 from gbc_cli.scan.corrections.field import flat_field, flats_held
 from gbc_cli.scan.corrections.layout import Layout
-from gbc_cli.scan.corrections.rings import SECTORS, WIDEST_RING, fixed_pattern
 from gbc_cli.scan.corrections.survey import BAND_ROWS, DRIFT_BAND_ROWS, Survey, sample_rows, survey
 from gbc_cli.scan.corrections.workers import Workers
 from gbc_cli.scan.opening import Measurements, Scan
@@ -19,7 +18,8 @@ from gbc_cli.scan.opening import Measurements, Scan
 log = logging.getLogger(__name__)
 
 # Images of float32 beside the flat field: to average flats, to find rings, and for each thread.
-_AVERAGING_IMAGES, _RING_IMAGES, _THREAD_IMAGES = 13, 14, 4
+_AVERAGING_IMAGES, _RING_IMAGES, _THREAD_IMAGES = 13, 23, 5
+_WIDEST_RING = 4  # pixels, by default
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +37,14 @@ def calibrate(
     """Without the geometry of a `Scan`, the axis is taken as upright and the sides not judged."""
     frames, workers = scan.frames, workers or Workers()
     layout = Layout.of(scan.views) if isinstance(scan, Scan) else Layout(np.arange(frames.shape[0]))
-    lines = sample_rows(frames, layout.sideways, workers)
     if scan.values == "counts" and scan.flats is scan.flats_after is scan.open_beam is None:
-        raise values.no_open_beam(lines, layout)
+        raise values.no_open_beam(sample_rows(frames, layout.sideways, workers), layout)
     if settings.drift and scan.values == "line_integrals":
         raise InputError("corrections.drift needs counts or transmission, not line integrals")
     field = flat_field(scan, settings)
     band_rows = DRIFT_BAND_ROWS if settings.drift else BAND_ROWS
     found = survey(frames, field, layout.sideways, band_rows, workers)
-    values.check_values(scan.values, lines, found, layout)
+    values.check_values(scan.values, sample_rows(frames, layout.sideways, workers), found, layout)
 
     usable = np.ones(frames.shape[0], bool)
     reasons = diagnosis.unusable_frames(frames, field, found, layout, workers)
@@ -61,7 +60,9 @@ def calibrate(
         log.info("%d dead or hot pixels will be filled from their neighbours", len(bad))
     correction = Correction(field)
     if settings.rings:
-        width = WIDEST_RING if settings.rings is True else settings.rings
+        from gbc_cli.scan.corrections.rings import fixed_pattern  # loads numba and more of SciPy
+
+        width = _WIDEST_RING if settings.rings is True else settings.rings
         pattern = fixed_pattern(frames, correction, usable, layout, width, workers)
         correction = _without(pattern, correction)
     # An automatic polynomial is fitted later, to the line integrals that this correction gives.
@@ -74,7 +75,7 @@ def calibrate(
 def calibration_images(scan: Measurements, settings: Corrections, threads: int) -> tuple[int, int]:
     """In frames of float32: the most that `calibrate` holds, and what its correction keeps."""
     kept = 1 + flats_held(scan)
-    rings = (_RING_IMAGES + SECTORS) * bool(settings.rings)
+    rings = _RING_IMAGES * bool(settings.rings)
     return kept + max(_AVERAGING_IMAGES, rings + _THREAD_IMAGES * threads), kept
 
 

@@ -45,7 +45,8 @@ def unusable_frames(
     half_valid = 0.5 if field is None else 0.5 * np.isfinite(field.dark).mean()
 
     def reason(view: int) -> str | None:
-        image = normalised(frames, field, range(view, view + 1), slice(0, frames.shape[1]))[0][0]
+        every_row = slice(0, frames.shape[1])
+        ((image,),) = normalised(frames, field, range(view, view + 1), [every_row], workers)
         valid, means = valid_mean(image)
         if valid.mean() <= half_valid:
             return "mostly saturated or not finite"

@@ -16,7 +16,7 @@ _DIP, _DIP_AT_END = 0.1, 0.25
 
 @dataclass(frozen=True, eq=False)
 class Thumbnail:
-    tiles: np.ndarray  # the median of each
+    tiles: np.ndarray  # (down, across): the median of each
     noise: float  # more than two of them differ by chance
 
     @classmethod
@@ -32,7 +32,7 @@ class Thumbnail:
         # The median of whole counts moves in whole steps.
         step = float(np.all(tiles % 1 == 0))
         noise = _SIGMAS * between_pixels / np.sqrt(rows * columns) + step
-        return cls(np.median(tiles, axis=1), float(noise))
+        return cls(np.median(tiles, axis=1).reshape(down, across), float(noise))
 
     @property
     def level(self) -> float:
@@ -44,11 +44,14 @@ def sound_flats(flats: list[Thumbnail], saturation: float) -> np.ndarray:
     tiles, levels, noise = _stacked(flats)
     eligible = levels < saturation if levels.min() < saturation else levels > 0
     eligible &= levels >= 0.25 * levels[eligible].max(initial=0)
-    alike = np.empty((len(flats), len(flats)), bool)
-    for row, own, level in zip(alike, tiles, levels, strict=True):
-        misfit = np.abs(tiles * (level / np.maximum(levels, 1e-30))[:, None] - own).max(axis=1)
-        row[:] = misfit <= _SHAPE * level + noise
-        row &= np.abs(levels - level) <= _FLICKER * level + noise
+    shapes = tiles / np.maximum(levels, 1e-30)[:, None]
+    misfit = np.array([np.abs(shapes - own).max(axis=1) for own in shapes])
+    # A beam whose profile jitters leaves no two frames quite alike.
+    pairs = misfit[np.ix_(eligible, eligible)][np.triu_indices(eligible.sum(), 1)]
+    jitter = 3 * np.quantile(pairs, 0.15) if eligible.sum() >= 6 else 0
+    scale = levels[:, None]
+    alike = misfit * scale <= max(_SHAPE, jitter) * scale + noise
+    alike &= np.abs(levels - scale) <= _FLICKER * scale + noise
     return _best_group(alike, eligible, tiles.mean(axis=1))
 
 
@@ -66,19 +69,25 @@ def sound_sets(sets: list[Thumbnail], saturation: float) -> np.ndarray:
     sound = levels < saturation if levels.min() < saturation else np.ones(len(sets), bool)
     sound &= levels >= 0.25 * np.quantile(levels[sound], 0.75)
     (kept,) = np.nonzero(sound)
-    for place, index in enumerate(kept if len(kept) > 1 else []):
+    if len(kept) < 2:
+        return sound if sound.any() else ~sound
+    planes = np.column_stack(
+        [np.ones(tiles.shape[1]), *np.indices(sets[0].tiles.shape).reshape(2, -1)]
+    )
+    for place, index in enumerate(kept):
         beside = tiles[[kept[at] for at in (place - 1, place + 1) if 0 <= at < len(kept)]]
         lit = np.all(beside > 0.5 * beside.max(), axis=0)
-        ratios = tiles[index, lit] / beside[:, lit]
-        if lit.any():
-            dip = np.max(1 - np.max(ratios / np.quantile(ratios, 0.9, axis=1)[:, None], axis=0))
-            limit = (_DIP if len(beside) > 1 else _DIP_AT_END) + noise / beside.max()
-            sound[index] = dip <= limit or tiles[index].mean() > beside.mean()
+        if lit.any() and tiles[index].mean() < beside.mean():
+            ratios = (tiles[index, lit] / beside[:, lit]).T
+            # A beam that has moved tilts the whole profile, which no sample does.
+            ratios /= np.maximum(planes[lit] @ np.linalg.lstsq(planes[lit], ratios)[0], 1e-3)
+            dip = np.max(1 - np.max(ratios / np.quantile(ratios, 0.9, axis=0), axis=1))
+            sound[index] = dip <= (_DIP if len(beside) > 1 else _DIP_AT_END) + noise / beside.max()
     return sound
 
 
 def _stacked(thumbnails: list[Thumbnail]) -> tuple[np.ndarray, np.ndarray, float]:
-    tiles = np.array([each.tiles for each in thumbnails], float)
+    tiles = np.array([each.tiles.ravel() for each in thumbnails], float)
     return tiles, np.median(tiles, axis=1), float(np.median([each.noise for each in thumbnails]))
 
 

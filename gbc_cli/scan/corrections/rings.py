@@ -5,19 +5,21 @@ a stripe in two ways: the attenuation is not the same on both sides of it, and i
 across the axis.
 """
 
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg, ndimage
 
 from gbc_cli.backends.correction import Correction
+from gbc_cli.backends.cpu.correct import correct
 from gbc_cli.io.frames import Frames
 from gbc_cli.progress import progress
+from gbc_cli.scan.corrections.flats import read_rows
 from gbc_cli.scan.corrections.layout import Layout
 from gbc_cli.scan.corrections.workers import Workers
 
-WIDEST_RING = 4  # pixels
-SECTORS = 9  # runs of views, in most of which a detail must appear
+_SECTORS = 9  # runs of views, in most of which a detail must appear
 _ALONG = 9  # pixels, over which the signs of a wall are averaged
 # In standard deviations of the pattern: a detail that stands out, and a step that does.
 _HEIGHT_SIGMAS, _STEP_SIGMAS = 2.3, 4.0
@@ -48,19 +50,23 @@ def fixed_pattern(
 def _sector_means(
     frames: Frames, correction: Correction, views: np.ndarray, workers: Workers
 ) -> list[np.ndarray]:
-    from gbc_cli.backends.cpu.correct import correct  # loads numba
+    batch = np.empty((2 * workers.threads, *frames.shape[1:]), np.float32)
+    every_row = slice(0, frames.shape[1])
+
+    def fill(numbers: np.ndarray, place: int) -> None:
+        view = int(numbers[place])
+        correct(read_rows(frames, view), correction, view, every_row, batch[place])
 
     def mean(sector: np.ndarray) -> np.ndarray:
-        frame, image, total = np.zeros((3, *frames.shape[1:]), np.float32)
-        every_row = slice(0, len(frame))
-        for view in sector.tolist():
-            frames.read(view, every_row, frame)
-            correct(frame, correction, view, every_row, image)
-            total += image
-            advance(1)
+        total = np.zeros(frames.shape[1:], np.float32)
+        for numbers in np.split(sector, range(len(batch), len(sector), len(batch))):
+            workers.spread(partial(fill, numbers), len(numbers))
+            for image in batch[: len(numbers)]:  # in order, so that the threads change nothing
+                total += image
+            advance(len(numbers))
         return total / len(sector)
 
-    sectors = np.array_split(views, min(SECTORS, len(views)))
+    sectors = np.array_split(views, min(_SECTORS, len(views)))
     with progress("finding rings", sum(map(len, workers.own(sectors)))) as advance:
         return workers.map(mean, sectors)
 

@@ -11,7 +11,7 @@ from gbc_cli.progress import progress
 from gbc_cli.scan.corrections.flats import read_rows
 from gbc_cli.scan.corrections.workers import Workers
 
-BATCH_PIXELS = 1 << 18
+BATCH_PIXELS = 1 << 19
 BAND_ROWS = 4
 DRIFT_BAND_ROWS = 64  # the noise of the air's level goes into every pixel of the view
 _STRETCHES = 16
@@ -46,13 +46,11 @@ def survey(
     if sideways:
         bands += [slice(0, depth), slice(rows - depth, rows)]
     size = BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands))
-    # Decoding is what takes the time, so it is shared out finely.
-    shares = workers.threads * workers.ranks * (16 if is_encoded(frames) else 1)
-    size = max(min(size, -(-count // shares)), 1)
+    size = min(max(size, 4 * workers.threads), -(-count // workers.ranks))
     batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
 
     def look_at(views: range) -> tuple[np.ndarray, ...]:
-        band, *ends = normalised(frames, field, views, *bands)
+        band, *ends = normalised(frames, field, views, bands, workers)
         if sideways:
             along = _middle(columns, band_rows)
             low, high = (end[..., along].swapaxes(1, 2) for end in ends)
@@ -74,27 +72,34 @@ def sample_rows(frames: Frames, sideways: bool, workers: Workers | None = None) 
     count, rows, columns = frames.shape
     picks = np.linspace(0, count - 1, min(count, 12 if sideways else 48)).astype(int)
     band = slice(0, rows) if sideways else _middle(rows, BAND_ROWS)
+    shape = (min(columns, BAND_ROWS), rows) if sideways else (band.stop - band.start, columns)
+    lines = np.empty((len(picks), *shape), np.float32)
 
-    def lines(index: int) -> np.ndarray:
-        image = read_rows(frames, index, band)
-        return image[:, _middle(columns, BAND_ROWS)].T.copy() if sideways else image
+    def read(place: int) -> None:
+        image = read_rows(frames, int(picks[place]), band)
+        lines[place] = image[:, _middle(columns, BAND_ROWS)].T if sideways else image
 
-    return np.concatenate((workers or Workers()).map(lines, picks.tolist()))
+    (workers or Workers()).spread(read, len(picks))
+    return lines.reshape(-1, shape[1])
 
 
 def normalised(
-    frames: Frames, field: FlatField | None, views: range, *bands: slice
+    frames: Frames, field: FlatField | None, views: range, bands: list[slice], workers: Workers
 ) -> list[np.ndarray]:
     """Bands of rows of some views as transmission or line integrals; NaN where they say nothing."""
     columns = frames.shape[2]
     found = [np.empty((len(views), rows.stop - rows.start, columns), np.float32) for rows in bands]
-    for place, view in enumerate(views):
+
+    def read(place: int) -> None:
+        view = views[place]
         whole = read_rows(frames, view) if len(bands) > 1 and is_encoded(frames) else None
         for values, rows in zip(found, bands, strict=True):
             if whole is None:
                 frames.read(view, rows, values[place])
             else:
                 values[place] = whole[rows]
+
+    workers.spread(read, len(views))
     with np.errstate(all="ignore"):
         for values, rows in zip(found, bands, strict=True):
             if field is not None:

@@ -26,8 +26,20 @@ class Workers:
         return items[start:stop]
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        def work() -> list[Result]:
-            with ThreadPoolExecutor(self.threads, "gbc-survey") as pool:
-                return list(pool.map(function, self.own(items)))
+        """Each rank goes through its own run of the items."""
+        shares = self.gather(lambda: [function(item) for item in self.own(items)])
+        return [result for results in shares for result in results]
 
-        return [result for results in self.gather(work) for result in results]
+    def spread(self, function: Callable[[int], object], count: int) -> None:
+        """Over this rank's threads, nearly in order, since neighbouring frames may share chunks."""
+        waiting = iter(range(count))
+
+        def work() -> None:
+            for item in waiting:
+                function(item)
+
+        with ThreadPoolExecutor(self.threads, "gbc-survey") as pool:
+            others = [pool.submit(work) for _ in range(min(self.threads, count) - 1)]
+            work()
+            for other in others:
+                other.result()

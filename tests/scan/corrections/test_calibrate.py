@@ -175,10 +175,10 @@ def test_sound_scans_raise_no_alarm(shared_data, caplog, name, bad):
     ],
     ids=lambda projections: projections["path"].split("/")[0],
 )
-def test_public_files_are_corrected(shared_data, projections):
+def test_public_files_are_corrected(shared_data, projections, caplog):
     config = config_from_dict({"projections": projections}, shared_data / "public")
     scan = open_projections(description(config))
     calibration = calibrate(scan, config.corrections)
     out = line_integrals(scan, calibration)
     assert calibration.usable.all() and len(calibration.bad_pixels) < 0.01 * out[0].size
-    assert np.isfinite(out).all() and 0 < out.mean() < 3
+    assert np.isfinite(out).all() and 0 < out.mean() < 3 and not caplog.records

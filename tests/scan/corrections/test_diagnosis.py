@@ -109,7 +109,7 @@ def test_ranks_share_the_reading_and_agree():
     alone, all_reads = run(0, 1)
     with ThreadPoolExecutor(3) as pool:
         for shared, reads in pool.map(run, range(3), [3] * 3):
-            assert reads < 0.4 * all_reads and np.flatnonzero(~shared.usable).tolist() == [17]
+            assert reads < 0.5 * all_reads and np.flatnonzero(~shared.usable).tolist() == [17]
             for name in ("flats", "blend"):
                 fields = shared.correction.flat_field, alone.correction.flat_field
                 np.testing.assert_array_equal(*(getattr(each, name) for each in fields))

@@ -70,6 +70,20 @@ def test_a_whole_set_that_is_odd_is_left_out(after, caplog):
     assert "left out 8 of the 8 frames of projections.flats_after" in caplog.text
 
 
+@pytest.mark.parametrize("tilt", [-0.4, 0.4])
+def test_a_beam_that_has_moved_is_not_taken_for_a_sample(tilt, caplog):
+    beam = 1 + tilt * (Y + 1) / 2 * np.linspace(0, 1, len(VIEWS))[:, None, None]
+    out = corrected(counts(beam * np.exp(-TRUTH)), flats_after=field(beam[-1]))
+    np.testing.assert_allclose(out, TRUTH, atol=5e-4)
+    assert not caplog.records
+
+
+def test_flats_whose_profile_jitters_are_all_kept(caplog):
+    phases = np.random.default_rng(0).uniform(0, 7, (20, 1, 1))
+    corrected(flats=counts(1 + 0.02 * np.sin(3 * Y + phases)))
+    assert not caplog.records
+
+
 def test_the_sample_in_every_flat_is_noticed(caplog):
     corrected(flats=field(np.exp(-rig.integrals(VIEWS[:1], [], [(5, 0, -15, 2, 0.2)])[0])))
     assert "sample in view" in caplog.text
