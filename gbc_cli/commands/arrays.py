@@ -60,7 +60,7 @@ def reconstruct_arrays(
             if any(other != job for other in team.gather(job)):
                 raise InputError("with ranks=True, every rank must pass the same scan and settings")
 
-        method, correction, _ = calibrated(config, scan, allotment, team)
+        method, correction = calibrated(config, scan, allotment, team)
         tomogram = np.zeros(method.grid.shape, np.float32)
         stream = partial(Stream, scan.frames, correction, method.sampling)
         Crew(stream, partial(nullcontext, filling(tomogram))).run(

@@ -8,6 +8,7 @@ import numpy as np
 
 from gbc_cli import resources
 from gbc_cli.backends.correction import Correction
+from gbc_cli.calibration.hardening import fit_hardening
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.writing import writer_memory
@@ -19,10 +20,12 @@ from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.corrections.continuation import continued_method
 from gbc_cli.scan.corrections.workers import Workers
 from gbc_cli.scan.opening import Scan
+from gbc_cli.units import MEBIBYTE
 
 log = logging.getLogger(__name__)
 
 _FEW_VIEWS = 10_000
+_FITTING_MEMORY = 80 * MEBIBYTE  # for automatic beam hardening
 
 
 def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
@@ -60,7 +63,10 @@ def allotted(config: Config, scan: Scan, team: Team, *, in_memory: bool = False)
         held = resources.program_memory(geometry)
     held += 4 * method.grid.size * in_memory
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
-    allotment = allot(scan, config.corrections, method, compute, team, writer=writer, held=held)
+    fitting = _FITTING_MEMORY * (config.corrections.beam_hardening == "auto")
+    allotment = allot(
+        scan, config.corrections, method, compute, team, held=held, writer=writer, fitting=fitting
+    )
     if too_many:  # memory has come free meanwhile
         raise InputError(f"there is too little memory for the geometry of {count} views")
     return allotment
@@ -68,15 +74,19 @@ def allotted(config: Config, scan: Scan, team: Team, *, in_memory: bool = False)
 
 def calibrated(
     config: Config, scan: Scan, allotment: Allotment, team: Team
-) -> tuple[Method, Correction, dict[str, Any]]:
-    """Look at the frames: the method without the unusable ones, their correction, and findings."""
+) -> tuple[Method, Correction]:
+    """Look at the frames: gives the method without the unusable ones, and their correction."""
     method, threads = allotment.method, allotment.threads
     workers = Workers(threads, team.rank, team.size, lambda work: team.gather(work()))
     calibration = calibrate(scan, config.corrections, workers)
     if not calibration.usable.all():
         method = configured_method(config, scan, calibration.usable)
     warn_of_limits(method)
-    return method, calibration.correction, {}
+    if (settings := config.corrections).beam_hardening != "auto":
+        return method, calibration.correction
+    sections = config.reconstruction, config.compute, settings.sample_diameter
+    polynomial = team.once(lambda: fit_hardening(scan, calibration, *sections))
+    return method, replace(calibration.correction, hardening=polynomial)
 
 
 def warn_of_limits(method: Method) -> None:

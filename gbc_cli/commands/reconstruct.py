@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gbc_cli.backends.correction import Correction
 from gbc_cli.commands.method import (
     allotted,
     calibrated,
@@ -16,6 +17,7 @@ from gbc_cli.commands.method import (
     warn_of_limits,
 )
 from gbc_cli.commands.scan import configured_scan
+from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
@@ -75,20 +77,23 @@ def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple
     if (expected := job.claim()) is None:
         return [("tomogram", f"{job.path}, which was already complete")], figures(method)
 
-    method, correction, found = calibrated(config, scan, job.allotment, job.team)
-    notes = {"method": method.name, **found, "warnings": warnings}
+    method, correction = calibrated(config, scan, job.allotment, job.team)
+    hardening = {"beam_hardening": list(correction.hardening)}
+    notes = {"method": method.name, **hardening, "warnings": warnings}
     outcome = job.run(method, correction, dump_config(config), notes)
 
     peak, seconds = job.peak_memory(), time.monotonic() - started
     rows = [
         *describe(method, scan),
+        *_hardening(correction, config.corrections),
         *expected.division(),
         *outcome,
         ("peak memory", format_bytes(peak)),
         ("tomogram", str(job.path)),
         ("time", f"{seconds:.1f} s"),
     ]
-    return rows, figures(method) | expected.figures() | {"peak_memory": peak, "time": seconds}
+    cost = {"peak_memory": peak, "time": seconds}
+    return rows, figures(method) | hardening | expected.figures() | cost
 
 
 def _dry_run(config: Config, job: Job) -> tuple[Rows, Figures]:
@@ -100,6 +105,12 @@ def _dry_run(config: Config, job: Job) -> tuple[Rows, Figures]:
         log.warning("there are no projections at %s yet", config.projections.path)
     rows = [*describe(method, scan), ("projections", stored), *expected.summary()]
     return rows, figures(method) | expected.figures() | {"projections": size}
+
+
+def _hardening(correction: Correction, settings: Corrections) -> Rows:
+    polynomial = ", ".join(f"{term:.4g}" for term in correction.hardening)
+    found = f"[{polynomial}], fitted" if polynomial else "not corrected"
+    return [("beam hardening", found)] if settings.beam_hardening == "auto" else []
 
 
 def _job(config: Config, scan: Scan, team: Team, overwrite: bool, resume: bool) -> Job:

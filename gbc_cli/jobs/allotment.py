@@ -48,12 +48,13 @@ def allot(
     team: Team,
     *,
     writer: int = 0,
+    fitting: int = 0,
     held: int = resources.PROGRAM_MEMORY,
 ) -> Allotment:
     """Raises InputError if the job does not fit, or cannot be shared as the team would need.
 
-    `writer` is the memory that a worker needs to pass its slices on, and `held` what the process
-    keeps throughout.
+    These are bytes: what is `held` throughout, what a worker's `writer` needs to pass its
+    slices on, and what `fitting` anything to the frames takes before the first pass.
     """
     host = socket.gethostname()
     everyone = team.gather((host, resources.affinity()))
@@ -79,6 +80,7 @@ def allot(
         pixel_bytes=frame_dtype(scan.frames).itemsize,
         threads=threads if device is None else 1,  # a GPU takes one task at a time
         writer=writer,
+        fitting=fitting,
         corrections=calibration_images(scan, corrections, threads),
         on_device=device is not None,
         readers=max(threads // len(backends), 1),

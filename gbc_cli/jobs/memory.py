@@ -41,6 +41,7 @@ class Footprint:
     pixel_bytes: int  # of a frame as it is read
     threads: int
     writer: int  # what writing the output takes
+    fitting: int  # and fitting anything to the frames
     corrections: tuple[int, int]  # frames of float32: the most while they are found, and then
     on_device: bool
     readers: int  # threads that read frames
@@ -66,7 +67,7 @@ class Footprint:
     def preparing(self) -> int:
         """Before the first pass: finding the corrections, and posing the method."""
         calibrating = self.corrections[0] * 4 * math.prod(self.frame_shape)
-        return calibrating + POSING_A_VIEW * len(self.method.sampling.views)
+        return calibrating + self.fitting + POSING_A_VIEW * len(self.method.sampling.views)
 
     def _stream(self, batch: int, a_view: int) -> tuple[int, int]:
         sampling, pixels = self.method.sampling, math.prod(self.frame_shape)
