@@ -33,7 +33,7 @@ class Normalisation(Section):
     epsilon: float | None = Field(None, gt=0)
     """The floor under the accumulated weights. By default half the weight of one view."""
     stride: int | None = Field(None, ge=1, le=64)
-    """Accumulate the weights on every n-th voxel. By default as the soft edge allows."""
+    """Accumulate the weights on every n-th voxel. By default as the soft edges allow."""
 
 
 class LowPad(Section):
@@ -47,6 +47,8 @@ class LowPad(Section):
     """The paper's f1: pad the volume by this factor, in place of the halo."""
     reach: float = Field(6.0, ge=1, le=100)
     """The paper's f2: the coarsest volume is at least this many times the support's width."""
+    coarse_corners: bool = True
+    """Save time by leaving what lies beyond the support's radius at a lower resolution."""
 
 
 class Refine(Section):

@@ -37,6 +37,7 @@ ABLATION = {
     step: {f"reconstruction.{key}": n < count for n, key in enumerate(_SWITCHES.values())}
     | {
         "reconstruction.low_pad.padding": 1.2,
+        "reconstruction.low_pad.coarse_corners": False,
         "reconstruction.view_areas": "equal",
         "reconstruction.dc": "paper",
     }

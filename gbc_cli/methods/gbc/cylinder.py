@@ -8,6 +8,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.round import upright_frames
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 from gbc_cli.geometry.voronoi import band_cells
@@ -49,8 +50,8 @@ class Cylinder:
         return math.tan(vertical) / math.cos(horizontal), math.tan(horizontal)
 
     @property
-    def edge(self) -> float:
-        return self.vertical.soft
+    def edges(self) -> tuple[float, float]:
+        return self.vertical.soft, self.horizontal.soft
 
     def with_height(self, source_height: float) -> Self:
         return replace(self, height=source_height)
@@ -60,11 +61,7 @@ class Cylinder:
         return self.with_height(self.height - self.support.height + support_height)
 
     def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
-        inward = (self.centre[::-1] - views.source) * [1, 1, 0]
-        radius = np.linalg.norm(inward, axis=1)
-        forward = inward / radius[:, None]
-        up = np.broadcast_to([0.0, 0.0, 1.0], forward.shape)
-        return np.stack([np.cross(forward, up), up, forward], axis=1), radius
+        return upright_frames(views.source, self.centre[2], self.centre[1])
 
     def ray_weight(self, up: np.ndarray, right: np.ndarray) -> np.ndarray:
         """sin³θ |cos θ_h| and both soft edges."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.methods.filters import filter_window
 from gbc_cli.methods.gbc.locus import Locus
 
 _TABLE_STEPS = 1 << 16
@@ -21,8 +22,13 @@ class Deconvolution:
         sines = np.arange(_TABLE_STEPS + 1) / _TABLE_STEPS
         self._inverse_funk = backend.upload((1 / locus.funk_transform(sines)).astype(np.float32))
 
-    def __call__(self, volume: Array, grid: Grid, sinc_widths: np.ndarray) -> None:
-        """In place. `sinc_widths` is the paper's l along each axis, and zero for no correction."""
+    def __call__(
+        self, volume: Array, grid: Grid, sinc_widths: np.ndarray, window: str = "ramp"
+    ) -> None:
+        """In place. `sinc_widths` is the paper's l along each axis, and zero for no correction.
+
+        The window acts on |ξ|, so it smooths alike in every direction.
+        """
         backend, xp = self._backend, self._backend.xp
         frequencies = [
             np.arange(n) / (2 * n * step) for n, step in zip(grid.shape, grid.spacing, strict=True)
@@ -35,12 +41,19 @@ class Deconvolution:
         # The tiny term makes T(0) zero with no division by zero.
         axial_squared = xi_z * xi_z + 1e-30
 
+        nyquist = 0.5 / grid.spacing[0]
+        if window != "ramp":
+            gains = filter_window(window, np.arange(2 * _TABLE_STEPS) / _TABLE_STEPS)
+            gains = backend.upload(gains.astype(np.float32))
+
         def filter_plane(y: int) -> None:
             plane = volume[:, y]
             lateral_squared = xi_x * xi_x + float(frequencies[1][y]) ** 2
             magnitude = xp.empty_like(plane)
             xp.sqrt(xp.add(axial_squared, lateral_squared, out=magnitude), out=magnitude)
             entry = xp.sqrt(lateral_squared) * _TABLE_STEPS / magnitude + 0.5
+            if window != "ramp":
+                plane *= gains[(magnitude * (_TABLE_STEPS / nyquist) + 0.5).astype(np.int32)]
             magnitude *= self._inverse_funk[entry.astype(np.int32)]
             magnitude *= sinc_x * float(sincs[1][y])
             magnitude *= sinc_z

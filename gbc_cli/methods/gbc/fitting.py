@@ -6,14 +6,13 @@ import numpy as np
 
 from gbc_cli.config.reconstruction import WindowSettings
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round, upright_frames
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.gbc.cylinder import Cylinder, refuse_circle
 from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.methods.gbc.window import Window
 
-# The r.m.s. distance of the sources from the fitted surface, as a fraction of its radius.
-_LARGEST_SCATTER = 0.05
 _DEFAULTS = WindowSettings()
 _OPEN = Window(1.0, 0.0)
 
@@ -27,11 +26,11 @@ def fit_locus(views: Views, settings: WindowSettings = _DEFAULTS) -> Cylinder | 
     if len(np.unique(views.source, axis=0)) < 8:
         raise InputError("fewer than 8 distinct source positions cannot fill a cylinder")
 
-    (x, y), radius, scatter = _fit_round(views.source[:, :2])
-    centre, sphere_radius, sphere_scatter = _fit_round(views.source)
-    if scatter > 0.002 and sphere_scatter < min(scatter / 2, _LARGEST_SCATTER):
+    (x, y), radius, scatter = fit_round(views.source[:, :2])
+    centre, sphere_radius, sphere_scatter = fit_round(views.source)
+    if scatter > 0.002 and sphere_scatter < min(scatter / 2, LARGEST_SCATTER):
         return _sphere(sphere_radius, (centre[2], centre[1], centre[0]), views, settings)
-    if not scatter < _LARGEST_SCATTER:
+    if not scatter < LARGEST_SCATTER:
         raise InputError(
             "the sources lie neither on a cylinder about the z axis nor on a sphere "
             f"(they stray from the best cylinder by {scatter:.0%} of its radius). "
@@ -46,25 +45,24 @@ def fit_locus(views: Views, settings: WindowSettings = _DEFAULTS) -> Cylinder | 
     return _cylinder(radius, height, (middle, y, x), views, settings)
 
 
+def fit_usable(views: Views, usable: np.ndarray, settings: WindowSettings) -> Cylinder | Sphere:
+    """Views that are lost at an end shorten a cylinder. Any others leave holes in the same one."""
+    locus, heights = fit_locus(views, settings), views.source[:, 2]
+    if not usable.any():
+        raise InputError("no view is usable")
+    low, high = heights[usable].min(), heights[usable].max()
+    spacing = math.sqrt(locus.area / len(views))
+    if locus.upright and np.ptp(heights) - (high - low) > spacing / 2:
+        return fit_locus(views[(low <= heights) & (heights <= high)], settings)
+    return locus
+
+
 def design_locus(scanner: Scanner, *, sphere: bool = False) -> Cylinder | Sphere:
     """The locus of a scan not yet made. A cylinder starts with no height."""
     view = scanner.on_cylinder(np.zeros(1), np.zeros(1))
     if sphere:
         return _sphere(scanner.source_to_axis, (0, 0, 0), view, _DEFAULTS)
     return _cylinder(scanner.source_to_axis, 0.0, (0, 0, 0), view, _DEFAULTS)
-
-
-def _fit_round(points: np.ndarray) -> tuple[list[float], float, float]:
-    """The centre, radius and relative scatter of the best circle or sphere."""
-    mean = points.mean(axis=0)
-    design = np.column_stack([2 * (points - mean), np.ones(len(points))])
-    solution, _, rank, _ = np.linalg.lstsq(design, np.sum((points - mean) ** 2, 1), rcond=1e-9)
-    centre = mean + solution[:-1]
-    distances = np.linalg.norm(points - centre, axis=1)
-    radius = float(distances.mean())
-    scatter = float(distances.std()) / radius if rank == design.shape[1] else 1.0
-    centre[np.abs(centre) < 1e-6 * radius] = 0
-    return centre.tolist(), radius, scatter
 
 
 def _cylinder(
@@ -74,7 +72,7 @@ def _cylinder(
     views: Views,
     settings: WindowSettings,
 ) -> Cylinder:
-    frames, _ = Cylinder(radius, height, centre, _OPEN, _OPEN).frames(views)
+    frames, _ = upright_frames(views.source, centre[2], centre[1])
     across, upward, distance = _detector_edges(views, frames)
     # The window's convex hull is a centred rectangle, which each edge bounds.
     side = across > upward

@@ -14,7 +14,7 @@ from gbc_cli.methods.gbc.dc import air_level
 from gbc_cli.methods.gbc.deconvolution import Deconvolution
 from gbc_cli.methods.gbc.normalisation import normalise, weight_ratio
 from gbc_cli.methods.gbc.problem import Problem
-from gbc_cli.methods.gbc.upsampling import combine_upsampled
+from gbc_cli.methods.gbc.upsampling import combine_upsampled, fill_outside
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,13 @@ class Inversion:
             grid, (B, S_A) = problem.levels.coarse[level], sums[2 * level : 2 * level + 2]
             if problem.settings.normalisation.enabled:
                 B *= weight_ratio(problem, S_A, grid)
+            volume = self._uploaded(B)
+            if outer and self._fill(volume, grid, outer):
+                B[...] = self.backend.download(volume)
+            self._filter(volume, grid, outer)
             tomogram = S_A  # which has served its purpose
-            tomogram[...] = self.backend.download(self._filtered(B, grid, outer))
+            tomogram[...] = self.backend.download(volume)
+            del volume
             if level == problem.levels.dc_level:
                 tomogram -= air_level(problem, tomogram, B[[0, -1]], grid)
             outer = Surroundings(grid, B, tomogram)
@@ -51,28 +56,45 @@ class Inversion:
         if problem.settings.normalisation.enabled:
             normalise(problem, backend, volume, box)
         if outer:
-            self._filter(volume, box, outer)
+            self._fill(volume, box, outer)
+            self._filter(volume, box, outer, problem.settings.filter)
         else:
             ends = np.stack([backend.download(volume[end]) for end in (0, -1)])
-            self._filter(volume, box, None)
+            self._filter(volume, box, None, problem.settings.filter)
             volume -= air_level(problem, backend.download(volume), ends, box)
 
-    def _filter(self, volume: Array, grid: Grid, outer: Surroundings | None) -> None:
-        """Deconvolve, and add what the coarser level says is lost by stopping at this box."""
-        self._deconvolve(volume, grid, self.problem.sinc_widths(grid))
+    def _fill(self, volume: Array, grid: Grid, outer: Surroundings) -> bool:
+        """Take what was not backprojected from the coarser level. False if there is nothing."""
+        if resolved := self.problem.resolved(grid):
+            # Two more voxels on each side, for the interpolation.
+            part = tuple(slice(max(s.start - 2, 0), s.stop + 2) for s in outer.grid.slices_of(grid))
+            coarse = self._uploaded(outer.backprojection[part])
+            corner = outer.grid.lower + np.multiply([s.start for s in part], outer.grid.spacing)
+            coarse_grid = Grid.from_corner(coarse.shape, outer.grid.spacing, corner)
+            fill_outside(self.backend, resolved, volume, grid, coarse, coarse_grid)
+        return bool(resolved)
+
+    def _filter(
+        self, volume: Array, grid: Grid, outer: Surroundings | None, window: str = "ramp"
+    ) -> None:
+        """Deconvolve, and add what the coarser level says is lost by stopping at this box.
+
+        That is too smooth for a window to change, so the coarse levels need none.
+        """
+        self._deconvolve(volume, grid, self.problem.sinc_widths(grid), window)
         if outer:
             part = outer.grid.slices_of(grid)
             cropped = outer.backprojection[part]
             cropped_grid = Grid.from_corner(cropped.shape, outer.grid.spacing, grid.lower)
-            lost = self._filtered(cropped, cropped_grid, None)
+            lost = self._uploaded(cropped)
+            self._filter(lost, cropped_grid, None)
             lost *= -1
             lost += self.backend.upload(outer.tomogram[part])
             combine_upsampled(self.backend, operator.iadd, volume, grid, lost, cropped_grid)
 
-    def _filtered(self, values: np.ndarray, grid: Grid, outer: Surroundings | None) -> Array:
-        volume = self.backend.volume(grid.shape)
+    def _uploaded(self, values: np.ndarray) -> Array:
+        volume = self.backend.volume(values.shape)
         volume[...] = self.backend.upload(values)
-        self._filter(volume, grid, outer)
         return volume
 
 
@@ -101,9 +123,10 @@ class CoarseLevels:
             images = self.shrunk[: len(images)]
         views = problem.views[numbers]
         for grid, B, S_A in self.levels:
-            backend.backproject(images, self.detector, views, B, grid)
+            resolved = problem.resolved(grid)
+            backend.backproject(images, self.detector, views, B, grid, resolved)
             if problem.settings.normalisation.enabled:
-                backend.backproject(self.window, self.detector, views, S_A, grid)
+                backend.backproject(self.window, self.detector, views, S_A, grid, resolved)
 
     @property
     def volumes(self) -> list[Array]:

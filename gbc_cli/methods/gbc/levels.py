@@ -5,7 +5,7 @@ a thin halo, and ever coarser, ever larger boxes supply what lies beyond it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -17,6 +17,7 @@ from gbc_cli.methods.gbc.locus import Locus
 
 _RATIO = 4  # between the voxels of one coarse level and the next
 _RING_VOXELS = (2, 5)  # from the cone's edge to the inside and the outside of the ring of air
+_LEAST_MARGIN = 2  # voxels of a level that the next finer one resolves beyond what is wanted of it
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,26 @@ def nest(output: Grid, locus: Locus, settings: LowPad) -> Levels:
         box = _grown(box, before + margin, after + margin, factor)
         coarse.append(box)
     return Levels(output, padded, tuple(coarse), coarsening, int(halo[0]), dc_level or 0)
+
+
+def resolved_part(box: Grid, levels: Levels, locus: Locus, settings: LowPad) -> Support | None:
+    """What must be backprojected of a slab's box or of a coarse level, or None for all of it.
+
+    The deconvolution draws on the corners and on the outer half of the halo, but only on what is
+    smooth in them, which the next coarser level holds already.
+    """
+    coarser = [level for level in levels.coarse if level.spacing[0] > 1.5 * box.spacing[0]]
+    if not (coarser and settings.coarse_corners):
+        return None
+    support, voxel, step = locus.support, box.spacing[0], coarser[0].spacing[0]
+    margin = max(_LEAST_MARGIN, settings.halo / 2) * step
+    radius, halo = max(support.radius + margin, _field_radius(locus)), levels.halo * voxel
+    if box in levels.coarse:
+        radius, halo = float(_ring_extent(locus, voxel)[1]) / 2 + margin, settings.halo * step
+    if support.is_ball:
+        return replace(support, radius=radius, height=2 * radius)
+    centre = (float(box.centre[0]), *support.centre[1:])
+    return Support(centre, radius, box.shape[0] * voxel - 2 * max(halo - margin, 0))
 
 
 def ring_of_air(locus: Locus, grid: Grid) -> np.ndarray:

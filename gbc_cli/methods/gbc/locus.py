@@ -47,8 +47,8 @@ class Locus(Protocol):
         """How far the window reaches up and to the right, as tangents."""
 
     @property
-    def edge(self) -> float:
-        """The width in radians of the soft edge that rays through the support can meet."""
+    def edges(self) -> tuple[float, float]:
+        """In radians: the soft edge that crosses the support, and the one that bounds it."""
 
     def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
         """The `frame` and `radius` of `IdealViews`."""

@@ -87,11 +87,12 @@ class Backprojection:
         self.box = problem.levels.box_for(slices.start, slices.stop)
         self.volumes = [backend.volume(self.box.shape)]
         self.rows = problem.rows_reaching(self.box)
+        self.resolved = problem.resolved(self.box)
         self.state: State = {}
 
     def add(self, numbers: np.ndarray, images: Array) -> None:
         detector, views = self.problem.detector, self.problem.views[numbers]
-        self.backend.backproject(images, detector, views, self.volumes[0], self.box)
+        self.backend.backproject(images, detector, views, self.volumes[0], self.box, self.resolved)
 
     def advance(self, surroundings: Surroundings | None) -> Array:
         Inversion(self.problem, self.backend).finish(self.volumes[0], self.box, surroundings)

@@ -1,16 +1,18 @@
 """Accumulated weight normalisation: the factor S_E / Z(ε; S_A)."""
 
+import math
 import operator
 
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
 from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.gbc.shortcuts import window_binning
 from gbc_cli.methods.gbc.upsampling import combine_upsampled
 
 _VIEWS_A_CALL = 512
-_PIXELS_ACROSS_EDGE = 8
 
 
 def weight_ratio(problem: Problem, accumulated: np.ndarray, grid: Grid) -> np.ndarray:
@@ -25,16 +27,17 @@ def weight_ratio(problem: Problem, accumulated: np.ndarray, grid: Grid) -> np.nd
 def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> None:
     """S_A needs no data, and is as smooth as the window's edge, so a sparser grid will do."""
     grid = problem.weight_grid(box)
-    by = int(problem.locus.edge / _PIXELS_ACROSS_EDGE / max(problem.detector.pitch))
-    detector = problem.detector.binned(max(1, min(by, problem.weight_stride[0])))
+    by = window_binning(problem.locus, problem.detector, problem.weight_stride[0])
+    detector = problem.detector.binned(by)
     window = backend.images(1, detector)
     window[0] = backend.upload(problem.locus.ray_weight(*detector.tangents()).astype(np.float32))
 
     accumulated = backend.volume(grid.shape)
     reaching = problem.having(problem.rows_reaching(grid))
+    needed = _widened(problem.resolved(box), grid)
     for start in range(0, len(reaching), _VIEWS_A_CALL):
         views = problem.views[reaching[start : start + _VIEWS_A_CALL]]
-        backend.backproject(window, detector, views, accumulated, grid)
+        backend.backproject(window, detector, views, accumulated, grid, needed)
 
     accumulated = backend.download(accumulated)  # a device has room for only one such volume
     ratio = backend.upload(weight_ratio(problem, accumulated, grid))
@@ -43,3 +46,13 @@ def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> N
         volume *= ratio
     else:
         combine_upsampled(backend, operator.imul, volume, box, ratio, grid)
+
+
+def _widened(part: Support | None, grid: Grid) -> Support | None:
+    """By the reach of cubic interpolation."""
+    if part is None:
+        return None
+    along, *across = (2 * step for step in grid.spacing)
+    radius = part.radius + math.hypot(*across, along * part.is_ball)
+    height = 2 * radius if part.is_ball else part.height + 2 * along
+    return Support(part.centre, radius, height, part.is_ball)

@@ -9,14 +9,13 @@ from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealViews
 from gbc_cli.geometry.rectification import pixel_pitch, rectify
+from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.methods.gbc.fitting import fit_locus
-from gbc_cli.methods.gbc.levels import Levels, nest
+from gbc_cli.methods.gbc import shortcuts
+from gbc_cli.methods.gbc.fitting import fit_usable
+from gbc_cli.methods.gbc.levels import Levels, nest, resolved_part
 from gbc_cli.methods.gbc.locus import Coverage, Locus
 from gbc_cli.methods.sampling import Sampling, averaging, output_grid
-
-# Samples of S_A across the shadow of the soft edge on the axis: along z, and along y and x.
-_POINTS_ACROSS_EDGE = (5.5, 4.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +31,19 @@ class Problem(Sampling):
     def grid(self) -> Grid:
         return self.levels.output
 
+    def resolved(self, box: Grid) -> Support | None:
+        """The part of a box to backproject, if the next coarser level is to supply the rest."""
+        levels = self.levels
+        if self.settings.dc == "paper" and box in levels.coarse[levels.dc_level :][:1]:
+            return None  # that rule looks for exact zeros
+        return resolved_part(box, levels, self.locus, self.settings.low_pad)
+
     @property
     def weight_stride(self) -> Shape:
         """Fine voxels between the points at which S_A is accumulated."""
         if stride := self.settings.normalisation.stride:
             return stride, stride, stride
-        edge_in_voxels = self.locus.edge * self.locus.radius / self.grid.spacing[0]
-        along, across = (max(1, int(edge_in_voxels / points)) for points in _POINTS_ACROSS_EDGE)
-        return along, across, across
+        return shortcuts.weight_stride(self.locus, self.grid.spacing[0])
 
     def weight_grid(self, box: Grid) -> Grid:
         """Those points, around a box. They lie on one lattice, so that slabs agree."""
@@ -66,8 +70,8 @@ def pose_problem(
     usable: np.ndarray | None = None,
 ) -> Problem:
     """Raises InputError for a scan that the method cannot reconstruct."""
-    locus = fit_locus(views, settings.window)
     usable = np.ones(len(views), bool) if usable is None else usable
+    locus = fit_usable(views, usable, settings.window)
     coverage = locus.coverage(views.source[usable])
     coverage = replace(coverage, warning=locus.judge(coverage))
     areas = np.zeros(len(views))
@@ -88,9 +92,6 @@ def pose_problem(
         detector = replace(detector, steepest=locus.extent[0] / math.hypot(1, locus.extent[1]))
 
     levels = nest(grid, locus, settings.low_pad)
-    coarse_step = levels.coarsening[0] * voxel / locus.radius
-    # Binning must leave a few pixels across the window's soft edge.
-    shrink = int(min(coarse_step, max(locus.edge, 0.05) / 2.5) / max(detector.pitch))
     return Problem(
         settings=settings,
         locus=locus,
@@ -100,6 +101,6 @@ def pose_problem(
         rectification=rectification,
         weights=weights,
         levels=levels,
-        shrink=max(shrink, 1),
+        shrink=shortcuts.coarse_binning(locus, detector, levels.coarsening[0] * voxel),
         binned_width=float(np.sqrt(np.mean((by**2 - 1) * pixel**2))),
     )

@@ -39,9 +39,9 @@ class Sphere:
         return math.tan(self.cone.half_angle), math.tan(self.cone.half_angle)
 
     @property
-    def edge(self) -> float:
+    def edges(self) -> tuple[float, float]:
         # Rays through the support never meet the edge, so only its sampling sets a scale.
-        return 2 * self.cone.soft
+        return 2 * self.cone.soft, self.cone.soft
 
     def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
         inward = self.centre[::-1] - views.source

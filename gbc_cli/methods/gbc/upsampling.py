@@ -7,6 +7,7 @@ import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
 
 _PLANES_A_TASK = 48
 
@@ -19,10 +20,41 @@ def combine_upsampled(
     coarse: Array,
     coarse_grid: Grid,
 ) -> None:
-    """Apply an in-place operator such as `operator.iadd` to `fine` and the interpolated `coarse`.
+    """Apply an in-place operator, such as `iadd`, to `fine` and the interpolated `coarse`."""
 
-    The deconvolution would turn the kinks of linear interpolation into a visible lattice.
-    """
+    def use(y: int, plane: Array) -> None:
+        combine(fine[:, y], plane)
+
+    _each_plane(backend, use, fine, fine_grid, coarse, coarse_grid)
+
+
+def fill_outside(
+    backend: Backend, kept: Support, fine: Array, fine_grid: Grid, coarse: Array, coarse_grid: Grid
+) -> None:
+    """Replace the voxels outside `kept`. Fading from one to the other would only be less exact."""
+    z, y, x = (fine_grid.axis(n) - kept.centre[n] for n in range(3))
+    across = x**2 + kept.is_ball * z[:, None] ** 2
+    across[np.abs(z) > kept.height / 2 * (1 - 1e-5)] = np.inf
+    squared = backend.xp.empty_like(fine[:, 0])
+    squared[...] = backend.upload(across.astype(np.float32))
+    # Rounding must not keep a voxel that a back end has skipped.
+    room = (kept.radius**2 * (1 - 1e-5) - y**2).tolist()
+
+    def use(y: int, plane: Array) -> None:
+        fine[:, y] = backend.xp.where(squared <= room[y], fine[:, y], plane)
+
+    _each_plane(backend, use, fine, fine_grid, coarse, coarse_grid)
+
+
+def _each_plane(
+    backend: Backend,
+    use: Callable[[int, Array], None],
+    fine: Array,
+    fine_grid: Grid,
+    coarse: Array,
+    coarse_grid: Grid,
+) -> None:
+    """The deconvolution would turn the kinks of linear interpolation into a visible lattice."""
     along_z, along_y, along_x = (_taps(fine_grid, coarse_grid, axis) for axis in range(3))
     z_taps = [(backend.upload(at), backend.upload(weight[:, None])) for at, weight in along_z]
     x_taps = [(backend.upload(at), backend.upload(weight)) for at, weight in along_x]
@@ -41,7 +73,7 @@ def combine_upsampled(
             plane = next(terms)
             for term in terms:
                 plane += term
-            combine(fine[:, y], plane)
+            use(y, plane)
 
     backend.each(combine_planes, range(0, fine_grid.shape[1], _PLANES_A_TASK))
 

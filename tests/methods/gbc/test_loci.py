@@ -131,3 +131,22 @@ def test_a_hole_is_measured_and_placed():
     assert coverage.gap_centre in coverage.warning
     angle, height = (float(word.strip("°,")) for word in coverage.gap_centre.split()[2::2])
     assert (angle, height) == pytest.approx((90, 60), abs=3)
+
+
+@pytest.mark.parametrize("kept", [np.s_[:900], np.s_[100:], np.s_[60:950]], ids=str)
+def test_views_lost_at_an_end_shorten_the_support(kept):
+    views = PAPER.on_cylinder(*helix(1000, np.radians(8.9), 0.384))
+    usable = np.zeros(1000, bool)
+    usable[kept] = True
+    shortened = pose_problem(views, Volume(), Reconstruction(), usable=usable)
+    lost = 0.384 * np.count_nonzero(~usable)
+    support = shortened.locus.support
+    assert support.height == pytest.approx(pose(views).locus.support.height - lost)
+    assert support.centre[0] == pytest.approx(views.source[kept, 2].mean())
+    assert shortened.grid == pose(views[kept]).grid
+    assert shortened.coverage.warning is None
+
+
+def test_views_lost_elsewhere_leave_the_locus_alone():
+    views, usable = filled(), np.arange(800) < 720
+    assert pose_problem(views, Volume(), Reconstruction(), usable=usable).locus == pose(views).locus

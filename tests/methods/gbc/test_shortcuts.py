@@ -1,0 +1,97 @@
+"""Each saving of work against the plain computation, over the range of the settings."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gbc_cli.config.reconstruction import Reconstruction, Volume
+from gbc_cli.methods.gbc.fitting import fit_locus
+from gbc_cli.methods.gbc.method import Gbc
+from gbc_cli.methods.gbc.problem import pose_problem
+from gbc_cli.phantoms.ellipsoids import Ellipsoids
+from tests.methods.gbc.cases import CPU, body, prepared, reconstructed, scan, summed
+
+PLAIN = {"normalisation": {"stride": 1}, "low_pad": {"coarse_corners": False}}
+
+
+def at_the_rim(views, field, voxels, window):
+    """A region that runs from deep inside the support to well beyond it, and its plain twin."""
+    settings = Reconstruction(window=window)
+    radius, voxel = fit_locus(views, settings.window).support.radius, 2 * field / voxels
+    centre = (0.1 * radius, 0, radius - 6 * voxel)
+    volume = Volume(shape=(8, 16, 36), voxel_size=voxel, centre=centre)
+    plain = pose_problem(views, volume, Reconstruction(window=window, **PLAIN))
+    return pose_problem(views, volume, settings), replace(plain, shrink=1)
+
+
+def assert_as_good(problems, views, phantom):
+    fast, plain = problems
+    images = prepared(fast, CPU.project_ellipsoids(phantom.as_rows(), views, 1))
+    inside, truth = fast.locus.support.mask(fast.grid), phantom.voxelised(fast.grid)
+    actual, expected = (reconstructed(each, images)[inside] for each in (fast, plain))
+    error = np.abs(expected - truth[inside]).mean()
+    assert np.abs(actual - truth[inside]).mean() <= 1.02 * error
+    assert 0 < np.abs(actual - expected).mean() <= 0.1 * error
+
+
+@pytest.mark.parametrize(
+    ("cone", "voxels", "window"),
+    [
+        (90, 170, {}),
+        (90, 170, {"vertical_edge": "0.6 rad"}),
+        (90, 170, {"vertical_edge": "0.6 rad", "horizontal_edge": "0.4 rad"}),
+        (90, 170, {"horizontal_edge": "0.002 rad"}),
+        (90, 170, {"soften": False}),
+        (120, 200, {}),
+        (8, 112, {}),
+        (8, 112, {"vertical_edge": "0.065 rad"}),
+        (8, 24, {}),
+    ],
+    ids=str,
+)
+def test_on_a_cylinder(cone, voxels, window):
+    views, field = scan(300, 170, cone)
+    problems = at_the_rim(views, field, voxels, window)
+    assert_as_good(problems, views, body(problems[0].locus.support.radius))
+
+
+def test_a_stride_that_followed_a_wide_edge_would_be_noticed():
+    views, field = scan(300, 60)
+    fast, plain = at_the_rim(views, field, 112, window := {"vertical_edge": "0.6 rad"})
+    fast = replace(fast, settings=Reconstruction(window=window, normalisation={"stride": 9}))
+    with pytest.raises(AssertionError):
+        assert_as_good((fast, plain), views, body(fast.locus.support.radius))
+
+
+def test_on_a_sphere_with_a_wide_edge():
+    views, field = scan(100, 120, sphere=True)
+    problems = at_the_rim(views, field, 130, {"horizontal_edge": "0.4 rad"})
+    assert_as_good(problems, views, body(problems[0].locus.support.radius))
+
+
+def test_a_core_wider_than_the_cone_is_no_worse_within_the_support():
+    views, field = scan(300, 100)
+    centres, semi_axes = np.array([[0, 0, 0], [78, 2, 6]]), np.array([[88, 88, 900], [4, 5, 6]])
+    core = Ellipsoids(centres, semi_axes, np.zeros(2), np.ones(2))
+    assert_as_good(at_the_rim(views, field, 112, {}), views, core)
+
+
+@pytest.mark.parametrize("sphere", [False, True])
+def test_what_a_back_end_leaves_beyond_the_resolved_part_never_counts(sphere):
+    """So neither does the full sum that a checkpoint of an earlier release holds there."""
+    views, field = scan(100, 40, sphere=sphere)
+    volume = Volume(shape=(12, 40, 44), voxel_size=field / 20, centre=(10, 3, -2))
+    problem = pose_problem(views, volume, Reconstruction())
+    images = prepared(problem, CPU.project_ellipsoids(body(60).as_rows(), views, 1))
+    method = Gbc(problem)
+    shared, piece = (
+        summed(s, images) for s in (method.shared(CPU), method.piece(CPU, range(12), {}))
+    )
+    for grid, *volumes in [(piece.box, *piece.volumes), *shared.levels[:-1]]:
+        outside = ~problem.resolved(grid).mask(grid)
+        assert outside.mean() > 0.2
+        for volume in volumes:
+            volume[outside] = 77
+    outer = method.surroundings(CPU, [CPU.download(volume) for volume in shared.volumes])
+    np.testing.assert_array_equal(piece.advance(outer), reconstructed(problem, images))
