@@ -5,7 +5,7 @@ import numpy as np
 from gbc_cli.backends.base import Preparation
 from gbc_cli.backends.correction import Correction
 from gbc_cli.backends.reference.backend import ReferenceBackend
-from gbc_cli.geometry.ideal import IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.methods.gbc.fitting import fit_locus
@@ -74,3 +74,22 @@ def assert_prepared_as_reference(backend, rng, shape, misalignment, binning, fli
     np.testing.assert_allclose(actual, expected, atol=1e-4)
     assert repaired == 1
     return frames, detector, preparation, expected
+
+
+def assert_convolves_as_numpy(backend, rng, rows, columns, out_columns):
+    """Each of three images in a band of its own."""
+    images, out = (
+        backend.images(3, IdealDetector((rows, width), (1, 1), (0, 0)))
+        for width in (columns, out_columns)
+    )
+    pixels, weights = rng.random(images.shape, np.float32), rng.random((3, columns))
+    taps, bands = rng.normal(size=columns + out_columns - 1), np.sort(rng.integers(0, rows, (3, 2)))
+    bands[0] = 0, rows
+    images[...] = backend.upload(pixels)
+    backend.convolve_rows(images, weights, taps, bands, out)
+    found = backend.download(out)
+    assert np.isfinite(found).all()
+    for n, band in enumerate(bands):
+        for row in range(*band):
+            expected = np.convolve(pixels[n, row] * weights[n], taps, "valid")
+            np.testing.assert_allclose(found[n, row], expected, atol=2e-5)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,13 @@ from gbc_cli.methods.fdk.ramp import ramp_taps
 from gbc_cli.methods.fdk.redundancy import CENTRED, share_lines
 from gbc_cli.methods.sampling import Sampling, averaging, output_grid
 
-_SETTINGS = {"method", "filter", "average_pixels", "refine"}  # the others are GBC's
+# The others are GBC's.
+_SETTINGS: dict[str, Any] = {
+    **dict.fromkeys(("method", "filter", "average_pixels", "refine"), True),
+    "low_pad": {"coarse_corners"},
+}
 _RIM = 2  # voxels beyond the support that still get a value
+_NEAREST = 0.9  # of the way to the sources; any nearer, a voxel would need endless rows
 
 
 class Fdk:
@@ -55,6 +61,9 @@ class Fdk:
         by = np.full(2, binning)
         if settings.average_pixels:
             by = np.maximum(by, averaging(voxel, pixel, views.shape))
+        # The ramp amplifies the aliasing of bins, so it does the last of the averaging itself.
+        along_rows = int(abs(views.u[0, 2]) / pixel[1] < abs(views.v[0, 2]) / pixel[0])
+        averaged, by[along_rows] = by[along_rows], max(binning, by[along_rows] // 2)
         detector, rectification = circle.rectified(views, (int(by[0]), int(by[1])))
         lengths = circle.radii * self.redundancy.intervals
         ideal = IdealViews(views.source, circle.frames, circle.radii, lengths, True, by_depth=True)
@@ -62,10 +71,15 @@ class Fdk:
         cosines = (1 / np.sqrt(1 + up**2 + right**2)).astype(np.float32)
         self.sampling = Sampling(ideal, detector, rectification, cosines)
 
-        radius = min(self.support.radius + _RIM * voxel, (self.support.radius + circle.radius) / 2)
+        radius = self.support.radius + _RIM * voxel
+        if not settings.low_pad.coarse_corners:
+            radius = max(radius, float(self.support.distance(self.grid).max()))
+        radius = min(radius, max(self.support.radius, _NEAREST * circle.radius))
         self.computed = Support(self.support.centre, radius, math.inf)
         self.filtered, offsets = _centred(detector, math.tan(math.asin(radius / circle.radius)))
-        self.taps = ramp_taps(offsets, detector.pitch[1], settings.filter)
+        self.taps = ramp_taps(
+            offsets, detector.pitch[1], settings.filter, averaged / by[along_rows]
+        )
 
     def shared(self, backend: Backend) -> None:
         return None
@@ -112,7 +126,8 @@ class Fdk:
 
     def cautions(self) -> list[str]:
         cautions = []
-        if ignored := self.settings.model_dump(exclude=_SETTINGS, exclude_defaults=True):
+        chosen = self.settings.model_dump(exclude=_SETTINGS, exclude_defaults=True)
+        if ignored := [key for key, value in chosen.items() if value != {}]:
             keys = " and ".join(f"reconstruction.{key}" for key in ignored)
             cautions.append(f"this circle is reconstructed by FDK, which takes no notice of {keys}")
         if self.redundancy.bridged:

@@ -66,8 +66,8 @@ class Redundancy:
 def share_lines(circle: Circle, usable: np.ndarray) -> Redundancy:
     """Raises InputError unless the usable views measure every line of the mid-plane."""
     numbers = np.flatnonzero(usable)
-    if not len(numbers):
-        raise InputError("no view is left")
+    if len(numbers) < 8:
+        raise InputError(f"{len(numbers)} views on a circle are too few to reconstruct from")
     numbers = numbers[np.argsort(circle.angles[numbers], kind="stable")]
     angles = circle.angles[numbers]
     gaps = np.diff(angles, append=angles[0] + math.tau)  # after each view

@@ -1,0 +1,85 @@
+"""Circles through the whole command."""
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from scipy.ndimage import gaussian_filter
+
+import gbc_cli
+from tests.jobs import mishaps
+from tests.scans import Experiment
+
+SCAN = {
+    "projections": {"path": "scan.h5", "values": "line_integrals"},
+    "geometry": {
+        "source_to_axis": 60,
+        "source_to_detector": 120,
+        "detector": {"pixel_size": [1, 0.8], "shape": [64, 72], "roll": 0.7},
+        "trajectory": {"kind": "circle", "angle_step": 2, "views": 120, "centre": 4},
+    },
+    "simulation": {
+        "phantom": {
+            "ellipsoids": [
+                {"centre": [4, 1, -1], "semi_axes": [12, 9, 10], "value": 0.02},
+                {"centre": [7, -2, 3], "semi_axes": [4, 2, 3], "angle": 30, "value": 0.02},
+            ]
+        }
+    },
+    "volume": {"shape": [36, 44, 48], "voxel_size": 0.5},
+    "output": {"path": "tomogram.h5", "preview": False},
+    "compute": {"device": "cpu"},
+}
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    return Experiment(tmp_path_factory.mktemp("circle"), SCAN).simulate()
+
+
+def result(scan):
+    with h5py.File(scan.folder / "tomogram.h5") as file:
+        return file["entry/data/data"][...]
+
+
+def test_the_summary_says_what_ran_and_how_far_to_trust_it(scan):
+    done = gbc_cli.reconstruct(scan.config(), overwrite=True)
+    rows = dict(done.summary())
+    assert (rows["method"], rows["scan"], done.warnings) == ("FDK", "a short scan of 240°", [])
+    assert "away from the mid-plane are approximate" in rows["accuracy"]
+    assert done.as_json()["vertical_cone_angle"] == pytest.approx(29.86, abs=0.5)
+    truth = scan.truth({"volume.centre": [4, 0, 0]})
+    assert np.abs(result(scan) - truth).mean() < 0.06 * truth.mean()
+
+
+@pytest.mark.parametrize("window", ["ramp", "hann"])
+def test_slabs_that_are_interrupted_and_resumed_give_the_same(scan, monkeypatch, window):
+    changes = {"reconstruction.filter": window}
+    whole = scan.reconstruct(changes)
+    mishaps.thin_slabs(monkeypatch, 10)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        mishaps.save_always(patch)
+        mishaps.strike(patch, "batch", 4, mishaps.interrupt)
+        scan.reconstruct(changes)
+    reads = mishaps.watch_reads(monkeypatch)
+    gbc_cli.reconstruct(scan.config(changes), overwrite=True, resume=True)
+    np.testing.assert_allclose(result(scan), whole, atol=3e-7)
+    assert len(reads) < 3 * 120 and max(rows.stop - rows.start for _, rows in reads) < 40
+
+
+def test_a_measured_scan_matches_rtks(shared_data, tmp_path):
+    folder = shared_data / "measured" / "cylinder"
+    pose = ["geometry.detector.offset.horizontal=-1.03 px", "geometry.detector.roll=0.98"]
+    changes = [*pose, "geometry.reverse_rotation=true", "volume.shape=[24, 128, 128]"]
+    output = [f"output.path={tmp_path / 'tomogram.tif'}", "output.preview=false"]
+    gbc_cli.reconstruct(gbc_cli.load_config(folder / "scan.yaml", changes + output))
+    inside = np.hypot(*np.indices((128, 128)) - 63.5) < 64
+    ours, theirs = (
+        gaussian_filter(volume.astype(np.float32), 1)[:, inside].ravel()
+        for volume in (
+            tifffile.imread(tmp_path / "tomogram.tif"),
+            tifffile.imread(folder / "rtk-fdk.tif")[48:72],
+        )
+    )
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.999
+    assert ours.mean() == pytest.approx(theirs.mean(), rel=0.01)
