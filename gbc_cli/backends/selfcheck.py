@@ -1,4 +1,4 @@
-"""A small scan that goes through every kernel of a back end, and is held to the reference."""
+"""A small problem for every kernel of a back end, whose results are held to the reference's."""
 
 from dataclasses import replace
 from functools import cache
@@ -8,23 +8,31 @@ import numpy as np
 from gbc_cli.backends.base import Array, Backend, Preparation
 from gbc_cli.backends.correction import Correction, FlatField
 from gbc_cli.backends.reference.backend import ReferenceBackend
-from gbc_cli.config.reconstruction import LowPad, Reconstruction, Volume
 from gbc_cli.errors import GbcError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealViews
+from gbc_cli.geometry.rectification import rectify
+from gbc_cli.geometry.round import upright_frames
 from gbc_cli.geometry.scanner import Misalignment, Scanner
+from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.trajectories import low_discrepancy
-from gbc_cli.geometry.views import Views
-from gbc_cli.methods.gbc.method import Gbc
-from gbc_cli.methods.gbc.problem import Problem, pose_problem
-from gbc_cli.phantoms.ellipsoids import Ellipsoids
 
 TOLERANCE = 1e-3  # of each result's peak
-_BATCH = 32
+_BATCH = 12
+_GRID = Grid.centred((21, 14, 11), (0.6, 0.7, 0.8), (0.3, 0.0, 0.2))
+# As `project_ellipsoids` takes them: the centre, the matrix to the unit ball, and the value.
+_ELLIPSOIDS = np.array(
+    [
+        [0.3, -0.2, 0.4, 0.25, 0.05, 0, -0.04, 0.2, 0, 0, 0, 0.15, 0.1],
+        [-1.0, 1.2, -2.0, 0.9, 0, 0, 0, 0.6, 0, 0, 0, 0.5, 0.07],
+    ]
+)
 
 
 def check(backend: Backend) -> float:
     """The largest difference from the reference, over the peak. Raises GbcError if too large."""
     expected, largest = _expected(), 0.0
-    for stage, result in _results(backend).items():
+    for stage, result in _Trial(backend).results().items():
         difference = float(np.abs(result - expected[stage]).max() / np.abs(expected[stage]).max())
         if not difference <= TOLERANCE:
             raise GbcError(
@@ -37,79 +45,95 @@ def check(backend: Backend) -> float:
 
 @cache
 def _expected() -> dict[str, np.ndarray]:
-    return _results(ReferenceBackend())
+    return _Trial(ReferenceBackend()).results()
 
 
-def _results(backend: Backend) -> dict[str, np.ndarray]:
-    scanner = Scanner(10.0, 24.0, (1.5, 1.3), (26, 34))
-    views = scanner.on_cylinder(*low_discrepancy(100, 10.0, 30.0))
-    views = Misalignment(0.4, -0.3, roll=0.02).applied_to(views)
-    volume = Volume(shape=(9, 14, 11), voxel_size=0.9, centre=(0.3, 0.0, 0.2))
-    settings = Reconstruction(low_pad=LowPad(halo=1, reach=1, coarsening=4))
-    problem = pose_problem(views, volume, settings)
-    grid, head = problem.grid, Ellipsoids.shepp_logan(5.0, (0.3, -0.2, 0.4), 0.1)
+class _Trial:
+    """Images and volumes are random, so that a sample from the wrong place shows."""
 
-    with backend.active():
-        integrals = backend.project_ellipsoids(head.as_rows(), views, 1)
-        voxels = backend.upload(head.voxelised(grid))
-        return {
-            "projection of ellipsoids": integrals,
-            "projection of voxels": backend.project_voxels(voxels, grid, views[:4], 2),
-            "reprojection": _reprojection(backend, problem, voxels),
-            "oblique backprojection": _oblique(backend, problem, integrals),
-            "tomogram": _tomogram(backend, problem, views, integrals),
-        }
+    def __init__(self, backend: Backend) -> None:
+        self.backend, self.random = backend, np.random.default_rng(0).random
+        views = Scanner(10.0, 24.0, (1.5, 1.3), (26, 34)).on_cylinder(*low_discrepancy(40, 10, 12))
+        self.views = Misalignment(0.4, -0.3, roll=0.02).applied_to(views)
+        frames, radii = upright_frames(views.source, 0, 0)
+        self.ideal = IdealViews(views.source, frames, radii, 1 + self.random(len(views)), True)
+        self.detector, self.rectification = rectify(self.views, frames, (0.7, 0.8), (1, 1))
+        self.weights = 0.5 + self.random(self.detector.shape, np.float32)
 
+    def results(self) -> dict[str, np.ndarray]:
+        backend, few = self.backend, self.views[:3]
+        turn = np.array([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
+        oblique = replace(self.ideal, frame=turn @ self.ideal.frame, upright=False)
+        with backend.active():
+            voxels = backend.upload(self.random(_GRID.shape, np.float32))
+            return {
+                "projection of ellipsoids": backend.project_ellipsoids(_ELLIPSOIDS, few, 1),
+                "projection of voxels": backend.project_voxels(voxels, _GRID, few, 2),
+                "reprojection": self._reprojected(voxels),
+                "preparation of counts": self._prepared(np.dtype(np.uint16)),
+                "preparation of line integrals": self._prepared(np.dtype(np.float32)),
+                "shrinking": self._shrunk(),
+                "convolution of rows": self._convolved(),
+                "backprojection": self._backprojected(self.ideal),
+                "backprojection by depth": self._backprojected(replace(self.ideal, by_depth=True)),
+                "oblique backprojection": self._backprojected(oblique[:8]),
+                "cosine transform": self._transformed(voxels, inverse=False),
+                "inverse cosine transform": self._transformed(voxels, inverse=True),
+            }
 
-def _reprojection(backend: Backend, problem: Problem, voxels: Array) -> np.ndarray:
-    """Of rays so nearly level that every back end samples them in the same planes."""
-    volume = backend.volume_to_project(problem.grid.shape)
-    volume[...] = voxels
-    detector = replace(problem.detector, steepest=0.5)
-    images = backend.images(8, detector)
-    backend.project(volume, problem.grid, detector, problem.views[:8], images)
-    return backend.download(images)
+    def _images(self, count: int) -> Array:
+        images = self.backend.images(count, self.detector)
+        images[...] = self.backend.upload(self.random(images.shape, np.float32))
+        return images
 
+    def _reprojected(self, voxels: Array) -> np.ndarray:
+        """By rays so nearly level that every back end samples them in the same planes."""
+        volume, images = self.backend.volume_to_project(_GRID.shape), self._images(4)
+        volume[...] = voxels
+        detector = replace(self.detector, steepest=0.5)
+        self.backend.project(volume, _GRID, detector, self.ideal[:4], images)
+        return self.backend.download(images)
 
-def _oblique(backend: Backend, problem: Problem, integrals: np.ndarray) -> np.ndarray:
-    """Of frames taken as line integrals, shrunk, and with the ideal detector turned."""
-    numbers, detector = np.arange(8), problem.detector.binned(2)
-    images, shrunk = (backend.images(len(numbers), each) for each in (problem.detector, detector))
-    preparation = Preparation(Correction(), problem.rectification, problem.weights)
-    backend.prepare(integrals[numbers], numbers, preparation, images)
-    backend.shrink(images, 2, shrunk)
+    def _prepared(self, dtype: np.dtype) -> np.ndarray:
+        """With a bad pixel, through buffers that are used again as in a real run."""
+        backend, (count, shape) = self.backend, (len(self.views), self.views.shape)
+        stored, correction = self.random((count, *shape), np.float32), Correction()
+        stored[:, 12, 15] = np.inf
+        if dtype == np.uint16:
+            flat = np.linspace(4e4, 6e4, stored[0].size, dtype=np.float32).reshape(shape)
+            stored, blend = 100 + flat * np.exp(-stored), np.full((count, 2), 0.5, np.float32)
+            flats = np.stack([0.9 * flat, 1.1 * flat])
+            correction = Correction(FlatField(np.full_like(flat, 100), flats, blend))
+        preparation = Preparation(correction, self.rectification, self.weights)
+        frames = backend.frame_buffer((_BATCH, *shape), dtype)
+        images = backend.images(count, self.detector)
+        for start in range(0, count, _BATCH):
+            numbers = np.arange(start, min(start + _BATCH, count))
+            batch = frames[: len(numbers)]
+            batch[...] = stored[numbers]
+            backend.prepare(batch, numbers, preparation, images[start : start + _BATCH])
+        return backend.download(images)
 
-    views, turn = problem.views[numbers], np.array([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
-    views = replace(views, frame=turn @ views.frame, upright=False)
-    volume = backend.volume(problem.grid.shape)
-    backend.backproject(shrunk, replace(detector, steepest=np.inf), views, volume, problem.grid)
-    return backend.download(volume)
+    def _shrunk(self) -> np.ndarray:
+        shrunk = self.backend.images(3, self.detector.binned(3))
+        self.backend.shrink(self._images(3), 3, shrunk)
+        return self.backend.download(shrunk)
 
+    def _convolved(self) -> np.ndarray:
+        rows, columns = self.detector.shape
+        out = self.backend.images(3, replace(self.detector, shape=(rows, columns + 9)))
+        weights, taps = self.random((3, columns)), self.random(2 * columns + 8) - 0.5
+        self.backend.convolve_rows(self._images(3), weights, taps, np.tile([0, rows], (3, 1)), out)
+        return self.backend.download(out)
 
-def _tomogram(
-    backend: Backend, problem: Problem, views: Views, integrals: np.ndarray
-) -> np.ndarray:
-    """From raw counts with a dead pixel, through buffers that are used again as in a real run."""
-    flat = np.linspace(4e4, 6e4, integrals[0].size, dtype=np.float32).reshape(views.shape)
-    counts = 100 + flat * np.exp(-integrals)
-    counts[:, 12, 15] = 0
-    blend = np.full((len(views), 2), 0.5, np.float32)
-    field = FlatField(np.full_like(flat, 100), np.stack([0.9 * flat, 1.1 * flat]), blend)
-    preparation = Preparation(Correction(field), problem.rectification, problem.weights)
-    frames = backend.frame_buffer((_BATCH, *views.shape), np.dtype(np.uint16))
-    images = backend.images(_BATCH, problem.detector)
+    def _backprojected(self, views: IdealViews) -> np.ndarray:
+        volume, needed = self.backend.volume(_GRID.shape), Support((0.0, 0.0, 0.0), 5.0, 11.0)
+        images = self._images(len(views))
+        self.backend.backproject(images, self.detector, views, volume, _GRID, needed)
+        return self.backend.download(volume) * needed.mask(_GRID)
 
-    def prepared(start: int) -> tuple[np.ndarray, Array]:
-        numbers = np.arange(start, min(start + _BATCH, len(views)))
-        frames[: len(numbers)] = counts[numbers]
-        backend.prepare(frames[: len(numbers)], numbers, preparation, images[: len(numbers)])
-        return numbers, images[: len(numbers)]
-
-    method = Gbc(problem)
-    shared, piece = method.shared(backend), method.piece(backend, range(problem.grid.shape[0]), {})
-    assert shared
-    for batch in map(prepared, range(0, len(views), _BATCH)):
-        shared.add(*batch)
-        piece.add(*batch)
-    sums = [backend.download(volume) for volume in shared.volumes]
-    return backend.download(piece.advance(method.surroundings(backend, sums)))
+    def _transformed(self, voxels: Array, *, inverse: bool) -> np.ndarray:
+        volume = self.backend.volume(_GRID.shape)
+        volume[...] = voxels - 0.5
+        self.backend.cosine_transform(volume, inverse=inverse)
+        return self.backend.download(volume)

@@ -1,4 +1,4 @@
-"""The CUDA back end. Its volumes and images are plain C-ordered arrays.
+"""The CUDA back end. Its images and most of its volumes are plain C-ordered arrays.
 
 Everything but the upload of frames runs in order on the device's default stream.
 """
@@ -13,12 +13,11 @@ from typing import Concatenate, ParamSpec, TypeVar
 import cupy
 import numpy as np
 from cupy.cuda import cufft  # `import cupy.cuda.cufft` would miss the wheel's library
-from cupyx.scipy.fft import dct, idct
 
 from gbc_cli.backends.base import Array, Item, Preparation
-from gbc_cli.backends.cuda import memory, projectors
+from gbc_cli.backends.cuda import memory, projectors, transforms
 from gbc_cli.backends.cuda.backproject import backproject
-from gbc_cli.backends.cuda.devices import describe
+from gbc_cli.backends.cuda.devices import describe, refuse_if_too_old
 from gbc_cli.backends.cuda.launch import Kernels, ints, pieces
 from gbc_cli.backends.cuda.prepare import Preparer
 from gbc_cli.errors import GbcError, OutOfDeviceMemory
@@ -28,9 +27,6 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 
 _LARGEST_WORK_AREA = 2**30
-# CuPy's cosine transform holds a reordered copy (4 bytes a voxel), two complex ones (16) and the
-# work areas of two plans (16 for fast lengths). The frames' inboxes stay allocated meanwhile.
-_TRANSFORM_BYTES_A_VOXEL = 96
 
 _opened: set[int] = set()  # the devices on which this process has a context
 
@@ -56,7 +52,9 @@ class CudaBackend:
     def __init__(self, device_index: int) -> None:
         self.device_index = device_index
         self.name = describe(device_index)
+        refuse_if_too_old(device_index)
         self._preparer: Preparer | None = None
+        self._outboxes = memory.Outboxes()
         self._work_bytes = _LARGEST_WORK_AREA
         with self.active():
             self._kernels = Kernels()
@@ -101,7 +99,7 @@ class CudaBackend:
 
     @_on_device
     def download(self, array: Array) -> np.ndarray:
-        return memory.download(array)
+        return memory.download(array, self._outboxes.empty(array.shape, array.dtype))
 
     @_on_device
     def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
@@ -112,7 +110,10 @@ class CudaBackend:
     def volume(self, shape: Shape) -> Array:
         return cupy.zeros(shape, np.float32)
 
-    volume_to_project = volume
+    def volume_to_project(self, shape: Shape) -> Array:
+        """Contiguous along z, so that a detector column's rays read it together from any side."""
+        nz, ny, nx = shape
+        return self.volume((ny, nx, nz)).transpose(2, 0, 1)
 
     def images(self, count: int, detector: IdealDetector) -> Array:
         return self.volume((count, *detector.shape))
@@ -135,6 +136,12 @@ class CudaBackend:
     def shrink(self, images: Array, by: int, shrunk: Array) -> None:
         sizes = ints(*shrunk.shape[1:], *images.shape[1:], by)
         self._kernels.launch("shrink", (len(images), *shrunk.shape[1:]), shrunk, images, *sizes)
+
+    @_on_device
+    def convolve_rows(
+        self, images: Array, weights: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: Array
+    ) -> None:
+        transforms.convolve_rows(images, weights, taps, rows, out, self._work_bytes)
 
     @_on_device
     def backproject(
@@ -162,14 +169,7 @@ class CudaBackend:
 
     @_on_device
     def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:
-        transform = idct if inverse else dct
-        for axis, cut in ((0, 1), (1, 0), (2, 0)):
-            layer_bytes = volume.size // volume.shape[cut] * _TRANSFORM_BYTES_A_VOXEL
-            for layers in pieces(volume.shape[cut], self._work_bytes // layer_bytes):
-                part = volume[:, layers] if cut else volume[layers]
-                part[...] = transform(part, axis=axis, norm="ortho")
-            # A cached plan keeps its work area, and the cache has no limit in bytes.
-            cupy.fft.config.clear_plan_cache()
+        transforms.cosine_transform(self._kernels, volume, inverse, self._work_bytes)
 
     def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
         project = partial(projectors.project_ellipsoids, self._kernels, ellipsoids)

@@ -9,6 +9,7 @@ import numpy as np
 from gbc_cli.backends.base import Array
 from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table
 from gbc_cli.backends.cuda.sources import RUN
+from gbc_cli.backends.rays import window_reach
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
@@ -32,9 +33,7 @@ def backproject(
     name = "backproject_upright" if views.upright else "backproject_oblique"
     optics = [1 / detector.pitch[0], 1 / detector.pitch[1], *detector.principal]
     if views.upright:
-        steepest = min(detector.steepest, 1e6)
-        # Bilinear interpolation and binning carry an image this far past the edge of its window.
-        optics += [steepest, 1.5 * (detector.pitch[0] + steepest * detector.pitch[1])]
+        optics += window_reach(detector)
     disc, bottom, top = _wanted(grid, needed)
     image_step = math.prod(detector.shape) if len(images) > 1 else 0
 

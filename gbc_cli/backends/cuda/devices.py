@@ -48,6 +48,18 @@ def describe(index: int) -> str:
     return f"GPU {index} ({name}, sm_{properties['major']}{properties['minor']}, {memory:.3g} GiB)"
 
 
+def refuse_if_too_old(index: int) -> None:
+    """For the installed compiler, whose own error would name only an option."""
+    properties = _cupy().cuda.runtime.getDeviceProperties(index)
+    from cupy.cuda import nvrtc
+
+    if nvrtc.getVersion()[0] >= 13 and (properties["major"], properties["minor"]) < (7, 5):
+        raise NoGpu(
+            f"{describe(index)} is too old for CUDA 13, which starts at sm_75; "
+            "install the cuda12 extra in place of cuda13"
+        )
+
+
 def identity(index: int) -> tuple[str, ...]:
     """Tells apart the cards of nodes that share a home folder."""
     return platform.node(), _cupy().cuda.Device(index).pci_bus_id, describe(index)

@@ -28,13 +28,15 @@ class Kernels:
             for name in kernel_names(source):
                 self._functions[name] = module.get_function(name)
 
-    def launch(self, name: str, threads: tuple[int, ...], *arguments: Any) -> None:
+    def launch(
+        self, name: str, threads: tuple[int, ...], *arguments: Any, block: tuple[int, ...] = BLOCK
+    ) -> None:
         """Queue at least this many threads, given in the order z, y, x, on the current stream."""
         if any(isinstance(a, cupy.ndarray) and not a.flags.c_contiguous for a in arguments):
             raise ValueError(f"{name} was given a strided array")
-        grid = tuple(-(-int(n) // size) for n, size in zip(threads[::-1], BLOCK, strict=True))
+        grid = tuple(-(-int(n) // size) for n, size in zip(threads[::-1], block, strict=True))
         if all(grid):
-            self._functions[name](grid, BLOCK, arguments)
+            self._functions[name](grid, block, arguments)
 
 
 def ints(*values: int) -> list[np.int32]:
@@ -43,6 +45,12 @@ def ints(*values: int) -> list[np.int32]:
 
 def floats(*values: float) -> list[np.float32]:
     return [np.float32(value) for value in values]
+
+
+def in_memory_order(volume: Array) -> tuple[Array, list[np.int64]]:
+    """The same memory as a kernel may take it, and the volume's strides in voxels."""
+    order = np.argsort([-stride for stride in volume.strides], kind="stable").tolist()
+    return volume.transpose(*order), [np.int64(stride // 4) for stride in volume.strides]
 
 
 def table(values: ArrayLike, dtype: type = np.float32) -> Array:

@@ -1,6 +1,7 @@
 """The current device's memory, and copies to and from it."""
 
 import math
+import weakref
 
 import cupy
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from gbc_cli.backends.base import Array
 
 ALLOCATION_FAILED = 2  # to the driver, the runtime and cuFFT alike
+# Pinning takes longer than one copy saves, so it is only for downloads that come in series. Those
+# are a few slices each, and one is written to disk while the next is made.
+_OUTBOXES, _MOST_SLICES = 2, 16
 
 
 def unused_bytes() -> int:
-    cupy.fft.config.clear_plan_cache()
+    cupy.fft.config.get_plan_cache().clear()
     pool = cupy.get_default_memory_pool()
     pool.free_all_blocks()
     free, _ = cupy.cuda.Device().mem_info
@@ -38,6 +42,28 @@ def pinned_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.frombuffer(cupy.cuda.PinnedMemoryPointer(pinned, 0), dtype, count).reshape(shape)
 
 
+class Outboxes:
+    """Pinned memory to download into, which is used again once nothing refers to what it held."""
+
+    def __init__(self) -> None:
+        self._memory = [np.empty(0, np.uint8)] * _OUTBOXES
+        self._lent: list[weakref.ref[np.ndarray] | None] = [None] * _OUTBOXES
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        size = math.prod(shape) * dtype.itemsize
+        idle = [n for n, lent in enumerate(self._lent) if lent is None or lent() is None]
+        if not (idle and size and len(shape) == 3 and shape[0] <= _MOST_SLICES):
+            return np.empty(shape, dtype)
+        n = idle[0]
+        if self._memory[n].size < size:
+            self._memory[n] = np.empty(0, np.uint8)  # frees its memory first
+            self._memory[n] = pinned_array((size,), np.dtype(np.uint8))
+        # Through a memoryview, so that every view of the result keeps this very array alive.
+        lent = np.frombuffer(self._memory[n].data, dtype, math.prod(shape))
+        self._lent[n] = weakref.ref(lent)
+        return lent.reshape(shape)
+
+
 def upload(array: np.ndarray) -> Array:
     """This waits, and so needs no second copy of a large array in pinned memory."""
     result = cupy.empty(array.shape, array.dtype)
@@ -46,11 +72,11 @@ def upload(array: np.ndarray) -> Array:
     return result
 
 
-def download(array: Array) -> np.ndarray:
+def download(array: Array, out: np.ndarray) -> np.ndarray:
     """CuPy first makes a strided array dense on the device, so such a volume goes by slices."""
     if array.flags.c_contiguous or array.ndim < 3:
-        return array.get()
-    result = np.empty(array.shape, array.dtype)
-    for z, out in enumerate(result):
-        array[z].get(out=out)
-    return result
+        return array.get(out=out)
+    for z, plane in enumerate(out):
+        array[z].get(out=plane, blocking=False)
+    cupy.cuda.get_current_stream().synchronize()
+    return out

@@ -7,8 +7,17 @@ from functools import partial
 import numpy as np
 
 from gbc_cli.backends.base import Array
-from gbc_cli.backends.cuda.launch import BLOCK, Kernels, floats, ints, pieces, table
+from gbc_cli.backends.cuda.launch import (
+    BLOCK,
+    Kernels,
+    floats,
+    in_memory_order,
+    ints,
+    pieces,
+    table,
+)
 from gbc_cli.backends.cuda.sources import RUN
+from gbc_cli.backends.rays import stays_near_level
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.views import Views
@@ -16,6 +25,7 @@ from gbc_cli.geometry.views import Views
 # Of a ray in one plane of voxels or one ellipsoid: few enough for a display GPU.
 SAMPLES_A_LAUNCH = 2**30
 _VIEWS_A_LAUNCH = 32
+_UPRIGHT_BLOCK = (8, 32, 1)  # threads along the rows, as the kernel's WEAVE, and along the columns
 
 
 def project_ellipsoids(
@@ -38,11 +48,14 @@ def project_ellipsoids(
 def project_voxels(
     kernels: Kernels, volume: Array, grid: Grid, views: Views, rays: int, images: Array
 ) -> None:
+    dense, strides = in_memory_order(volume)
+
     def fans(group: slice) -> list[Array]:
-        return [_fans(grid, views[group]), volume]
+        return [_fans(grid, views[group]), dense]
 
     launch = partial(kernels.launch, "project_voxels")
-    _in_bands(launch, views, images, fans, ints(rays, *grid.shape), rays**2 * max(grid.shape))
+    scalars = [*ints(rays, *grid.shape), *strides]
+    _in_bands(launch, views, images, fans, scalars, rays**2 * max(grid.shape))
 
 
 def project(
@@ -58,16 +71,21 @@ def project(
     views = ideal.as_vectors(detector)
 
     steepest = min(detector.steepest, np.abs(up).max() + detector.pitch[0])
-    climb = min(steepest, np.abs(up).max()) * math.hypot(*grid.spacing[1:]) / grid.spacing[0]
-    if ideal.upright and climb <= 2 and min(grid.shape) > 1:
+    if stays_near_level(grid, detector, ideal) and min(grid.shape) > 1:
+        dense, strides = in_memory_order(volume)
         spans = _depths_within(radius + 2 * max(grid.spacing[1:]), ideal.radius, right.ravel())
 
         def fans(group: slice) -> list[Array]:
-            return [_fans(grid, views[group]), table(spans[group]), volume]
+            return [_fans(grid, views[group]), table(spans[group]), dense]
 
-        launch = partial(kernels.launch, "project_upright")
-        scalars = [*ints(*grid.shape), *floats(steepest)]
-        _in_bands(launch, views, images, fans, scalars, max(grid.shape[1:]), RUN)
+        def launch(threads: tuple[int, int, int], *arguments: object) -> None:
+            count, rows, columns = threads
+            weavers = math.ceil(rows / (_UPRIGHT_BLOCK[0] * RUN)) * _UPRIGHT_BLOCK[0]
+            threads = count, columns, weavers
+            kernels.launch("project_upright", threads, *arguments, block=_UPRIGHT_BLOCK)
+
+        scalars = [*ints(*grid.shape), *strides, *floats(steepest)]
+        _in_bands(launch, views, images, fans, scalars, max(grid.shape[1:]))
     else:
         project_voxels(kernels, volume, grid, views, 1, images)
         if steepest < np.abs(up).max():
@@ -88,17 +106,16 @@ def _in_bands(
     subject: Callable[[slice], list[Array]],
     scalars: Sequence[np.generic],
     samples_a_pixel: int,
-    rows_a_thread: int = 1,
 ) -> None:
     """Launch for a few views at a time or, if one is too much, for a band of its rows."""
     rows, columns = views.shape
     most_rows = SAMPLES_A_LAUNCH // (columns * max(samples_a_pixel, 1))
-    block_rows = BLOCK[1] * rows_a_thread
+    block_rows = math.lcm(BLOCK[1], _UPRIGHT_BLOCK[0] * RUN)
     for group in pieces(len(views), min(most_rows // rows, _VIEWS_A_LAUNCH)):
         some = views[group]
         arrays = images[group], table(_directions(some)), *subject(group)
         for band in pieces(rows, (most_rows // block_rows + 1) * block_rows):
-            threads = (len(some), math.ceil((band.stop - band.start) / rows_a_thread), columns)
+            threads = (len(some), band.stop - band.start, columns)
             launch(threads, *arrays, *ints(band.start, rows, columns), *scalars)
 
 

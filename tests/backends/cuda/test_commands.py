@@ -97,6 +97,13 @@ def test_a_sphere_and_its_refinement(tmp_path):
         assert_matches(scan.reconstruct(CUDA | changes), scan.reconstruct(CPU | changes))
 
 
+def test_a_short_circle(tmp_path):
+    scan = small_scan(tmp_path)
+    scan.mapping["geometry"]["trajectory"] = {"kind": "circle", "angle_step": 5, "views": 60}
+    scan.simulate(CPU)
+    assert_matches(scan.reconstruct(CUDA), scan.reconstruct(CPU))
+
+
 def test_refinement(phantom):
     changes = {"reconstruction.refine": {"passes": 2, "total_variation": 1}}
     assert_matches(phantom.reconstruct(CUDA | changes), phantom.reconstruct(CPU | changes))

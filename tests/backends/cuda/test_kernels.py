@@ -16,8 +16,10 @@ from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.scanner import Misalignment, Scanner
+from gbc_cli.geometry.support import Support
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from tests.backends.cases import (
+    assert_convolves_as_numpy,
     assert_prepared_as_reference,
     backprojected,
     ideal_views,
@@ -63,6 +65,46 @@ def test_backprojection_cut_into_many_launches(cuda, monkeypatch, upright, image
     case = pixels, detector, ideal_views(rng, 70, upright=upright), Grid.centred((29, 7, 9), 0.7)
     expected = backprojected(REFERENCE, *case)
     np.testing.assert_allclose(backprojected(cuda, *case), expected, atol=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize("kind", ["upright", "by depth", "oblique"])
+def test_backprojection_skips_what_is_not_needed(cuda, kind):
+    rng, grid = np.random.default_rng(0), Grid.centred((29, 17, 21), (0.3, 0.5, 0.4))
+    detector, needed = (
+        IdealDetector((30, 41), (0.2, 0.05), (14, 20)),
+        Support((1, -1, 0.5), 3.07, 4),
+    )
+    views = replace(ideal_views(rng, 5, upright=kind != "oblique"), by_depth=kind == "by depth")
+    pixels, volume = rng.random((5, 30, 41), np.float32), cuda.volume(grid.shape)
+    cuda.backproject(cuda.upload(pixels), detector, views, volume, grid, needed)
+    expected = backprojected(REFERENCE, pixels, detector, views, grid) * needed.mask(grid)
+    np.testing.assert_allclose(cuda.download(volume), expected, atol=1e-4 * expected.max())
+
+
+@settings(max_examples=20)
+@given(seed=seeds, shape=st.tuples(*[st.integers(1, 70)] * 3), work=st.sampled_from([2**17, 2**30]))
+def test_convolution_of_rows(cuda, seed, shape, work):
+    with patch.object(cuda, "_work_bytes", work):
+        assert_convolves_as_numpy(cuda, np.random.default_rng(seed), *shape)
+
+
+@settings(max_examples=20)
+@given(
+    shape=st.tuples(*[st.integers(1, 20)] * 3),
+    layout=st.sampled_from(["volume", "volume_to_project"]),
+    first=st.sampled_from([0, 1]),
+    work=st.sampled_from([2**18, 2**30]),
+)
+def test_cosine_transform(cuda, shape, layout, first, work):
+    values = np.random.default_rng(0).random(shape, np.float32)
+    volume = getattr(cuda, layout)((shape[0], shape[1], shape[2] + first))[:, :, first:]
+    volume[...] = cuda.upload(values)
+    with patch.object(cuda, "_work_bytes", work):
+        cuda.cosine_transform(volume)
+        expected = scipy.fft.dctn(values, norm="ortho")
+        np.testing.assert_allclose(cuda.download(volume), expected, 1e-5, 1e-5)
+        cuda.cosine_transform(volume, inverse=True)
+    np.testing.assert_allclose(cuda.download(volume), values, atol=1e-5)
 
 
 def test_offsets_beyond_32_bits(cuda):

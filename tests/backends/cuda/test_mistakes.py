@@ -19,7 +19,19 @@ def test_without_a_mistake_the_check_passes(cuda):
 
 def test_a_half_pixel_shift(new_backend, edit_kernels):
     edit_kernels("backproject.cu", "taps(column, columns)", "taps(column + 0.5f, columns)")
-    with pytest.raises(GbcError, match="its tomogram differs"):
+    with pytest.raises(GbcError, match="its backprojection differs"):
+        check(new_backend())
+
+
+@pytest.mark.parametrize(
+    ("name", "stage"), [("rfft", "convolution of rows"), ("_factors", "cosine transform")]
+)
+def test_a_transform_of_the_wrong_sign(new_backend, monkeypatch, name, stage):
+    from gbc_cli.backends.cuda import transforms
+
+    right = getattr(transforms, name)
+    monkeypatch.setattr(transforms, name, lambda *arguments: -right(*arguments))
+    with pytest.raises(GbcError, match=f"its {stage} differs"):
         check(new_backend())
 
 
@@ -27,8 +39,8 @@ def test_a_half_pixel_shift(new_backend, edit_kernels):
     ("name", "mistake", "message"),
     [
         ("ints", lambda *values: values, "ny must be"),
-        ("floats", lambda *values: values, "rows_a_tangent must be"),
-        ("floats", lambda *values: map(np.float64, values), "rows_a_tangent must be"),
+        ("floats", lambda *values: map(float, values), "disc_x must be"),
+        ("floats", lambda *values: map(np.float64, values), "disc_x must be"),
         ("floats", lambda *values: map(np.float32, values[1:]), "takes a tuple of"),
         ("table", lambda values: values.astype(np.float32), "poses must be a device array"),
     ],
@@ -92,5 +104,25 @@ def test_a_missing_wait(machine, new_backend, monkeypatch, forgotten):
     }
     owner = Inbox if forgotten == "release" else machine.Stream
     monkeypatch.setattr(owner, forgotten, mistakes[forgotten])
-    with pytest.raises(Misuse, match="a race"):
+    with pytest.raises(Misuse, match=r"a race|was reused"):
         check(backend)
+
+
+def test_frames_that_are_overwritten_during_their_upload(machine, new_backend):
+    backend = new_backend()
+    frames, stream = backend.frame_buffer((2, 3, 4), np.dtype(np.float32)), machine.Stream()
+    backend.volume(frames.shape).set(frames, stream)
+    frames[1, 2] = 5
+    with pytest.raises(Misuse, match="reused before its copy had been waited for"):
+        stream.synchronize()
+
+
+def test_a_download_that_is_not_waited_for(machine, new_backend, monkeypatch):
+    backend = new_backend()
+    part = backend.volume((4, 5, 6))[:, 1:]
+    monkeypatch.setattr(machine.Stream, "synchronize", lambda stream: None)
+    assert np.isnan(backend.download(part)).all()
+    out = np.empty((4, 6), np.float32)
+    part[0].get(out=out, blocking=False)
+    with pytest.raises(Misuse, match="reused before its copy had been waited for"):
+        part[1].get(out=out, blocking=False)

@@ -14,6 +14,7 @@ from gbc_cli.backends.select import select_backend, select_backends
 from gbc_cli.cli.app import main
 from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import GbcError, InputError, OutOfDeviceMemory
+from gbc_cli.jobs.memory import SLICES_A_COPY, host_slices
 from tests.backends.cases import preparation_for, prepared
 
 AUTO, CUDA = Compute(device="auto"), Compute(device="cuda")
@@ -92,6 +93,16 @@ def test_without_the_compiler(unchecked, monkeypatch, caplog):
     assert_goes_without(caplog, "libnvrtc.so.12: not found", logging.WARNING)
 
 
+def test_a_gpu_that_is_too_old_for_the_compiler(machine, unchecked, monkeypatch, caplog):
+    monkeypatch.setattr("cupy.cuda.nvrtc.getVersion", lambda: (13, 0))
+    assert_goes_without(caplog, "starts at sm_75; install the cuda12 extra", logging.WARNING)
+
+
+def test_a_cufft_that_lacks_a_library(unchecked, monkeypatch, caplog):
+    monkeypatch.setattr("gbc_cli.backends.cuda.transforms.rfft", raiser(KeyError(19)))
+    assert_goes_without(caplog, "reinstall the cuda12 or cuda13 extra", logging.WARNING)
+
+
 def test_a_wrong_gpu_is_never_used_in_silence(unchecked, edit_kernels, caplog):
     edit_kernels("backproject.cu", "taps(column, columns)", "taps(column + 0.5f, columns)")
     assert_goes_without(caplog, "gives wrong results", logging.WARNING)
@@ -137,6 +148,29 @@ def test_an_upload_does_not_wait_for_the_last_batchs_kernels(machine, new_backen
         last_batch = stream.record()
         backend.prepare(frames, np.arange(12), preparation, images)
         assert not last_batch.done
+
+
+def test_downloads_in_series_take_turns_in_two_pinned_buffers(machine, new_backend):
+    backend, values = new_backend(), np.random.default_rng(0).random((100, 5, 6), np.float32)
+    parts, written = host_slices(backend, backend.upload(values)), []
+    held = next(parts)[:]
+    for part in parts:
+        written.append(held.copy())
+        held = part[:]
+    np.testing.assert_array_equal(np.concatenate([*written, held]), values)
+    assert machine.GPUS[0].pinned == [values[:SLICES_A_COPY].nbytes] * 2
+    # What is still in use is never overwritten.
+    kept = [part[:] for part in host_slices(backend, backend.upload(values))]
+    np.testing.assert_array_equal(np.concatenate(kept), values)
+
+
+def test_plans_serve_every_transform_of_a_shape(machine, new_backend, limit_memory):
+    limit_memory(2**24)
+    backend = new_backend()
+    volume = backend.volume((37, 30, 24))
+    for inverse in (False, True) * 2:
+        backend.cosine_transform(volume, inverse=inverse)
+    assert machine.GPUS[0].launches["twiddle"] > 24 and machine.GPUS[0].plans.made == 6
 
 
 def test_frames_are_prepared_a_few_at_a_time_on_a_small_card(new_backend, cuda, limit_memory):

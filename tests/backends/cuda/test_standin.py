@@ -98,4 +98,6 @@ def test_errors_carry_the_codes_that_the_back_end_reads():
         assert error(status).status == status and name in str(error(status))
     failure = real("cupy.cuda.cufft.CuFFTError")(2)
     assert failure.result == 2 and "ALLOC_FAILED" in str(failure)
+    with pytest.raises((KeyError, type(failure))):  # the first, while CuPy has no name for it
+        raise type(failure)(17)
     assert issubclass(real("cupy.cuda.memory.OutOfMemoryError"), MemoryError)

@@ -130,7 +130,8 @@ __device__ inline float march(const float* __restrict__ volume, Axis along, Axis
 extern "C" __global__ void
 project_voxels(float* __restrict__ images, const float* __restrict__ directions,
                const double* __restrict__ fans, const float* __restrict__ volume, int top, int rows,
-               int columns, int rays, int nz, int ny, int nx) {
+               int columns, int rays, int nz, int ny, int nx, long long z_stride,
+               long long y_stride, long long x_stride) {
     const int j = blockIdx.x * blockDim.x + threadIdx.x;
     const int i = blockIdx.y * blockDim.y + threadIdx.y + top;
     const long long view = blockIdx.z;
@@ -141,9 +142,9 @@ project_voxels(float* __restrict__ images, const float* __restrict__ directions,
     for (int n = 0; n < rays * rays; ++n) {
         const float column = from_middle(j, n % rays, rays, columns);
         const float row = from_middle(i, n / rays, rays, rows);
-        const Axis x = {fan.source[0], fan.ray.at(0, column, row), nx, 1};
-        const Axis y = {fan.source[1], fan.ray.at(1, column, row), ny, nx};
-        const Axis z = {fan.source[2], fan.ray.at(2, column, row), nz, (long long)ny * nx};
+        const Axis x = {fan.source[0], fan.ray.at(0, column, row), nx, x_stride};
+        const Axis y = {fan.source[1], fan.ray.at(1, column, row), ny, y_stride};
+        const Axis z = {fan.source[2], fan.ray.at(2, column, row), nz, z_stride};
         // Choosing the axes, not the call, keeps a warp together where its rays differ.
         const bool along_z = fabs(z.step) >= fmax(fabs(x.step), fabs(y.step));
         const bool along_x = !along_z && fabs(x.step) > fabs(y.step);
@@ -155,6 +156,7 @@ project_voxels(float* __restrict__ images, const float* __restrict__ directions,
 }
 
 constexpr int RUN = 8;
+constexpr int WEAVE = 8;  // the threads whose rows alternate
 
 // Two neighbouring voxels of at least two along an axis, and their shares of a sample.
 struct Taps {
@@ -170,28 +172,32 @@ struct Taps {
 };
 
 // For detectors whose rows rise along +z. Seen from above, the rays of a column share one path,
-// so a thread takes RUN of them through the upright planes together. There is one ray a pixel,
-// and it gives zero if the tangent of its elevation exceeds `steepest`. For each view and column,
-// `spans` has the two multiples of the direction between which the volume is not known to be zero.
+// so a thread takes RUN of them through the upright planes together. Neighbouring threads take
+// neighbouring rows, and so read neighbouring voxels of a volume that is contiguous along z.
+//
+// There is one ray a pixel, and it gives zero if the tangent of its elevation exceeds `steepest`.
+// For each view and column, `spans` has the two multiples of the direction between which the
+// volume is not known to be zero.
 extern "C" __global__ void
 project_upright(float* __restrict__ images, const float* __restrict__ directions,
                 const double* __restrict__ fans, const float* __restrict__ spans,
                 const float* __restrict__ volume, int top, int rows, int columns, int nz, int ny,
-                int nx, float steepest) {
-    const int j = blockIdx.x * blockDim.x + threadIdx.x;
-    const int i = (blockIdx.y * blockDim.y + threadIdx.y) * RUN + top;
+                int nx, long long z_stride, long long y_stride, long long x_stride,
+                float steepest) {
+    const int i = blockIdx.x * (WEAVE * RUN) + threadIdx.x + top;
+    const int j = blockIdx.y * blockDim.y + threadIdx.y;
     const long long view = blockIdx.z;
     if (j >= columns || i >= rows) return;
 
     const Fan& fan = ((const Fan*)fans)[view];
     const float column = from_middle(j, 0, 1, columns), row = from_middle(i, 0, 1, rows);
-    const Axis x = {fan.source[0], fan.ray.at(0, column, row), nx, 1};
-    const Axis y = {fan.source[1], fan.ray.at(1, column, row), ny, nx};
+    const Axis x = {fan.source[0], fan.ray.at(0, column, row), nx, x_stride};
+    const Axis y = {fan.source[1], fan.ray.at(1, column, row), ny, y_stride};
     const bool along_x = fabs(x.step) > fabs(y.step);
     const Axis along = along_x ? x : y, across = along_x ? y : x;
     const Track path(across.source, across.step, along);
     const Track lowest(fan.source[2], fan.ray.at(2, column, row), along);
-    const Track highest(fan.source[2], fan.ray.at(2, column, row + (RUN - 1)), along);
+    const Track highest(fan.source[2], fan.ray.at(2, column, row + WEAVE * (RUN - 1)), along);
     const float* span = spans + 2 * (view * columns + j);
     Planes planes(along);
     planes.keep_where(Track(0.0, 1.0, along), span[0], span[1]);
@@ -201,20 +207,20 @@ project_upright(float* __restrict__ images, const float* __restrict__ directions
 
     const Field<float>& direction = ((const Field<float>*)directions)[view];
     const float level = hypotf(direction.at(0, column, row), direction.at(1, column, row));
-    const float bottom = direction.at(2, column, row), rise = direction.per_row[2];
+    const float bottom = direction.at(2, column, row), rise = WEAVE * direction.per_row[2];
     const bool seen = fmaxf(bottom, -(bottom + rise * (RUN - 1))) <= steepest * level;
 
-    const int slice = ny * nx, aside = across.stride;
+    const long long aside = across.stride;
     float sums[RUN] = {};
 #pragma unroll 1
     for (int plane = planes.start(), stop = seen ? planes.stop() : 0; plane < stop; ++plane) {
         const Taps side(path.at(plane), across.length);
-        const float* voxels = volume + (plane * (int)along.stride + side.first * aside);
+        const float* voxels = volume + (plane * along.stride + side.first * aside);
         const float z = lowest.at(plane), step = (highest.at(plane) - z) * (1.0f / (RUN - 1));
 #pragma unroll
         for (int k = 0; k < RUN; ++k) {
             const Taps up(z + k * step, nz);
-            const float *below = voxels + (long long)up.first * slice, *above = below + slice;
+            const float *below = voxels + up.first * z_stride, *above = below + z_stride;
             sums[k] += up.low * (side.low * below[0] + side.high * below[aside]) +
                        up.high * (side.low * above[0] + side.high * above[aside]);
         }
@@ -223,8 +229,8 @@ project_upright(float* __restrict__ images, const float* __restrict__ directions
     for (int k = 0; k < RUN; ++k) {
         const float up = bottom + k * rise;
         const float length = sqrtf(level * level + up * up) / fabsf(along.step);
-        if (i + k < rows)
-            images[(view * rows + i + k) * columns + j] =
+        if (i + k * WEAVE < rows)
+            images[(view * rows + i + k * WEAVE) * columns + j] =
                 fabsf(up) <= steepest * level ? sums[k] * length : 0.0f;
     }
 }

@@ -14,6 +14,7 @@ _FUNCTIONS = "abs add divide hypot maximum minimum multiply sqrt square subtract
 class PinnedMemory:
     def __init__(self, size, flags=0):
         self.size = size
+        machine.current_gpu().pinned.append(size)
 
 
 class PinnedMemoryPointer(bytearray):
@@ -58,10 +59,11 @@ CONTENTS = {
         "getDeviceProperties": _properties,
     },
     "cupy.fft": {},
-    "cupy.fft.config": {"clear_plan_cache": lambda: machine.current_gpu().plans.clear()},
+    "cupy.fft._cache": {"PlanCache": machine.PlanCache},
+    "cupy.fft.config": {"get_plan_cache": lambda: machine.current_gpu().plans},
     "cupyx": {},
     "cupyx.scipy": {},
-    "cupyx.scipy.fft": _from(arrays, "dct idct"),
+    "cupyx.scipy.fft": _from(arrays, "rfft irfft"),
 }
 
 MODULES = {name: ModuleType(name) for name in CONTENTS}

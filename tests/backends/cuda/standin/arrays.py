@@ -49,15 +49,17 @@ class ndarray:
         values = self._values.reshape(*shape)
         return self._alias(values) if np.may_share_memory(values, self._values) else ndarray(values)
 
-    def get(self, stream=None, order="C", out=None):
-        dense = self if self.flags.c_contiguous else self.copy()
-        values = np.array(_on_host(dense), order="C")
-        get_current_stream().synchronize()
-        if out is None:
-            return values
+    def transpose(self, *axes):
+        return self._alias(self._values.transpose(*axes))
+
+    def get(self, stream=None, order="C", out=None, blocking=True):
+        out = np.empty(self.shape, self.dtype) if out is None else out
         if (out.shape, out.dtype, out.flags.c_contiguous) != (self.shape, self.dtype, True):
             raise Misuse("get needs a dense output of the same shape and type")
-        out[...] = values
+        dense, stream = self if self.flags.c_contiguous else self.copy(), get_current_stream()
+        stream.copy_later(np.array(_on_host(dense)), out, out)
+        if blocking:
+            stream.synchronize()
         return out
 
     def set(self, arr, stream=None):
@@ -65,7 +67,7 @@ class ndarray:
             raise Misuse("set needs a dense target of the same shape and type")
         stream = stream or get_current_stream()
         stream.use(self._allocation)
-        stream.copy_later(arr, self._values)
+        stream.copy_later(arr, self._values, arr)
 
 
 def _on_host(value):
@@ -105,7 +107,7 @@ def _method(name):
     return on_device(lambda values, *args, **kwargs: getattr(values, name)(*args, **kwargs))
 
 
-for _name in ("shape", "dtype", "size", "ndim", "nbytes", "flags"):
+for _name in ("shape", "dtype", "size", "ndim", "nbytes", "strides", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_values.{_name}")))
 for _name in ("astype", "copy", "sum", "mean", "min", "max", "any", "all", "clip"):
     setattr(ndarray, _name, _method(_name))
@@ -150,15 +152,17 @@ def asarray(a):
 
 
 def _transform(function):
-    def run(x, type=2, n=None, axis=-1, norm=None):
-        """Allocates as CuPy does: a cached plan's work area, and three copies on the way."""
-        plans, key = current_gpu().plans, (x.shape[axis], x.size)
-        if key not in plans:
-            plans[key] = Allocation(8 * x.size)
-        copies = Allocation((4 + 8 + 8) * x.size)
-        return ndarray(function(_on_host(x), type, n, axis, norm), copies)
+    def run(x, n=None, axis=-1, norm=None, overwrite_x=False):
+        """Allocates as CuPy does: a cached plan's work area, and the result."""
+        if x.dtype not in (np.float32, np.complex64) or not np.isfinite(_on_host(x)).all():
+            raise Misuse("cuFFT may pair lines, so each must be finite, in single precision")
+        plans, key = current_gpu().plans, (function, n, x.shape)
+        if key not in plans.work_areas:
+            plans.work_areas[key] = Allocation(2 * x.nbytes)
+            plans.made += 1
+        return ndarray(function(_on_host(x), n, axis, norm))
 
     return run
 
 
-dct, idct = _transform(scipy.fft.dct), _transform(scipy.fft.idct)
+rfft, irfft = _transform(scipy.fft.rfft), _transform(scipy.fft.irfft)

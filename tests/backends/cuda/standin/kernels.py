@@ -25,6 +25,7 @@ _FLAGS = [
 ]
 _TYPES = {
     "int": np.int32,
+    "long long": np.int64,
     "float": np.float32,
     "float4": np.float32,
     "double": np.float64,

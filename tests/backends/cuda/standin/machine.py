@@ -1,13 +1,16 @@
 """Devices, their memory, and the order of work on their streams.
 
 Work is done at once, but each stream and the host keep a clock of the work that they are known
-to come after. Two uses of an allocation that those clocks leave unordered are a race.
+to come after. Two uses of an allocation that those clocks leave unordered are a race. A copy that
+involves the host lands only when the host has waited for it, and until then its buffer is watched.
 """
 
 import gc
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
+
+import numpy as np
 
 
 class Misuse(AssertionError):
@@ -43,6 +46,34 @@ class Block:
     used: int = 0
 
 
+class PlanCache:
+    def __init__(self):
+        self.work_areas, self.made = {}, 0
+
+    def get_curr_memsize(self):
+        return sum(area.size for area in self.work_areas.values())
+
+    def clear(self):
+        self.work_areas.clear()
+
+
+@dataclass(eq=False)
+class Copy:
+    """One that has been queued, and that the host has not yet waited for."""
+
+    stream: "Stream"
+    tick: int
+    buffer: np.ndarray  # on the host
+    held: bytes  # by the buffer when the copy was queued
+    values: np.ndarray
+    target: np.ndarray
+
+    def land(self):
+        if self.buffer.tobytes() != self.held:
+            raise Misuse("a host buffer was reused before its copy had been waited for")
+        self.target[...] = self.values
+
+
 @dataclass(eq=False)
 class Gpu:
     capacity: int = 2**36
@@ -52,7 +83,9 @@ class Gpu:
     blocks: list[Block] = field(default_factory=list)
     launches: Counter = field(default_factory=Counter)
     finished: Counter = field(default_factory=Counter)  # the work that the host has waited for
-    plans: dict = field(default_factory=dict)
+    plans: PlanCache = field(default_factory=PlanCache)
+    copies: list[Copy] = field(default_factory=list)
+    pinned: list[int] = field(default_factory=list)  # the size of each allocation
     default_stream: "Stream | None" = None
 
     @property
@@ -177,7 +210,6 @@ class Stream:
     def __init__(self, null=False, non_blocking=False):
         self._gpu, self._clock = current_gpu(), Counter()
         self._blocking = not (null or non_blocking)
-        self._in_flight = []
 
     def use(self, *allocations):
         """Queue some work on these."""
@@ -194,9 +226,16 @@ class Stream:
                     raise Misuse("a race: nothing orders two streams' uses of one allocation")
             allocation.last_use = self, self._clock[self]
 
-    def copy_later(self, source, target):
-        """As late as a real copy might read its source."""
-        self._in_flight.append((source, target))
+    def copy_later(self, values, target, buffer):
+        """`buffer` is whichever of the two is on the host."""
+        for other in self._gpu.copies:
+            is_written = buffer is target or other.buffer is other.target
+            if is_written and np.may_share_memory(buffer, other.buffer):
+                raise Misuse("a host buffer was reused before its copy had been waited for")
+        if buffer is target:
+            buffer.reshape(-1).view(np.uint8)[...] = 0xFF  # NaN, for whoever reads it too soon
+        copy = Copy(self, self._clock[self], buffer, buffer.tobytes(), values, target)
+        self._gpu.copies.append(copy)
 
     def record(self, event=None):
         return Event(self._clock.copy())
@@ -205,10 +244,12 @@ class Stream:
         self._clock |= event._clock
 
     def synchronize(self):
-        for source, target in self._in_flight:
-            target[...] = source
-        self._in_flight.clear()
-        self._gpu.finished |= self._clock
+        gpu = self._gpu
+        gpu.finished |= self._clock
+        due = [copy for copy in gpu.copies if copy.tick <= gpu.finished[copy.stream]]
+        gpu.copies = [copy for copy in gpu.copies if copy not in due]
+        for copy in due:
+            copy.land()
 
 
 def get_current_stream():

@@ -1,0 +1,109 @@
+"""What goes through cuFFT: real transforms of contiguous lines, in batches of few shapes."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cupy
+import numpy as np
+from cupy.cuda import cufft  # `import cupy.cuda.cufft` would miss the wheel's library
+from cupyx.scipy.fft import irfft, rfft
+from scipy.fft import next_fast_len
+
+from gbc_cli.backends.base import Array
+from gbc_cli.backends.cuda.launch import Kernels, in_memory_order, ints, pieces, table
+from gbc_cli.errors import GbcError
+
+# A batch takes 12 bytes a sample, and its plan 8, or up to 64 for an awkward length. This leaves
+# room for the six plans of a volume, and for the frames' inboxes, which stay allocated meanwhile.
+_WORK_BYTES_A_SAMPLE = 192
+_PLANS_SHARE = 0.3
+_MOST_LINES = 2**19  # that one launch can reach
+_BAND = 32  # rows; batches that differ by less share a plan
+_MISSING_PARTS = range(17, 21)  # cuFFT's results for a library of its own that is absent or fails
+
+
+def cosine_transform(kernels: Kernels, volume: Array, inverse: bool, work_bytes: int) -> None:
+    dense, _ = in_memory_order(volume)
+    if not dense.flags.c_contiguous:
+        cosine_transform(kernels, copy := volume.copy(), inverse, work_bytes)
+        volume[...] = copy
+        return
+    for axis, length in enumerate(dense.shape):
+        total, stride = dense.size // length, math.prod(dense.shape[axis + 1 :])
+        most = int(np.clip(work_bytes // (_WORK_BYTES_A_SAMPLE * length), 1, _MOST_LINES))
+        count, half = math.ceil(total / math.ceil(total / most)), length // 2 + 1
+        each_sample, each_frequency = (
+            (1, count, n) if stride == 1 else (1, n, count) for n in (length, half)
+        )
+        factors = table(_factors(length, inverse).view(float))
+        with _planning(work_bytes):
+            for first in range(0, total, count):
+                layout = ints(first, count, total, length, stride, inverse)
+                if inverse:
+                    spectra = cupy.empty((count, half), np.complex64)
+                else:
+                    lines = cupy.empty((count, length), np.float32)
+                    kernels.launch("interleave", each_sample, lines, dense, *layout)
+                    spectra = rfft(lines)
+                pairs = spectra.view(np.float32)
+                kernels.launch("twiddle", each_frequency, pairs, dense, factors, *layout)
+                if inverse:
+                    lines = irfft(spectra, length, norm="forward", overwrite_x=True)
+                    kernels.launch("interleave", each_sample, lines, dense, *layout)
+                del lines, spectra, pairs  # before the next are allocated
+
+
+def convolve_rows(
+    images: Array,
+    weights: np.ndarray,
+    taps: np.ndarray,
+    rows: np.ndarray,
+    out: Array,
+    work_bytes: int,
+) -> None:
+    (_, height, columns), length = images.shape, 2 * next_fast_len(-(-len(taps) // 2), real=True)
+    first, stop = int(rows[:, 0].min()), int(rows[:, 1].max())
+    band = min(-(-max(stop - first, 1) // _BAND) * _BAND, height)
+    first = min(first, height - band)
+    images, out = images[:, first : first + band], out[:, first : first + band]
+
+    response = table(np.fft.rfft(taps, length) / length, np.complex64)
+    factors, most = table(weights[:, None]), work_bytes // (_WORK_BYTES_A_SAMPLE * length)
+    with _planning(work_bytes):
+        for views in pieces(len(images), most // band):
+            for some in pieces(band, most):
+                part = images[views, some]
+                lines = cupy.zeros((*part.shape[:2], length), np.float32)
+                cupy.multiply(part, factors[views], out=lines[:, :, :columns])
+                lines = rfft(lines)
+                lines *= response
+                lines = irfft(lines, length, norm="forward", overwrite_x=True)
+                out[views, some] = lines[:, :, columns - 1 : len(taps)]
+
+
+def _factors(length: int, inverse: bool) -> np.ndarray:
+    """For the kernel `twiddle`, with the scale that makes the transform orthonormal."""
+    k = np.arange(length // 2 + 1)
+    factors = np.sqrt(np.where(k, 2, 1) / length) * np.exp(-0.5j * np.pi * k / length)
+    return 1 / (length * factors) if inverse else factors
+
+
+@contextmanager
+def _planning(work_bytes: int) -> Iterator[None]:
+    """Plans are kept while their work areas fit, for CuPy's cache has no limit in bytes."""
+    try:
+        yield
+    except (cufft.CuFFTError, KeyError) as error:
+        # CuPy has no name for the newer results, and fails as it looks for one.
+        result = error.args[0] if isinstance(error, KeyError) else error.result
+        if result not in _MISSING_PARTS:
+            raise
+        raise GbcError(
+            f"cuFFT lacks a library that it needs, or cannot use it (result {result}); reinstall "
+            "the cuda12 or cuda13 extra, so that cuFFT, NVRTC and nvJitLink are of one release, "
+            "and take any other CUDA off LD_LIBRARY_PATH"
+        ) from error
+    plans = cupy.fft.config.get_plan_cache()
+    if plans.get_curr_memsize() > _PLANS_SHARE * work_bytes:
+        plans.clear()
