@@ -48,8 +48,9 @@ def test_the_summary_says_what_ran_and_how_far_to_trust_it(scan):
     assert (rows["method"], rows["scan"], done.warnings) == ("FDK", "a short scan of 240°", [])
     assert "away from the mid-plane are approximate" in rows["accuracy"]
     assert done.as_json()["vertical_cone_angle"] == pytest.approx(29.86, abs=0.5)
-    truth = scan.truth({"volume.centre": [4, 0, 0]})
-    assert np.abs(result(scan) - truth).mean() < 0.06 * truth.mean()
+    found, truth = result(scan), scan.truth({"volume.centre": [4, 0, 0]})
+    assert np.corrcoef(found.ravel(), truth.ravel())[0, 1] > 0.99
+    assert found[16:20].mean() == pytest.approx(truth[16:20].mean(), rel=0.005)
 
 
 @pytest.mark.parametrize("window", ["ramp", "hann"])

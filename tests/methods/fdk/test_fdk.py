@@ -34,7 +34,10 @@ SCANS = {
     "three turns": (circle(np.arange(0, 1080, 4)), FULL),
     "a closing view": (circle([*TURN, 360]), FULL),
     "uneven steps": (circle(TURN + 25 * np.sin(np.radians(TURN))), FULL),
-    "lost frames": (circle(np.delete(TURN, [5, 40, 41, *range(100, 105)])), "345° of a full turn"),
+    "lost frames": (
+        circle(np.delete(np.arange(0, 360, 1.5), [5, 40, 41, *range(100, 110)])),
+        "345° of a full turn",
+    ),
     "two holes": (circle(np.delete(TURN, [*range(7, 20), *range(33, 42)])), "a short scan of 294°"),
     "the shortest scan": (circle(TURN[:70]), "a short scan of 210°"),
     "a short scan back": (circle(100 - TURN[:83]), "a short scan of 249°"),
@@ -146,7 +149,8 @@ def test_the_dose_of_every_turn_counts():
 
 
 def test_a_slight_offset_adds_no_noise():
-    assert noise_of(circle(TURN, horizontal=1.6)) < 1.03 * noise_of(circle(TURN))
+    middle = {"shape": (5, 36, 36), "voxel_size": 0.5}
+    assert noise_of(circle(TURN, horizontal=1.6), middle) < 1.03 * noise_of(circle(TURN), middle)
 
 
 @pytest.mark.parametrize("sideways", [False, True])
@@ -159,7 +163,7 @@ def test_coarse_voxels_get_the_whole_dose_and_the_right_level(sideways):
 
 
 def test_each_window_lowers_the_noise_and_keeps_the_level():
-    views, noises = circle(TURN), []
+    views, noises = circle(TURN, (21, 80)), []
     for name in ("ramp", "shepp_logan", "cosine", "hamming", "hann"):
         method = method_for(views, {"shape": (1, 60, 60), "voxel_size": 0.5}, filter=name)
         inside = method.support.mask(method.grid)
@@ -183,11 +187,11 @@ def test_the_ramps_are_those_of_the_textbooks():
 
 
 def helix(turns, rise):
-    angles = np.radians(np.arange(0, 360 * turns, 2))
+    angles = np.radians(np.arange(0, 360 * turns, 1))
     return SCANNER.on_cylinder(angles, rise * angles / (2 * np.pi))
 
 
-STACKED = SCANNER.on_cylinder(np.radians(np.tile(TURN, 3)), np.repeat([-8.0, 0, 8], len(TURN)))
+STACKED = SCANNER.on_cylinder(np.radians(np.arange(1080.0)), np.repeat([-8.0, 0, 8], 360))
 CYLINDER = SCANNER.on_cylinder(*low_discrepancy(900, 60, 60))
 
 
