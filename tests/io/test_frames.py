@@ -1,9 +1,6 @@
 import zlib
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 
-import h5py
-import hdf5plugin
 import numpy as np
 import pytest
 import tifffile
@@ -14,22 +11,14 @@ from PIL import Image
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.formats import open_frames
 from gbc_cli.io.rtk import read_rtk
+from tests.io.stacks import STACK, assert_holds
 
-STACK = np.random.default_rng(0).integers(0, 65535, (12, 24, 40), np.uint16)
 HEADER = "NDims = 3\nDimSize = 40 24 12\nElementType = MET_USHORT\n{}\nElementDataFile = LOCAL\n"
 XML = """<RTKThreeDCircularGeometry version="3">
 <SourceToIsocenterDistance>100</SourceToIsocenterDistance>
 <SourceToDetectorDistance>250</SourceToDetectorDistance>
 <Projection><GantryAngle>90</GantryAngle></Projection></RTKThreeDCircularGeometry>"""
-
-
-def assert_holds(path, expected=STACK):
-    with closing(open_frames(path)) as frames, ThreadPoolExecutor(3) as pool:
-        assert (frames.shape, frames.dtype) == (expected.shape, expected.dtype)
-        for rows, dtype in ((slice(None), expected.dtype), (slice(7, 19), np.float32)):
-            out = np.zeros(expected[:, rows].shape, dtype)
-            list(pool.map(frames.read, range(len(out)), [rows] * len(out), out))
-            np.testing.assert_array_equal(out, expected[:, rows])
+MATRIX = "0 0 250 0  0 -250 0 0  1 0 0 -100"
 
 
 @pytest.mark.parametrize(
@@ -41,6 +30,10 @@ def assert_holds(path, expected=STACK):
         {"imagej": True, "byteorder": ">", "truncate": True},
         {"compression": "lzw", "predictor": True, "rowsperstrip": 5, "byteorder": ">"},
         {"compression": "zlib", "tile": (16, 16), "metadata": None},
+        {"compression": "zlib", "rowsperstrip": 24},
+        {"compression": "packbits", "rowsperstrip": 1, "bigtiff": True},
+        {"compression": "zstd", "rowsperstrip": 7, "predictor": True},
+        {"compression": "lzma", "rowsperstrip": 7},
     ],
 )
 def test_tiff_stacks_whole_and_truncated(tmp_path, options):
@@ -71,6 +64,68 @@ def test_png_series_give_grey_values(tmp_path, mode):
     assert_holds(tmp_path / "p3.png", stack[3:4])
 
 
+@pytest.mark.parametrize("options", [{}, {"byteorder": ">"}])
+def test_tiff_floats_with_a_predictor(tmp_path, options):
+    stack = (STACK / 7).astype(np.float32)
+    tifffile.imwrite(tmp_path / "a.tif", stack, compression="lzw", predictor=3, **options)
+    assert_holds(tmp_path / "a.tif", stack)
+
+
+@pytest.mark.parametrize("compression", ["lzw", "zlib"])
+def test_a_damaged_strip_is_an_error(tmp_path, compression):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, STACK[0], compression=compression, rowsperstrip=8)
+    with tifffile.TiffFile(path) as tiff:
+        start, length = tiff.pages.first.dataoffsets[1], tiff.pages.first.databytecounts[1]
+    data = path.read_bytes()
+    path.write_bytes(data[: start + 50] + bytes(length - 50) + data[start + length :])
+    with pytest.raises(InputError, match=r"cannot read .*a\.tif"):
+        assert_holds(path, STACK[:1])
+
+
+@pytest.mark.parametrize("compression", [None, "lzw"])
+@pytest.mark.parametrize(("axis", "samples"), [(3, 3), (3, 4), (1, 3)])
+def test_grey_stored_as_colour(tmp_path, compression, axis, samples):
+    colours = np.stack([STACK, STACK, STACK, 0 * STACK + 65535][:samples], axis)
+    layout = "contig" if axis == 3 else "separate"
+    options = {"photometric": "rgb", "planarconfig": layout, "compression": compression}
+    tifffile.imwrite(tmp_path / "a.tif", colours, **options)
+    assert_holds(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png"])
+def test_true_colour_is_refused(tmp_path, suffix):
+    Image.fromarray(STACK[:3].astype(np.uint8).transpose(1, 2, 0)).save(tmp_path / f"a.{suffix}")
+    with pytest.raises(InputError, match="in colour"):
+        assert_holds(tmp_path / f"a.{suffix}", STACK[:1].astype(np.uint8))
+
+
+def test_a_grey_tiff_palette_gives_its_values(tmp_path):
+    stack, palette = STACK.astype(np.uint8), np.tile(257 * np.arange(255, -1, -1), (3, 1))
+    tifffile.imwrite(tmp_path / "a.tif", 255 - stack, colormap=palette.astype(np.uint16))
+    assert_holds(tmp_path / "a.tif", stack)
+
+
+@pytest.mark.parametrize("kind", ["first", "last", "unmarked", "one stack"])
+def test_thumbnails_are_no_frames(tmp_path, kind):
+    for number, frame in enumerate(STACK):
+        path = tmp_path / ("a.tif" if kind == "one stack" else f"p{number}.tif")
+        pages = [(frame, 0), (frame[::4, ::4].astype(np.uint8), int(kind != "unmarked"))]
+        for page, subfiletype in pages[::-1] if kind == "first" else pages:
+            tifffile.imwrite(path, page, subfiletype=subfiletype, metadata=None, append=True)
+    assert_holds(tmp_path)
+
+
+def test_each_file_has_its_own_imagej_calibration(tmp_path):
+    for number, frame in enumerate(STACK):
+        line = {"cf": 0, "c0": -number, "c1": 0.25}
+        tifffile.imwrite(tmp_path / f"p{number}.tif", frame, imagej=True, metadata=line)
+    assert_holds(tmp_path, np.float32(STACK / 4 - np.arange(12)[:, None, None]))
+    tifffile.imwrite(tmp_path / "p0.tif", STACK[0], imagej=True, metadata=line | {"cf": 4})
+    with pytest.raises(InputError, match="not a straight line"):
+        open_frames(tmp_path)
+
+
 def test_numbered_files_with_strays_a_gap_and_a_rival_series(tmp_path):
     folder = tmp_path / "scan 1 [new]"
     folder.mkdir()
@@ -87,61 +142,6 @@ def test_numbered_files_with_strays_a_gap_and_a_rival_series(tmp_path):
         tifffile.imwrite(folder / f"q{number}.tif", STACK[0])
     with pytest.raises(InputError, match=r"several series.*q0\.tif"):
         open_frames(folder)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"dtype": ">u2"},
-        {"chunks": (5, 24, 40)},
-        {"chunks": (1, 10, 16), "compression": "gzip"},
-        {"chunks": (5, 1, 40), **hdf5plugin.Bitshuffle()},
-    ],
-)
-def test_hdf5_layouts(tmp_path, options):
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("my/frames", data=STACK, **options)
-    assert_holds(tmp_path / "a.h5")
-
-
-def test_data_exchange_in_sinogram_order(tmp_path):
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["exchange/data"] = STACK.transpose(1, 0, 2)
-        file["exchange/data"].attrs["axes"] = "y:theta:x"
-    assert_holds(tmp_path / "a.h5")
-
-
-def test_a_missing_virtual_source_is_named(tmp_path):
-    layout = h5py.VirtualLayout(STACK.shape, STACK.dtype)
-    for part in (0, 1):
-        with h5py.File(tmp_path / f"part{part}.h5", "w") as file:
-            file["data"] = STACK[part::2]
-        layout[part::2] = h5py.VirtualSource(f"part{part}.h5", "data", (6, 24, 40))
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_virtual_dataset("data", layout)
-    assert_holds(tmp_path / "a.h5")
-    (tmp_path / "part1.h5").unlink()
-    with pytest.raises(InputError, match=r"part1\.h5, which is missing"):
-        open_frames(tmp_path / "a.h5")
-
-
-def test_an_absurd_dataset_is_refused(tmp_path):
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("data", (10**9, 10**4, 10**4), "u2", chunks=(1, 8, 8))
-    with pytest.raises(InputError, match="the limits are"):
-        open_frames(tmp_path / "a.h5")
-
-
-def test_anu_blocks_are_unsigned_and_must_tile(tmp_path):
-    for number, start in enumerate((0, 5, 10)):
-        with h5py.File(tmp_path / f"block{number:08}.nc", "w") as file:
-            file["proju16"] = STACK[start : start + 5].view(np.int16)
-            file.attrs.update(zdim_total=[12], zdim_range=[start, min(start + 4, 11)])
-    assert_holds(tmp_path)
-    (tmp_path / "block00000002.nc").unlink()
-    with pytest.raises(InputError, match="10 of 12 frames"):
-        open_frames(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -185,6 +185,13 @@ def test_any_rtk_xml_gives_vectors_or_a_message(tmp_path_factory, place, cut, in
         assert np.isfinite(read_rtk(path)).all()
 
 
+def test_a_true_matrix_and_open_jaws_change_nothing(tmp_path):
+    stated = f"<Matrix>{MATRIX}</Matrix><CollimationVSup>1.79769313486232e+308</CollimationVSup>"
+    (tmp_path / "a.xml").write_text(XML.replace("</Pro", stated + "</Pro"))
+    expected = [[100, 0, 0, -150, 0, 0, 0, 1, 0, 0, 0, 1]]
+    np.testing.assert_allclose(read_rtk(tmp_path / "a.xml"), expected, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("xml", "reason"),
     [
@@ -192,6 +199,8 @@ def test_any_rtk_xml_gives_vectors_or_a_message(tmp_path_factory, place, cut, in
         (XML.replace("250", "0"), "parallel beam"),
         (XML.replace('"3"', '"4"'), "version 4"),
         (XML.replace("90", "nan"), "GantryAngle"),
+        (XML.replace("</Pro", f"<Matrix>{MATRIX.replace('250', '251')}</Matrix></Pro"), "Matrix"),
+        (XML.replace("</Pro", "<CollimationUInf>30</CollimationUInf></Pro"), "projections.crop"),
     ],
 )
 def test_rtk_refusals(tmp_path, xml, reason):

@@ -4,44 +4,10 @@ import pytest
 import tifffile
 
 from gbc_cli.commands.scan import configured_scan, description
-from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.scan.opening import open_projections
 from gbc_cli.scan.views import configured_views
-
-STACK = np.arange(5 * 24 * 40, dtype=np.uint16).reshape(5, 24, 40)
-ANGLES, HEIGHTS = np.array([0.0, 90, 200, 410, 555]), np.array([-2.0, -1, 0, 1.5, 3])
-SCANNER = {"source_to_axis": 20, "source_to_detector": 70, "detector": {"pixel_size": [0.3, 0.5]}}
-
-
-def config(path, geometry=None, **projections):
-    return Config(projections={"path": path, **projections}, geometry=geometry or {})
-
-
-def pixels(frames):
-    out = np.empty(frames.shape, frames.dtype)
-    for index, frame in enumerate(out):
-        frames.read(index, slice(None), frame)
-    return out
-
-
-def assert_placed(scan, angles=ANGLES, heights=HEIGHTS, right=0.0):
-    """Each value of STACK lies where the documented conventions put it."""
-    for view, frame in enumerate(pixels(scan.frames)):
-        for r, c in ((0, 0), (3, -1 % frame.shape[1]), (len(frame) - 1, 2)):
-            number, row, column = np.unravel_index(frame[r, c], STACK.shape)
-            a, across = np.radians(angles[number]), (column - 19.5) * 0.5 + right
-            x, y = across * np.cos(a) - 50 * np.sin(a), across * np.sin(a) + 50 * np.cos(a)
-            expected = [x, y, heights[number] + (11.5 - row) * 0.3]
-            np.testing.assert_allclose(scan.views.position(r, c)[view], expected, atol=1e-9)
-
-
-@pytest.fixture
-def staged(tmp_path):
-    table = tmp_path / "stage.csv"
-    np.savetxt(table, np.c_[ANGLES, HEIGHTS], delimiter=",", header="angle,height", comments="")
-    tifffile.imwrite(tmp_path / "a.tif", STACK)
-    return tmp_path / "a.tif", SCANNER | {"table": {"path": table}}
+from tests.scan.placing import ANGLES, HEIGHTS, SCANNER, STACK, assert_placed, config, pixels
 
 
 @pytest.mark.parametrize("transpose", [False, True])
@@ -90,26 +56,6 @@ def test_impossible_vectors(staged, tmp_path, row, reason):
         configured_scan(config(staged[0], {"vectors": tmp_path / "v.geom"}))
 
 
-@pytest.fixture
-def nxtomo(tmp_path):
-    with h5py.File(tmp_path / "a.nx", "w") as file:
-        entry = file.create_group("entry")
-        entry["definition"] = "NXtomo"
-        detector = entry.create_group("instrument/detector")
-        detector["data"] = np.concatenate([STACK[:2] + 1, STACK, STACK[:2] + 2])
-        detector["image_key"] = [2.0, 1, 0, 0, 0, 0, 0, 3, 1]
-        for name, value, unit in [
-            ("sample/rotation_angle", np.pad(-np.radians(ANGLES), 2), "rad"),
-            ("sample/y_translation", np.pad(-1000 * HEIGHTS, 2), "µm"),
-            ("instrument/source/distance", -0.02, "m"),
-            ("instrument/detector/distance", 5, "cm"),
-            ("instrument/detector/x_pixel_size", 500, "um"),
-            ("instrument/detector/y_pixel_size", 0.3, "mm"),
-        ]:
-            entry.create_dataset(name, data=value).attrs["units"] = unit
-    return tmp_path / "a.nx"
-
-
 def test_nxtomo_needs_only_its_path(nxtomo):
     with configured_scan(config(nxtomo)) as scan:
         assert_placed(scan)
@@ -151,7 +97,7 @@ def test_rtk_files_agree_with_tiff_and_vectors(shared_data):
         ) as tiff,
     ):
         np.testing.assert_allclose(rtk.views.as_rows(), tiff.views.as_rows(), atol=1e-6)
-        np.testing.assert_array_equal(pixels(rtk.frames), pixels(tiff.frames))
+        np.testing.assert_array_equal(pixels(rtk.stored), pixels(tiff.stored))
 
 
 @pytest.mark.parametrize(
@@ -168,7 +114,7 @@ def test_public_files_are_read_and_refused(shared_data, name, geometry, count, r
     settings = config(folder / name, {key: folder / file for key, file in geometry.items()})
     with open_projections(description(settings)) as measured:
         assert measured.count == count
-        assert pixels(measured.frames).any(axis=(1, 2)).all()
+        assert pixels(measured.stored).any(axis=(1, 2)).all()
     with pytest.raises(InputError, match=reason):
         configured_scan(settings)
 

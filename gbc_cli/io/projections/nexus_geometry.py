@@ -31,9 +31,7 @@ def nexus_geometry(fields: Fields, detector: str, shape: tuple[int, int]) -> Sta
     stated = StatedGeometry(
         angles=_along(fields, turn, fields.angles(turn), up),
         heights=_along(fields, upward, fields.travel(upward), up),
-        source_to_axis=fields.length(
-            "instrument/source/distance", "geometry.source_to_axis", np.inf
-        ),
+        source_to_axis=fields.length("instrument/source/distance", "geometry.source_to_axis"),
         axis_to_detector=fields.length(f"{detector}/distance", "geometry.source_to_detector"),
         pitch=pitch,
         pitch_at_sample=at_sample,

@@ -123,7 +123,7 @@ def _is_pair(wholes: Sequence[str], fractions: Sequence[str]) -> bool:
 def _is_count(run: np.ndarray) -> bool:
     """Whole numbers that are all different, and mostly in a row."""
     distinct = np.unique(run)
-    return len(distinct) == len(run) and not (run % 1).any() and np.ptp(run) < 1.5 * len(run)
+    return len(distinct) == len(run) and not (run % 1).any() and np.ptp(run) < 1.25 * len(run)
 
 
 def _deciding(numbers: np.ndarray, varying: list[int]) -> list[int]:

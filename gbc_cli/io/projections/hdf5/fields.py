@@ -1,6 +1,5 @@
 """The small values around the frames: angles, lengths and the like, with their units."""
 
-import math
 import posixpath
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -101,8 +100,8 @@ class Fields:
             return values
         if factor := self._factor(name, MILLIMETRES, self.settings.length_unit):
             return values * factor
-        factor = MILLIMETRES.get(self.length_unit, math.inf)
-        if self.unit(name) or np.nanmax(np.abs(values)) * factor > most:
+        factor = MILLIMETRES.get(self.length_unit)
+        if self.unit(name) or not factor or np.nanmax(np.abs(values)) * factor > most:
             return self._unit_doubt(name, "has no unit", "length_unit")
         return values * factor
 

@@ -1,0 +1,117 @@
+"""Flats, darks, and what a file states of its values."""
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+from gbc_cli.commands.scan import description
+from gbc_cli.errors import InputError
+from gbc_cli.scan.opening import open_projections
+from tests.scan.placing import STACK, config, pixels
+
+
+def opened(path, **projections):
+    return open_projections(description(config(path, **projections)))
+
+
+def nexus(path, keys, monitor=None, **fields):
+    """Frame k holds the value k."""
+    with h5py.File(path, "w") as file:
+        frames = (
+            np.zeros((len(keys), 24, 40), np.uint16) + np.uint16(np.r_[: len(keys)])[:, None, None]
+        )
+        detector = file.create_group("entry/instrument/detector")
+        detector.update(data=frames, image_key=keys, **fields)
+        if monitor is not None:
+            file["entry/control/data"] = monitor
+    return path
+
+
+def held(frames):
+    return frames and pixels(frames)[:, 0, 0].tolist()
+
+
+def test_flats_and_darks_in_a_file_of_their_own(tmp_path):
+    scan, both = nexus(tmp_path / "scan.nx", [0, 0]), nexus(tmp_path / "both.nx", [2, 1, 1, 2])
+    for keys in ({"flats": both, "darks": both}, {"flats": both}):
+        measured = opened(scan, **keys)
+        assert (held(measured.flats), held(measured.darks)) == ([1, 2], [0, 3])
+    with pytest.raises(InputError, match="only flats or darks"):
+        opened(both)
+    for keys in ([1, 1], [1, 0]):
+        with pytest.raises(InputError, match="marks no frames as darks"):
+            opened(scan, darks=nexus(tmp_path / "flats.nx", keys))
+    with h5py.File(tmp_path / "aps.h5", "w") as file:
+        file["exchange/data_white"], file["exchange/data_dark"] = STACK[3:], STACK[:2]
+    measured = opened(scan, flats=tmp_path / "aps.h5", darks=tmp_path / "aps.h5")
+    assert (held(measured.flats), held(measured.darks)) == ([2880, 3840], [0, 960])
+
+
+@pytest.mark.parametrize(
+    ("keys", "flats", "after", "times"),
+    [
+        ([1, 0, 0, 0, 1, 1], [0], [4, 5], None),
+        ([0, 0, 0, 1, 1], [3, 4], None, None),
+        ([1, 0, 0, 1, 1, 0, 1], [0, 3, 4, 6], None, [-0.5, 1.5, 1.5, 2.5]),
+    ],
+)
+def test_when_flats_were_taken(tmp_path, keys, flats, after, times):
+    measured = opened(nexus(tmp_path / "a.nx", keys))
+    assert (held(measured.flats), held(measured.flats_after)) == (flats, after)
+    np.testing.assert_equal(measured.flat_times, times)
+    assert opened(tmp_path / "a.nx", open_beam=9).flat_times is None
+
+
+def test_theta_white_says_when(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        fields = {"theta": [0, 90, 180, 270, 360], "theta_white": [360, 0, 135]}
+        file.create_group("exchange").update(data=STACK, data_white=STACK[:3], **fields)
+    measured = opened(tmp_path / "a.h5")
+    assert (held(measured.flats), measured.flat_times.tolist()) == ([960, 1920, 0], [0, 1.5, 4])
+
+
+@pytest.mark.parametrize(
+    ("seconds", "monitor", "expected"),
+    [
+        (0.5, None, None),
+        ([2, 1, 2, 2, 2, 1], None, [2, 2, 2]),
+        ([2, 1, 2, 2, 2, 1], [0, 100, 200, 220, 180, 100], [2, 2.2, 1.8]),
+        ([2, 1, 2, 2, 2, 1], [0, 100, 100, 110, 90, 100], [2, 2.2, 1.8]),
+        (1, [0, 100, 100, 90, 80, 80], None),
+        (1, [-1] * 6, None),
+    ],
+    ids=["even", "times", "total", "current", "as the flats", "placeholder"],
+)
+def test_stated_exposures(tmp_path, caplog, seconds, monitor, expected):
+    path = nexus(tmp_path / "a.nx", [2, 1, 0, 0, 0, 1], monitor, count_time=seconds)
+    assert opened(path).exposure == (expected and pytest.approx(expected))
+    assert not caplog.text
+
+
+def test_exposures_of_another_file(tmp_path, caplog):
+    scan = nexus(tmp_path / "scan.nx", [0, 0], count_time=0.6)
+    measured = opened(scan, flats=nexus(tmp_path / "flats.nx", [1, 2], count_time=0.2))
+    assert measured.exposure == pytest.approx([3, 3])
+    assert "darks were exposed for 0.2 s" in caplog.text
+
+
+def test_a_pixel_mask_and_a_saturation(tmp_path):
+    mask = np.zeros((24, 40), np.uint32)
+    mask[5, 7], mask[6, 8] = 2, 2**31  # dead, and merely virtual
+    path = nexus(tmp_path / "a.nx", [0, 0], pixel_mask=mask, saturation_value=4095)
+    measured = opened(path, crop={"rows": [2, 20]})
+    assert np.argwhere(np.isnan(pixels(measured.frames))).tolist() == [[0, 3, 7], [1, 3, 7]]
+    assert (measured.saturation, measured.averaged_from) == (4095, np.uint16)
+
+
+def test_white_at_zero(tmp_path):
+    path, counts = tmp_path / "a.tif", np.full((5, 24, 40), 50000, np.uint16)
+    counts[:, 5:20, 10:30] = 20000
+    tifffile.imwrite(path, counts, photometric="miniswhite")
+    np.testing.assert_array_equal(pixels(opened(path).frames), counts)
+    tifffile.imwrite(path, 65535 - counts, photometric="miniswhite")
+    with pytest.raises(InputError, match=r"MinIsWhite.*projections\.invert"):
+        opened(path)
+    measured = opened(path, invert=True, flats=path)
+    np.testing.assert_array_equal([pixels(measured.frames), pixels(measured.flats)], [counts] * 2)
