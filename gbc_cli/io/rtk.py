@@ -58,8 +58,8 @@ def _check_matrices(path: Path, rows: np.ndarray, stated: np.ndarray) -> None:
     """A matrix takes a point to where the source casts it on the detector. NaN is no matrix."""
     source, origin, u, v = np.hsplit(rows, 4)
     normal, ray = np.cross(u, v), origin - source
-    depth = np.vecdot(ray, normal, keepdims=True)
-    axes = [depth * step - np.vecdot(ray, step, keepdims=True) * normal for step in (u, v)]
+    depth = np.vecdot(ray, normal)[:, None]
+    axes = [depth * step - np.vecdot(ray, step)[:, None] * normal for step in (u, v)]
     linear = np.stack([*axes, normal], axis=1)
     expected = np.dstack([linear @ _TO_OUR_AXES, -np.matvec(linear, source)])
     # Each row's error, for points as far from the centre as the source is.

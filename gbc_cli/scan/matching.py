@@ -15,9 +15,8 @@ log = logging.getLogger(__name__)
 
 def unlogged_repeats(settings: Projections, recording: Recording) -> int:
     """The frames at each position, as the config says or else as they look."""
-    is_simulated = recording.values is not None
     is_partial = recording.unwritten is not None and recording.unwritten.any()
-    if settings.repeats or is_simulated or is_partial:
+    if settings.repeats or recording.simulated or is_partial:
         return settings.repeats or 1
     return repeats.in_a_row(recording.frames)
 
@@ -31,14 +30,24 @@ def rows_of_frames(
     listed: bool,
 ) -> np.ndarray:
     """For the frames with these numbers. `listed` views come from a file, named by `origin`."""
-    frames, rows = recording.frames, len(views)
-    count, each = frames.shape[0], settings.repeats
     if gap := recording.order.gap:
-        if rows != count or not listed:
+        if len(views) != recording.frames.shape[0] or not listed:
             raise InputError(f"{gap}; restore it, or give a table without its row")
         log.warning("%s", gap)
+    rows = _matched(settings, recording, views, numbers, origin)
+    if (named := recording.order.measures) is not None:
+        whole = len(views) == len(named)  # a selection would hide the match
+        pair = (named, views) if whole else (named[numbers], views[rows])
+        _check_named_angles(*pair, f"the files in {settings.path}", origin)
+    return rows
+
+
+def _matched(
+    settings: Projections, recording: Recording, views: Views, numbers: np.ndarray, origin: str
+) -> np.ndarray:
+    frames, rows = recording.frames, len(views)
+    count, each = frames.shape[0], settings.repeats
     if rows == count:
-        _check_named_angles(settings, recording, views, origin)
         return numbers
     if each and rows == -(-count // each):
         return numbers // each
@@ -97,12 +106,9 @@ def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
     )
 
 
-def _check_named_angles(
-    settings: Projections, recording: Recording, views: Views, origin: str
-) -> None:
+def _check_named_angles(named: np.ndarray, views: Views, files: str, origin: str) -> None:
     """Files that are named by their angles alone have lost the order in which they were taken."""
-    named = recording.order.measures
-    if named is None or np.abs(named).max() > 360:
+    if np.abs(named).max() > 360:
         return
     angles = np.degrees(np.arctan2(views.source[:, 0], -views.source[:, 1]))
 
@@ -117,6 +123,6 @@ def _check_named_angles(
         agree(rising(named), rising(each)) for each in senses
     ):
         raise InputError(
-            f"the files in {settings.path} are in the order of the angles in their names, and the "
-            f"views of {origin} are not; sort a table's rows by those angles, or number the files"
+            f"{files} are in the order of the angles in their names, and the views of {origin} "
+            "are not; sort a table's rows by those angles, or number the files"
         )

@@ -46,6 +46,7 @@ class Measurements:
     # The type in the file, where `frames` are the means of repeated exposures, or are masked.
     averaged_from: np.dtype | None = None
     saturation: float | None = None  # as the file states it
+    simulated: bool = False  # by `gbc simulate`
     stored: Frames | None = None  # every projection, neither selected nor cropped
 
     def close(self) -> None:
@@ -171,6 +172,7 @@ def _measurements(
         exposure=exposure,
         averaged_from=None if frames.dtype == stored.dtype else stored.dtype,
         saturation=recording.saturation,
+        simulated=recording.simulated,
         stored=stored,
     )
 

@@ -23,11 +23,8 @@ def grouped(
         groups = np.cumsum(np.diff(numbers // stated, prepend=numbers[0] // stated) != 0)
         return groups if stated > 1 else None
     poses = _poses(views)
-    groups = np.append(0, np.cumsum(~_are_same(poses[1:], poses[:-1])))
+    groups = _runs(poses)
     firsts = poses[np.unique(groups, return_index=True)[1]]
-    # Very fine steps are each small too, but they add up.
-    if not _are_same(poses, firsts[groups], 2).all():
-        groups, firsts = np.arange(len(poses)), poses
     # On a circle, a second turn is simply more views.
     if across_passes and np.ptp(poses[:, 2]) > 1:
         period = 1 + int(np.argmax(np.append(_are_same(firsts[1:], firsts[0]), True)))
@@ -76,34 +73,38 @@ class Averaged(Derived):
             np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1]
         )
         self._numbers, self._is_light = numbers, is_light
-        self._reported: set[int] = set()
+        self._judged: set[int] = set()
         self.shape, self.dtype = (len(self._members), *whole.shape[1:]), np.dtype(np.float32)
         log.info("%d frames are averaged into %d views", len(groups), len(self._members))
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        total, brightest = np.zeros(out.shape, np.float32), 0.0
-        kept: list[int] = []
-        for member in self._members[index].tolist():
+        judging = self._is_light and index not in self._judged
+        members, middle = self._members[index], self.shape[1] // 2
+        total, levels = np.zeros(out.shape, np.float32), np.zeros(len(members))
+        wanted = range(self.shape[1])[rows]
+        for place, member in enumerate(members):
             image = pixels(self._whole, member, rows)
-            level = float(np.nan_to_num(image[:: len(image) // 8 + 1]).sum()) * self._is_light
-            if level < 0.5 * brightest > 0:
-                self._report([member])
-                continue
-            if brightest < 0.5 * level:
-                self._report(kept)
-                total[...], kept = 0, []
             total += image
-            brightest = max(brightest, level)
-            kept.append(member)
-        out[...] = total / len(kept)
-
-    def _report(self, members: list[int]) -> None:
-        for member in set(members) - self._reported:
-            self._reported.add(member)
+            if judging:
+                # Always by the middle row, so that every slab has the same frames.
+                held = middle in wanted
+                row = image[middle - wanted.start] if held else self._row(member, middle)
+                levels[place] = np.nansum(row, dtype=float)
+        dark = (levels < 0.5 * levels.max()) & (levels.max() > 0)
+        if judging:
+            self._members[index] = members[~dark]
+            self._judged.add(index)
+        for number in self._numbers[members[dark]]:
             log.warning(
-                "left out frame %d (counting from 0), which is far darker than its repeats",
-                self._numbers[member],
+                "left out frame %d (counting from 0), which is far darker than its repeats", number
             )
+        if dark.any():
+            self.read(index, rows, out)
+        else:
+            out[...] = total / len(members)
+
+    def _row(self, member: int, row: int) -> np.ndarray:
+        return pixels(self._whole, member, slice(row, row + 1))
 
 
 def _poses(views: Views) -> np.ndarray:
@@ -119,8 +120,23 @@ def _poses(views: Views) -> np.ndarray:
     return np.column_stack([views.source * scale, *offsets, *turns])
 
 
-def _are_same(poses: np.ndarray, others: np.ndarray, leeway: float = 1) -> np.ndarray:
-    return np.linalg.norm(poses - others, axis=1) <= leeway * _SAME_PLACE
+def _runs(poses: np.ndarray) -> np.ndarray:
+    """Neighbours belong together if the step between them is small, and of another order than most.
+
+    So the steps of a very fine scan are no repeats, however small.
+    """
+    steps = np.linalg.norm(np.diff(poses, axis=0, prepend=poses[:1]), axis=1)
+    for limit in _SAME_PLACE * 0.3 ** np.arange(6):
+        moves = steps > limit
+        if moves.any() and 5 * steps[~moves].max() < np.median(steps[moves]):
+            runs = np.cumsum(moves)
+            if _are_same(poses, poses[np.unique(runs, return_index=True)[1]][runs]).all():
+                return runs
+    return np.arange(len(poses))
+
+
+def _are_same(poses: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(poses - others, axis=1) <= _SAME_PLACE
 
 
 def _thumbnails(frames: Frames, indices: Iterable[int]) -> np.ndarray:

@@ -38,7 +38,7 @@ def recorded_views(described: Description, recording: Recording, numbers: np.nda
     _, rows, columns = recording.frames.shape
     _check_shape(geometry.detector.shape, (rows, columns))
     shape = _described_shape(described, (rows, columns))
-    if geometry.trajectory and recording.values is None:
+    if geometry.trajectory and not recording.simulated:
         _check_height(geometry.trajectory)
     if geometry.trajectory and not geometry.trajectory.views:
         repeats = matching.unlogged_repeats(described.projections, recording)

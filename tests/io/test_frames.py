@@ -32,6 +32,7 @@ MATRIX = "0 0 250 0  0 -250 0 0  1 0 0 -100"
         {"compression": "zlib", "tile": (16, 16), "metadata": None},
         {"compression": "zlib", "rowsperstrip": 24},
         {"compression": "packbits", "rowsperstrip": 1, "bigtiff": True},
+        {"compression": "packbits", "predictor": True},
         {"compression": "zstd", "rowsperstrip": 7, "predictor": True},
         {"compression": "lzma", "rowsperstrip": 7},
     ],

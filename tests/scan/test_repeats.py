@@ -79,6 +79,8 @@ def test_a_log_of_each_exposure_with_averaged_frames(tmp_path):
 def test_very_fine_steps_are_no_repeats(tmp_path):
     files = written(tmp_path, FRAMES, ONCE, 0.5 * ONCE, 0 * ONCE)
     assert_views(configured_scan(config(*files)), FRAMES, 0.5 * ONCE)
+    files = written(tmp_path, FRAMES[IN_A_ROW], IN_A_ROW, 0.5 * ONCE, 0 * ONCE)
+    assert_views(configured_scan(config(*files)), FRAMES, 0.5 * ONCE)
 
 
 @pytest.mark.parametrize("dark", [12, 13, 14])

@@ -101,6 +101,10 @@ def test_nxtomo_fields_that_need_no_key(nxtomo, caplog, fields):
             {"sample/transformations/tilt": moving("rotation", 30, [1, 0, 0], "deg")},
             *({"detector": {"pitch": 0}}, {}, {}),
         ),
+        (
+            {f"{DETECTOR}/ry": (0, {"transformation_type": "rotation", "offset": [0, 0.6, 0]})},
+            *(offset(vertical=0.6), {}, {"up": 0.6}),
+        ),
         ({"sample/z_translation": (np.pad(WOBBLE, 2), "mm")}, {"translations": "ignore"}, {}, {}),
     ],
     ids=lambda value: next(iter(value), ""),
@@ -193,7 +197,7 @@ DISTANCES = {"source_to_axis": 20, "source_to_detector": 70}
     [
         {},
         {"pixel_size_x": 0.25e-3, "pixel_size_y": 0.1e-3, "binning_x": 2, "binning_y": 3},
-        pitches("pixel_size_{}", 4) | {"objective/magnification": 4.0},
+        pitches("pixel_size_{}", 4) | {"objective/magnification": "4x"},
         pitches("pixel_size_{}", 0) | pitches("actual_pixel_size_{}", 20 / 70),
         {"dimension_x": 100, "roi/min_x": 30},
     ],

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -109,7 +109,10 @@ def tomogram(folder, counts, **chosen):
         "table": {"path": "stage.csv", "moves": way.moves},
     }
     mapping = {"projections": projections, "geometry": {} if way.format is nxtomo else geometry}
-    return Experiment(folder, mapping | {"volume": VOLUME, "compute": {"threads": 1}}).reconstruct()
+    mapping |= {"volume": VOLUME, "compute": {"threads": 1}, "output": {"path": "out.h5"}}
+    # The Fourier correction follows the size of the stored pixels.
+    mapping["reconstruction"] = {"fourier_correction": False}
+    return Experiment(folder, mapping).reconstruct()
 
 
 WAYS = {
@@ -138,7 +141,7 @@ def test_the_plain_scan_shows_its_beads(plain):
 
 
 @pytest.mark.parametrize("format", WAYS["format"])
-@settings(max_examples=4)
+@settings(max_examples=4, phases=[Phase.generate])
 @given(seed=st.integers(1, 2**32))
 def test_every_way_gives_the_same_tomogram(tmp_path_factory, plain, format, seed):
     random = np.random.default_rng([seed, WAYS["format"].index(format)])

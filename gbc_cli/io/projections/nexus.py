@@ -70,8 +70,7 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
         raise InputError(f"{own.named('data')} has no projection, flat or dark, by its image keys")
 
     flats, darks = stack.written(flats), stack.written(darks)
-    times = np.searchsorted(views, flats) - 0.5
-    late, times = flat_sets(times, len(views)) if flats.size else (np.zeros(0, bool), None)
+    late, times = flat_sets(np.searchsorted(views, flats) - 0.5, len(views))
     parts = {"frames": chosen, "flats": flats[~late], "flats_after": flats[late], "darks": darks}
     seconds, beam = _exposures(Fields(entry, settings), own, count, np.union1d(views, flats))
     instrument = entry["instrument"]
@@ -139,4 +138,6 @@ def _as_simulated(recording: Recording, entry: h5py.Group, settings: Projections
         raise InputError(f"{own.name}/vectors in {path} must have 12 numbers for each projection")
     geometry = replace(recording.geometry, vectors=vectors.reshape(-1, 12))
     height = float(own.attrs.get("trajectory_height", 0)) or None
-    return replace(recording, values=values, geometry=geometry, trajectory_height=height)
+    return replace(
+        recording, values=values, simulated=True, geometry=geometry, trajectory_height=height
+    )

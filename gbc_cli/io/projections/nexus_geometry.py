@@ -4,6 +4,7 @@ import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -20,6 +21,13 @@ _POSITIONS = {
     "beam_center_x": 1,
     "beam_center_y": 0,
 }
+
+
+class _Move(NamedTuple):
+    name: str
+    is_rotation: bool
+    direction: np.ndarray
+    amounts: np.ndarray
 
 
 def nexus_geometry(fields: Fields, detector: str, shape: tuple[int, int]) -> StatedGeometry:
@@ -120,17 +128,21 @@ def _off_centre(
             yield OffCentre(fields.named(name), axis, {} if np.isnan(position) else readings)
 
 
-def _transformations(fields: Fields, holder: str) -> Iterator[tuple[str, bool, np.ndarray]]:
-    """Each one that does something: its name, whether it is a rotation, and its values."""
+def _transformations(fields: Fields, holder: str) -> Iterator[_Move]:
+    """Those that do something. An offset counts as one of its own."""
     group = fields.group.get(holder)
     folders = [f"{holder}/{name}" for name in group or () if _is_chain(group.get(name), name)]
     for folder in (holder, *folders):
         for name in (f"{folder}/{name}" for name in fields.group.get(folder, ())):
-            kind = text(getattr(fields.group.get(name), "attrs", {}).get("transformation_type"))
+            attributes = getattr(fields.group.get(name), "attrs", {})
+            kind = text(attributes.get("transformation_type"))
+            if kind and np.any(offset := np.ravel(attributes.get("offset", 0)).astype(float)):
+                yield _Move(name, False, offset / np.linalg.norm(offset), np.ones(1))
             if kind and fields.is_set(name):
                 values = fields.angles(name) if kind == "rotation" else None
                 known = values if isinstance(values, np.ndarray) else fields.numbers(name)
-                yield name, kind == "rotation", np.nan_to_num(np.asarray(known))
+                amounts = np.nan_to_num(np.asarray(known))
+                yield _Move(name, kind == "rotation", _direction(fields, name, 0), amounts)
 
 
 def _is_chain(node: object, name: str) -> bool:
@@ -144,13 +156,12 @@ def _with_detector_pose(
 ) -> StatedGeometry:
     """A half turn is a flip. Where any other move leaves the detector, the config must say."""
     rows = columns = False
-    across, beam = up - 1, (up + 1) % 3
-    for name, is_rotation, values in _transformations(fields, detector):
-        direction = np.abs(_direction(fields, name, beam))
-        axis = int(direction.argmax())
+    across = up - 1  # the horizontal axis comes before the vertical
+    for name, is_rotation, direction, values in _transformations(fields, detector):
+        axis = int(np.abs(direction).argmax())
         if posixpath.basename(name) == "gravity":  # a mere direction, in ESRF's files
             continue
-        if is_rotation and np.allclose(np.abs(values), np.pi) and direction[axis] > 1 - 1e-9:
+        if is_rotation and np.allclose(np.abs(values), np.pi) and abs(direction[axis]) > 1 - 1e-9:
             rows, columns = rows ^ (axis != up), columns ^ (axis != across)
         elif is_rotation:
             stated = replace(stated, tilted=fields.named(name))
@@ -167,13 +178,13 @@ def _with_sample_pose(
 ) -> StatedGeometry:
     """Other motors than the usual four may move the sample, or tilt its axis."""
     known = [np.nan_to_num(each) for each in map(fields.numbers, used) if each is not None]
-    for name, is_rotation, values in _transformations(fields, "sample"):
+    for name, is_rotation, direction, values in _transformations(fields, "sample"):
         raw = np.nan_to_num(np.asarray(fields.numbers(name)))
         if any(np.array_equal(raw, other) for other in known):
             continue
         if np.ptp(values):
             fault = f"{fields.named(name)} also moves the sample; give geometry.vectors"
             stated = replace(stated, heights=Doubt(f"{fault}, or a geometry.table with heights"))
-        elif is_rotation and abs(_direction(fields, name, up)[up]) < 1 - 1e-9:
+        elif is_rotation and abs(direction[up]) < 1 - 1e-9:
             stated = replace(stated, tilted=fields.named(name))
     return stated

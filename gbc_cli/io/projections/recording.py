@@ -22,6 +22,7 @@ class Recording:
     frames: Frames
     files: tuple[Path, ...]
     values: Values | None = None
+    simulated: bool = False  # by `gbc simulate`
     flats: Frames | None = None
     flats_after: Frames | None = None
     darks: Frames | None = None
@@ -55,9 +56,9 @@ class Recording:
 
 def flat_sets(times: np.ndarray, views: int) -> tuple[np.ndarray, np.ndarray | None]:
     """Which flats are `flats_after`, and the times of all if some lie among the views."""
-    if np.ptp(times) > 0 and np.any((times > 0) & (times < views - 1)):
+    if np.any((times > 0) & (times < views - 1)) and np.ptp(times) > 0:
         return np.zeros(len(times), bool), times
-    return times > times.min(), None
+    return times > times.min(initial=np.inf), None
 
 
 def simulated_values(path: Path, version: object, values: object) -> Values | None:

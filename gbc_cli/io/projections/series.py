@@ -86,7 +86,7 @@ def in_order(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[lis
     order = np.lexsort(numbers[places[::-1]]) if places else np.arange(len(files))
     rivals = [] if by else [place for place in varying if _is_rival(numbers, place, places)]
     if any((np.diff(numbers[place, order]) < 0).any() for place in rivals):
-        raise InputError(_unclear(path, names[0], [places[0]], rivals[-1:]))
+        raise InputError(_unclear(path, names[0], places, rivals[-1:]))
 
     files, keys = [files[index] for index in order], numbers[places][:, order]
     if (same := np.flatnonzero(~np.diff(keys).any(axis=0))).size:
@@ -106,7 +106,7 @@ def _numbers(names: list[str]) -> np.ndarray:
     for run in zip(*map(_NUMBER.findall, names), strict=False):
         signs, wholes, fractions = zip(*run, strict=True)
         signed = len(set(signs)) > 1
-        if not signed and all(fractions) and _is_pair(wholes, fractions):
+        if not signed and len(set(run)) > 1 and all(fractions) and _is_pair(wholes, fractions):
             runs += [list(map(float, wholes)), list(map(float, fractions))]
         else:
             runs.append([float(f"{sign * signed}{whole}.{part}") for sign, whole, part in run])

@@ -109,6 +109,7 @@ def open_tiff(files: Sequence[Path]) -> Recording:
         frames,
         tuple(files),
         values,
+        simulated=isinstance(own, dict),
         beside=beside,
         white_is_zero=page.photometric == _WHITE_IS_ZERO and frames.dtype.kind == "u",
         geometry=geometry,

@@ -9,7 +9,8 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-_BY_LIBTIFF = (5, 8, 32773, 32946, 50000)  # LZW, Deflate twice, PackBits and Zstandard
+# The compressions, each with its predictors: LZW, Deflate twice, Zstandard, and PackBits.
+_BY_LIBTIFF = dict.fromkeys((5, 8, 32946, 50000), (1, 2, 3)) | {32773: (1,)}
 
 
 class Encoding:
@@ -22,13 +23,13 @@ class Encoding:
         self._dtype, self._order = page.dtype, page.parent.byteorder
         self._decode, self._tables = page.decode, page.jpegtables
         usual = page.bitspersample == 8 * page.dtype.itemsize and page.fillorder == 1
-        self._by_libtiff = usual and page.compression in _BY_LIBTIFF and not page.is_tiled
+        known = page.predictor in _BY_LIBTIFF.get(page.compression, ())
+        self._by_libtiff = usual and known and self._samples == 1 and not page.is_tiled
         self._tags = {
             256: self._columns,
             258: page.bitspersample,
             259: page.compression,
             262: 1,  # grey, so that the values come as they are
-            277: self._samples,
             278: self._height,
             317: page.predictor,
             339: page.sampleformat,
@@ -41,7 +42,7 @@ class Encoding:
         numbers = range(first * self._across, last * self._across)
         segments = _fetched(path, places[numbers.start : numbers.stop].tolist())
         shape = (rows - top, self._columns, self._samples)
-        if self._by_libtiff and self._samples == 1:
+        if self._by_libtiff:
             band = imagecodecs.tiff_decode(self._as_file(segments, shape[0])).reshape(shape)
         else:
             band = np.empty(shape, self._dtype)

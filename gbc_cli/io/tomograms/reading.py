@@ -41,6 +41,7 @@ class Tomogram:
     ) -> None:
         self.path, self.shape, self._fill, self._scaling = path, shape, fill, scaling
         self.config_text = header.config_text if header else ""
+        self.notes = header.notes if header else {}
         if header and header.grid.shape != shape:
             log.warning(
                 "%s was written with the shape %s but now has %s, so its position is unknown",

@@ -35,7 +35,7 @@ def ordered(names, by=()):
         [f"turn{n // 20}_view{n % 20}" for n in N],
         [f"turn{n // 20}/view{n % 20}" for n in N],
         [f"{n // 12}.{n % 12 + 1}" for n in N],
-        [f"2024-03-14_{t // 3600}-{t // 60 % 60}-{t % 60}" for t in range(35900, 36180, 7)],
+        [f"2024-03-14_{t // 3600}-{t // 60 % 60}-{t % 60}" for t in range(35900, 36400, 7)],
     ],
     ids=lambda names: names[11],
 )
@@ -66,7 +66,7 @@ def test_a_gap_is_named(names, missing):
     ],
 )
 def test_two_orders_need_a_choice(names):
-    with pytest.raises(InputError, match=r"order_by: \[1\] or \[2\]"):
+    with pytest.raises(InputError, match=r"order_by: \[1(, 2)?\] or \[2\]"):
         ordered(names)
     assert ordered(names, [2]).gap is None
     with pytest.raises(InputError, match="only 2 numbers"):

@@ -11,6 +11,10 @@ import h5py
 import imagecodecs
 import numpy as np
 
+from gbc_cli.errors import InputError
+
+_MOST_CHUNKS = 50_000_000
+
 # Takes a chunk's bytes, the filter's parameters, and the size of the whole decoded chunk.
 Filter = Callable[[Any, tuple[int, ...], int], Any]
 
@@ -18,7 +22,13 @@ Filter = Callable[[Any, tuple[int, ...], int], Any]
 def chunk_table(data: h5py.Dataset) -> np.ndarray:
     """For each chunk: its offset in the file, its length or else 0, and the filters it skipped."""
     sides = data.chunks
-    table = np.zeros([*(-(-n // side) for n, side in zip(data.shape, sides, strict=True)), 3], int)
+    grid = [-(-length // side) for length, side in zip(data.shape, sides, strict=True)]
+    if math.prod(grid) > _MOST_CHUNKS:
+        raise InputError(
+            f"{data.name} in {data.file.filename} has {math.prod(grid):,} chunks, and the limit is "
+            f"{_MOST_CHUNKS:,}; save it with larger ones, as h5repack can"
+        )
+    table = np.zeros([*grid, 3], int)
 
     def enter(chunk: Any) -> None:
         where = tuple(start // side for start, side in zip(chunk.chunk_offset, sides, strict=True))
@@ -37,9 +47,10 @@ class Chunks:
 
     @staticmethod
     def can_decode(data: h5py.Dataset) -> bool:
-        """Bitshuffle sets apart any elements beyond a multiple of 8."""
-        odd = math.prod(data.chunks) % 8
-        return all(
+        size = math.prod(data.chunks)
+        odd = size % 8  # bitshuffle sets these elements apart
+        tiny = size < min(4096, data.size / len(data) / 64)  # which the library handles faster
+        return not tiny and all(
             code in _FILTERS and not (code == _BITSHUFFLE and (odd or len(settings) < 5))
             for code, settings in _filters(data)
         )

@@ -1,6 +1,7 @@
 """The small values around the frames: angles, lengths and the like, with their units."""
 
 import posixpath
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -11,12 +12,13 @@ from gbc_cli.config.geometry import MOST_VIEWS
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.hdf5 import presence
-from gbc_cli.io.projections.hdf5.files import broken_link, unit_of
+from gbc_cli.io.projections.hdf5.files import broken_link, text, unit_of
 from gbc_cli.io.projections.stated import Doubt, Moves, Pitch
 from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
 
 Stated = np.ndarray | Doubt | None
 
+_SPELT = re.compile(r"([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?) ?x?|true|false", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "millisecond": 1e-3, "microsecond": 1e-6}
 # A format's default unit is not believed if it gives more than these, in millimetres.
 _LONGEST_TRAVEL, _LARGEST_PIXEL = 3000, 20
@@ -46,6 +48,8 @@ class Fields:
         node = self.group.get(name)
         if node is None and (fault := broken_link(self.group, name)):
             return Doubt(fault)
+        if spelt := _SPELT.fullmatch(text(node)):
+            return np.array([float(spelt[1] or spelt[0].lower() == "true")])
         if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "buif" or not node.size:
             return None
         if node.size > MOST_VIEWS:
@@ -107,10 +111,10 @@ class Fields:
 
     def travel(self, name: str) -> Stated:
         """The positions of a stage, if it moved."""
-        values = self.stated(name)
-        still = isinstance(values, np.ndarray) and not np.ptp(values)
-        lengths = self.lengths(name)
-        return None if still and (len(values) == 1 or isinstance(lengths, Doubt)) else lengths
+        values, lengths = self.stated(name), self.lengths(name)
+        if isinstance(values, np.ndarray) and not np.ptp(values):
+            return None if len(values) == 1 or isinstance(lengths, Doubt) else lengths
+        return lengths
 
     def length(self, name: str, key: str, most: float = _LONGEST_TRAVEL) -> float | Doubt | None:
         """The size of a constant, for which a key of the config can stand in."""
@@ -156,10 +160,10 @@ class Fields:
         field = " and ".join([*(name.rpartition("/")[2] for name in others), self.named(last)])
         if doubt := next((each for each in given.values() if isinstance(each, Doubt)), None):
             return Moves(field, doubt)
-        if len({np.size(values) for values in given.values()} - {1}) > 1:
-            return Moves(field, Doubt(f"{field} differ in length"))
-        first, second = np.broadcast_arrays(*(given.get(name, np.zeros(1)) for name in pair))
-        return Moves(field, np.column_stack([first_sign * first, second]))
+        first, second = (np.asarray(given.get(name, [0.0])) for name in pair)
+        if len({len(first), len(second)} - {1}) > 1:
+            return Moves(field, Doubt(f"the two of {field} differ in length"))
+        return Moves(field, np.column_stack(np.broadcast_arrays(first_sign * first, second)))
 
     def _factor(self, name: str, units: Mapping[str, float], given: str | None) -> float | None:
         return unit_factor(self.unit(name), units) or (units[given] if given else None)

@@ -68,7 +68,11 @@ def subgroups(group: Any) -> list[h5py.Group]:
 
 def text(value: Any) -> str:
     """From bytes, text, or a dataset or array of one of those. Anything else gives ''."""
-    if isinstance(value, h5py.Dataset | np.ndarray) and value.size == 1:
+    if (
+        isinstance(value, h5py.Dataset | np.ndarray)
+        and value.size == 1
+        and value.dtype.kind in "OSU"
+    ):
         value = np.asarray(value[()]).item()
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace").replace("\ufffd", "μ")  # Latin-1's micro sign

@@ -5,6 +5,7 @@ import posixpath
 import threading
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -52,7 +53,7 @@ def _calibration(
 ) -> tuple[float, float]:
     """The CF conventions add the offset after scaling, and NXdata adds it before."""
 
-    def number(value: object, default: float) -> float:
+    def number(value: Any, default: float) -> float:
         return default if value is None else float(np.ravel(value)[0])
 
     if {"scale_factor", "add_offset"} & set(data.attrs):
@@ -141,7 +142,7 @@ class _Dataset:
             absent = presence.unwritten(data, axes[0], files)
         else:
             absent = presence.missing_chunks(data, table, axes[0])
-        self.unwritten = absent.any(keepdims=True) if self._is_image else absent
+        self.unwritten = np.array([absent.any()]) if self._is_image else absent
 
         # The library converts odd types, such as 12 bits held in 16.
         raw = data.id.get_type() == h5py.h5t.py_create(data.dtype) and not data.file.userblock_size

@@ -1,0 +1,98 @@
+"""What reading a frame costs in each format, on one thread and on all.
+
+    python scripts/benchmarks/decoding.py [--size 640] [--frames 96]
+
+The frames are noisy 16-bit counts, in files that the system has cached.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin
+import imagecodecs
+import numpy as np
+import tifffile
+
+from gbc_cli import resources
+from gbc_cli.io.projections.formats import open_frames
+
+
+def write_tiff(path: Path, stack: np.ndarray, **options: Any) -> None:
+    tifffile.imwrite(path, stack, **options)
+
+
+def write_png(path: Path, stack: np.ndarray) -> None:
+    path.mkdir()
+    for number, frame in enumerate(stack):
+        (path / f"{number}.png").write_bytes(imagecodecs.png_encode(frame, level=1))
+
+
+def write_hdf5(path: Path, stack: np.ndarray, depth: int = 0, **options: Any) -> None:
+    with h5py.File(path, "w") as file:
+        chunks = (depth, *stack.shape[1:]) if depth else None
+        file.create_dataset("data", data=stack, chunks=chunks, **options)
+
+
+GZIP = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+FORMATS: dict[str, Callable[[Path, np.ndarray], None]] = {
+    "TIFF, plain": write_tiff,
+    "HDF5, plain": write_hdf5,
+    "TIFF, LZW in strips of 6 rows": partial(write_tiff, compression="lzw", rowsperstrip=6),
+    "TIFF, Deflate": partial(write_tiff, compression="zlib", compressionargs={"level": 1}),
+    "PNG": write_png,
+    "HDF5, gzip": partial(write_hdf5, depth=1, **GZIP),
+    "HDF5, gzip in chunks of 8 frames": partial(write_hdf5, depth=8, **GZIP),
+    "HDF5, bitshuffle with LZ4": partial(write_hdf5, depth=1, **hdf5plugin.Bitshuffle()),
+}
+
+
+def best_time(read: Callable[[int], object], count: int, threads: int) -> float:
+    times = []
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(3):
+            started = time.perf_counter()
+            list((pool.map if threads > 1 else map)(read, range(count)))
+            times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=640)
+    parser.add_argument("--frames", type=int, default=96)
+    arguments, cores = parser.parse_args(), resources.allowed_cores()
+    count, size = arguments.frames, arguments.size
+    stack = np.random.default_rng(0).normal(20000, 140, (count, size, size)).astype(np.uint16)
+    out = np.empty_like(stack)
+
+    with tempfile.TemporaryDirectory() as folder:
+        stack.tofile(raw := Path(folder, "raw"))
+        with raw.open("rb") as file:
+            pread = best_time(
+                lambda n: os.preadv(file.fileno(), [out[n]], n * out[n].nbytes), count, 1
+            )
+        print(f"| Format | Time over `pread`'s | Gain from {cores} threads |\n|---|---|---|")
+        for number, (name, write) in enumerate(FORMATS.items()):
+            write(path := Path(folder, f"stack{number}"), stack)
+            frames = open_frames(path)
+            out[...] = 0
+
+            def read(index: int, frames: Any = frames) -> None:
+                frames.read(index, slice(None), out[index])
+
+            one, all_cores = (best_time(read, count, threads) for threads in (1, cores))
+            if not np.array_equal(out, stack):
+                raise SystemExit(f"{name} was read wrongly")
+            print(f"| {name} | {one / pread:.1f} | {one / all_cores:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
