@@ -4,13 +4,15 @@ from gbc_cli.io.tomograms.header import Header
 from gbc_cli.jobs.assembly import Assembly
 from gbc_cli.jobs.journal import Journal
 from gbc_cli.jobs.team import Team
+from gbc_cli.warned import collected_warnings
 
 
 def write_tomogram(output, volume, grid, support, config_text="", slab=None, overwrite=False):
     """In slabs of that many slices, from the top down."""
     journal, slab = Journal(output.path, {}), slab or len(volume)
-    with journal.locked():
-        assembly = Assembly(output, Header(grid, support, config_text), journal, [], Team())
+    with journal.locked(), collected_warnings() as warnings:
+        header = Header(grid, support, config_text, notes={"warnings": warnings})
+        assembly = Assembly(output, header, journal, [], Team())
         with assembly.receiving() as deliver:
             for start in reversed(range(0, len(volume), slab)):
                 slices = range(len(volume))[start : start + slab]

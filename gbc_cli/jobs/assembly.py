@@ -54,6 +54,7 @@ class Assembly:
             lambda: f"draft-{stored_as(output)}-{secrets.token_hex(4)}"
         )
         self.draft = draft_in(journal, self.name, output, header)
+        self._stated = ""  # the header, as this run laid it out
         if not earlier and not awaits_range(output):
             team.once(self._lay_out)
 
@@ -102,6 +103,7 @@ class Assembly:
         with writing(self.journal.output):
             self.draft.path.parent.mkdir(parents=True)
             self.draft.lay_out()
+        self._stated = self.draft.header.to_json()
 
     def _saving(self, slices: range, state: State) -> Generator[None, np.ndarray, None]:
         """Is sent a slab's slices, a few at a time, and then asked once more to finish."""
@@ -175,6 +177,8 @@ class Assembly:
             span = "{:g} ... {:g} /mm (output.range)".format(*self.output.range or (0, 0))
             log.warning("%d voxels were clipped to %s", clipped, span)
         with writing(path):
+            if self.draft.header.to_json() != self._stated:  # its list of warnings has grown
+                self.draft.restate()
             publish(self.journal.folder / self.name, real_path(path), overwrite)
         self.journal.keep_only([])
         if self.output.preview:

@@ -20,7 +20,7 @@ from gbc_cli.methods.base import Method
 from gbc_cli.scan.corrections.survey import sample_rows
 from gbc_cli.scan.opening import Scan
 
-_FILES = "the input files"
+_FILES, _VOLUME = "the input files", "the volume"
 # Raise this when a correction to the method makes the sums that it saved before wrong.
 _REVISION = "1"
 
@@ -34,7 +34,6 @@ def identify(
 ) -> Identity:
     """No path counts, so a job may be moved; nor does `compute`, which leaves the result alone."""
     paths = {"path", "flats", "flats_after", "darks"}
-    extents = np.array([(box.shape, box.lower, box.upper) for box in method.boxes])
     return {
         "gbc's method": _REVISION,
         _FILES: _file_states(scan),
@@ -43,8 +42,17 @@ def identify(
         "the geometry": _digest(_rounded(scan.views.as_rows())),
         "the corrections section": _chosen(corrections),
         "the reconstruction section": _chosen(reconstruction),
-        "the volume": _digest(_rounded(extents)),
+        _VOLUME: boxes_of(method),
     }
+
+
+def boxes_of(method: Method) -> str:
+    return _digest(_rounded(np.array([(box.shape, box.lower, box.upper) for box in method.boxes])))
+
+
+def lies_on(entry: Entry, boxes: str) -> bool:
+    """Frames that prove unusable may shorten the support, and so move the boxes of a job."""
+    return (entry.boxes or entry.identity[_VOLUME]) == boxes
 
 
 def stored_as(output: Output) -> str:

@@ -98,11 +98,12 @@ class Job(ExitStack):
     ) -> Rows:
         """`method` is the job's own, without any views that proved unusable."""
         team, journal = self.team, self.journal
-        team.once(self._take_over)
         text = config_text + identity.stamp(self.output, journal.identity)
-        header = Header(method.grid, method.support, text, notes=team.once(lambda: notes))
+        header = Header(method.grid, method.support, text, notes=notes)
+        journal.boxes = identity.boxes_of(method)
+        entries = team.once(partial(self._take_over, header))
         try:
-            assembly = Assembly(self.output, header, journal, self._entries, team)
+            assembly = Assembly(self.output, header, journal, entries, team)
             stream = partial(Stream, self.scan.frames, correction, method.sampling)
             crew = Crew(stream, assembly.receiving, journal, assembly.entries)
             crew.run(self.allotment.for_method(method), team)
@@ -131,17 +132,7 @@ class Job(ExitStack):
         check_output(path, overwrite)
         if lock:
             self.enter_context(journal.locked())
-        entries = identity.work_to_keep(
-            journal, self.output, resume=self._resume, overwrite=overwrite
-        )
-        header = Header(self.method.grid, self.method.support, "")
-        placed = [
-            entry
-            for entry in entries
-            if entry.placed
-            and draft_in(journal, entry.draft, self.output, header).holds(entry.placed)
-        ]
-        return [e for e in entries if not e.placed or (e in placed and e.draft == placed[0].draft)]
+        return identity.work_to_keep(journal, self.output, resume=self._resume, overwrite=overwrite)
 
     def _check_disk(self, expected: Forecast) -> None:
         """What the journal takes is either removed first, or part of what is needed."""
@@ -152,16 +143,33 @@ class Job(ExitStack):
                 needs += f", of which {format_bytes(expected.waiting)} is for work in progress"
             raise InputError(f"{needs}, but only {format_bytes(free)} is free")
 
-    def _take_over(self) -> None:
-        self.journal.keep_only(self._entries)
+    def _take_over(self, header: Header) -> list[Entry]:
+        """Clear the way, and return the earlier work that is still of use."""
+        journal = self.journal
+        entries = [entry for entry in self._entries if identity.lies_on(entry, journal.boxes)]
+        placed = [
+            entry
+            for entry in entries
+            if entry.placed
+            and draft_in(journal, entry.draft, self.output, header).holds(entry.placed)
+        ]
+        entries = [
+            e for e in entries if not e.placed or (e in placed and e.draft == placed[0].draft)
+        ]
+        if len(entries) < len(self._entries):
+            log.warning(
+                "some work in %s is damaged or outdated, and will be done again", journal.folder
+            )
+        journal.keep_only(entries)
         if _may_be_a_measurement(self.path):
             set_aside(self.path, "reconstruct")
-        if entries := self._entries:
+        if entries:
             done = len({z for entry in entries if entry.is_finished for z in entry.slices})
             log.info(
                 "resuming with %d of %d slices finished, and %d saved sums over views",
-                *(done, self.method.grid.shape[0], sum(not e.is_finished for e in entries)),
+                *(done, header.grid.shape[0], sum(not e.is_finished for e in entries)),
             )
+        return entries
 
 
 def _may_be_a_measurement(path: Path) -> bool:

@@ -45,6 +45,7 @@ class Entry:
     offset: int  # of the values in the file
     size: int  # of the values, in bytes
     plan: list[list[range]] = field(default_factory=list)  # the slabs of each worker of its run
+    boxes: str = ""  # a digest of those that its run came to use
     state: State = field(default_factory=dict)  # of the piece
     draft: str = ""  # the folder, in the journal's, of the tomogram in the making
     placed: range = range(0)  # those of a finished slab's slices that are in the draft
@@ -75,7 +76,9 @@ class Journal:
         self.output, self.identity = output, identity
         self.folder = Path(f"{real_path(output)}.resume")
         self.reserved = 0  # bytes of the disk that the job cannot do without
-        self.plan: list[list[range]] = []  # which each entry records
+        # Each entry records these.
+        self.plan: list[list[range]] = []
+        self.boxes = ""
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -146,6 +149,7 @@ class Journal:
             "views": [int(view) for view in views],
             "size": 4 * count,
             "plan": self.plan,
+            "boxes": self.boxes,
             **more,
         }
         line = json.dumps(record, default=lambda run: [run.start, run.stop]).encode() + b"\n"
@@ -212,6 +216,7 @@ def _entry(path: Path) -> Entry | None:
                 offset,
                 record["size"],
                 plan=[[range(*slab) for slab in share] for share in record.get("plan", ())],
+                boxes=record.get("boxes", ""),
                 state=record.get("state", {}),
                 draft=record.get("draft", ""),
                 placed=range(*record.get("placed", (0, 0))),

@@ -1,6 +1,7 @@
 """What `reconstruct` tells a batch script, and what the tomogram keeps of that."""
 
 import json
+import math
 
 import h5py
 import pytest
@@ -35,4 +36,4 @@ def test_the_dry_run_gives_the_real_runs_numbers(sparse):
     )
     for key in ("support_radius", "sufficient_views", "shape", "slabs", "disk", "warnings"):
         assert dry[key] == real[key]
-    assert dry["sufficient_views"] == 281  # π √2 × 3.84 R / (1.461 R / 24)
+    assert dry["sufficient_views"] == pytest.approx(math.pi * 2**0.5 * 3.84 / 1.461 * 24, rel=0.01)

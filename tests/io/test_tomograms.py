@@ -1,3 +1,4 @@
+import json
 import sys
 import tracemalloc
 import warnings
@@ -36,6 +37,16 @@ def save(path, volume, step=3, preview=False, **keys):
     output = Output(path=path, preview=preview, **keys)
     write_tomogram(output, volume, grid_of(volume.shape), SUPPORT, CONFIG, step)
     return path
+
+
+def header_of(path):
+    if path.suffix == ".zarr":
+        return json.loads((path / "zarr.json").read_text())["attributes"]["gbc"]
+    if path.suffix == ".h5":
+        with h5py.File(path) as file:
+            return json.loads(file["entry/reconstruction/header/data"][()])
+    with tifffile.TiffFile(min(path.glob("*.tif"), default=path)) as file:
+        return json.loads(file.imagej_metadata["Info"])
 
 
 def load(path, dataset=None):
@@ -108,6 +119,7 @@ def test_sixteen_bits_are_within_half_a_level(tmp_path, caplog, name, span):
     found = load(save(tmp_path / name, noise(), dtype="uint16", range=span))
     np.testing.assert_allclose(found, expected, rtol=0, atol=0.51 * np.ptp(expected) / 65535)
     assert ("clipped" in caplog.text) == bool(span)
+    assert header_of(tmp_path / name)["warnings"] == caplog.messages
     assert [entry.name for entry in tmp_path.iterdir()] == [name]
 
 

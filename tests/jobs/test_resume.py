@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import signal
+from dataclasses import replace
 from types import SimpleNamespace
 
 import h5py
@@ -9,8 +10,10 @@ import numpy as np
 import pytest
 
 from gbc_cli import GbcError, InputError
+from gbc_cli.commands.scan import configured_scan
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs.journal import Journal
+from gbc_cli.scan.corrections.calibrate import calibrate
 from tests.jobs.jobs import DEPTH, VIEWS, assert_matches
 from tests.jobs.mishaps import full_disk, interrupt, save_always, strike, thin_slabs, watch_reads
 
@@ -278,3 +281,27 @@ def test_another_scan_under_the_outputs_name_is_set_aside(job, caplog):
     assert "tomogram.kept-1.h5" in caplog.text
     job.run(overwrite=True)
     assert not (job.folder / "tomogram.kept-2.h5").exists()
+
+
+@pytest.mark.parametrize("first_release", [False, True])
+def test_a_job_whose_last_frames_are_unusable(job, first_release, caplog):
+    """The first release kept the longer support, so its slices lie elsewhere."""
+    with configured_scan(job.config()) as scan:
+        high = scan.views.source[:, 2] > 270
+    with h5py.File(job.scan, "r+") as file:
+        file["entry/data/data"][high] = np.nan
+    default = {"volume": {"voxel_size": 6}}
+    whole = job.reconstruct(default)
+    job.output.unlink()
+    with pytest.MonkeyPatch.context() as patch:
+        if first_release:
+            patch.setattr("gbc_cli.commands.method.calibrate", keeping_every_view)
+        stop(job, "deconvolution", 3, 20, default)
+    job.run(default, resume=True)
+    assert_matches(job.result(), whole)
+    assert ("done again" in caplog.text) == first_release
+
+
+def keeping_every_view(*arguments):
+    found = calibrate(*arguments)
+    return replace(found, usable=np.ones_like(found.usable))

@@ -11,7 +11,7 @@ from gbc_cli.io.tomograms.header import FORMAT_VERSION, Header, PutSlice
 from gbc_cli.version import __version__
 
 DATASET = "/entry/data/data"
-_HEADER = "/entry/reconstruction/header/data"
+_HEADER, _CONFIG = (f"/entry/reconstruction/{name}/data" for name in ("header", "config"))
 
 
 def lay_out(path: Path, header: Header) -> None:
@@ -23,6 +23,11 @@ def placing(path: Path, header: Header) -> AbstractContextManager[PutSlice]:
     """Past the HDF5 library, which allows one writer and does not recover from a full disk."""
     with h5py.File(path, "r", locking=False) as file:
         return contiguous.placing(path, int(file[DATASET].id.get_offset()))
+
+
+def restate(path: Path, header: Header) -> None:
+    with h5py.File(path, "r+", locking=False) as file:
+        file[_HEADER][()], file[_CONFIG][()] = header.to_json(), header.config_text
 
 
 def read_header(path: Path) -> Header | None:

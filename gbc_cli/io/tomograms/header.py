@@ -16,6 +16,7 @@ from gbc_cli.version import __version__
 FORMAT = "gbc-tomogram"
 FORMAT_VERSION = 1
 TOP_LEVEL = 65535
+NOTES = ("method", "simulated", "beam_hardening", "warnings")  # which the first release lacked
 
 # Takes the number of a slice and its voxels, in the stored type.
 PutSlice = Callable[[int, np.ndarray], object]
@@ -39,7 +40,7 @@ class Header:
     support: Support
     config_text: str
     scaling: Scaling | None = None
-    notes: dict[str, Any] = field(default_factory=dict)  # such as the method, and the warnings
+    notes: dict[str, Any] = field(default_factory=dict)  # any of NOTES
 
     @property
     def dtype(self) -> np.dtype:
@@ -80,6 +81,7 @@ class Header:
                 Support(**support | {"centre": tuple(support["centre"])}),
                 record["config"],
                 scaling and Scaling(**scaling),
+                {key: record[key] for key in NOTES if key in record},
             )
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path}: its record of the grid is damaged ({error})") from error

@@ -74,6 +74,10 @@ def placing(path: Path, header: Header, level: int = 0) -> Iterator[PutSlice]:
     sync(written)
 
 
+def restate(path: Path, header: Header) -> None:
+    import_zarr().open_group(path, mode="r+").attrs["gbc"] = json.loads(header.to_json())
+
+
 def chunk_files(path: Path, shape: Shape, index: int, level: int = 0) -> list[Path]:
     """Those that hold a slice."""
     counts = (range(-(-shape[axis] // CHUNK[axis])) for axis in (1, 2))

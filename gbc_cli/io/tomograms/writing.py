@@ -21,14 +21,17 @@ from gbc_cli.units import MEBIBYTE
 class _Format:
     lay_out: Callable[[Path, Header], None]  # all but the voxels
     placing: Callable[[Path, Header], AbstractContextManager[PutSlice]]  # ends once on disk
+    restate: Callable[[Path, Header], None]  # replaces the header's config and notes
     layer: int = 1  # slices that can only be written together
 
 
-_SLICES = _Format(tiff.lay_out_folder, tiff.placing_in_folder)
-_ZARR = _Format(ome_zarr.lay_out, ome_zarr.placing, ome_zarr.CHUNK[0])
+_SLICES = _Format(tiff.lay_out_folder, tiff.placing_in_folder, tiff.restate)
+_ZARR = _Format(ome_zarr.lay_out, ome_zarr.placing, ome_zarr.restate, ome_zarr.CHUNK[0])
+_HDF5 = _Format(hdf5.lay_out, hdf5.placing, hdf5.restate)
+_STACK = _Format(tiff.lay_out_stack, tiff.placing_in_stack, tiff.restate)
 _FORMATS = {
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), _Format(hdf5.lay_out, hdf5.placing)),
-    **dict.fromkeys(tiff.SUFFIXES, _Format(tiff.lay_out_stack, tiff.placing_in_stack)),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), _HDF5),
+    **dict.fromkeys(tiff.SUFFIXES, _STACK),
     ".zarr": _ZARR,
 }
 
@@ -43,6 +46,9 @@ class Draft:
 
     def lay_out(self) -> None:
         self._format.lay_out(self.path, self.header)
+
+    def restate(self) -> None:
+        self._format.restate(self.path, self.header)
 
     def whole_layers(self, slices: range) -> range:
         start, stop = -(-slices.start // self.layer) * self.layer, slices.stop
