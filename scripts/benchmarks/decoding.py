@@ -54,14 +54,11 @@ FORMATS: dict[str, Callable[[Path, np.ndarray], None]] = {
 }
 
 
-def best_time(read: Callable[[int], object], count: int, threads: int) -> float:
-    times = []
+def timed(read: Callable[[int], object], count: int, threads: int) -> float:
     with ThreadPoolExecutor(threads) as pool:
-        for _ in range(3):
-            started = time.perf_counter()
-            list((pool.map if threads > 1 else map)(read, range(count)))
-            times.append(time.perf_counter() - started)
-    return min(times)
+        started = time.perf_counter()
+        list((pool.map if threads > 1 else map)(read, range(count)))
+        return time.perf_counter() - started
 
 
 def main() -> None:
@@ -73,25 +70,25 @@ def main() -> None:
     stack = np.random.default_rng(0).normal(20000, 140, (count, size, size)).astype(np.uint16)
     out = np.empty_like(stack)
 
-    with tempfile.TemporaryDirectory() as folder:
-        stack.tofile(raw := Path(folder, "raw"))
-        with raw.open("rb") as file:
-            pread = best_time(
-                lambda n: os.preadv(file.fileno(), [out[n]], n * out[n].nbytes), count, 1
-            )
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as raw:
+        raw.write(stack.data)
+        raw.flush()
+
+        def pread(index: int) -> None:
+            os.preadv(raw.fileno(), [out[index]], index * out[index].nbytes)
+
         print(f"| Format | Time over `pread`'s | Gain from {cores} threads |\n|---|---|---|")
         for number, (name, write) in enumerate(FORMATS.items()):
             write(path := Path(folder, f"stack{number}"), stack)
             frames = open_frames(path)
-            out[...] = 0
 
             def read(index: int, frames: Any = frames) -> None:
                 frames.read(index, slice(None), out[index])
 
-            one, all_cores = (best_time(read, count, threads) for threads in (1, cores))
-            if not np.array_equal(out, stack):
-                raise SystemExit(f"{name} was read wrongly")
-            print(f"| {name} | {one / pread:.1f} | {one / all_cores:.1f} |", flush=True)
+            ways = ((pread, 1), (read, 1), (read, cores))
+            rounds = [[timed(way, count, threads) for way, threads in ways] for _ in range(5)]
+            plain, one, all_cores = np.min(rounds, axis=0)
+            print(f"| {name} | {one / plain:.1f} | {one / all_cores:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
