@@ -1,7 +1,7 @@
 """Frames from disk to the ideal detector, a batch at a time, read while the last is computed."""
 
-from collections.abc import Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -9,15 +9,14 @@ import numpy as np
 from gbc_cli import resources
 from gbc_cli.backends.base import Array, Backend, Preparation
 from gbc_cli.backends.correction import Correction
-from gbc_cli.io.frames import Frames, is_encoded
+from gbc_cli.io.frames import Frames
 from gbc_cli.methods.sampling import Sampling
 from gbc_cli.progress import progress
 from gbc_cli.scan.corrections.continuation import ContinuedSampling, Continuer
+from gbc_cli.scan.corrections.workers import Workers
 
 # The numbers of some views, and their weighted images on the ideal detector.
 Batches = Generator[tuple[np.ndarray, Array], None, None]
-
-_COPYING_THREADS = 8  # for frames that need no decoding; more would only wait for each other
 
 
 def frame_dtype(frames: Frames) -> np.dtype:
@@ -69,24 +68,19 @@ class Stream:
     def _read(self, views: np.ndarray, stored_rows: np.ndarray, size: int) -> Batches:
         shape, dtype = (size, *self.frames.shape[1:]), frame_dtype(self.frames)
         buffers = [self.backend.frame_buffer(shape, dtype) for _ in range(2)]
-        threads = self.threads if is_encoded(self.frames) else min(self.threads, _COPYING_THREADS)
 
-        def read(waiting: Iterator[tuple[int, int]], frames: np.ndarray) -> None:
-            for place, view in waiting:
-                rows = slice(*stored_rows[view].tolist())
-                self.frames.read(view, rows, frames[place, rows])
+        def read(start: int) -> tuple[np.ndarray, np.ndarray]:
+            numbers, frames = views[start : start + size], buffers[start // size % 2]
 
-        def begin(start: int) -> list[Future[None]]:
-            """Each thread takes the next frame that no other has, so they are read in order."""
-            waiting = enumerate(views[start : start + size].tolist())
-            frames = buffers[start // size % 2]
-            return [readers.submit(read, waiting, frames) for _ in range(min(threads, size))]
+            def read_one(place: int) -> None:
+                rows = slice(*stored_rows[numbers[place]].tolist())
+                self.frames.read(int(numbers[place]), rows, frames[place, rows])
 
-        with ThreadPoolExecutor(threads, "gbc-reader") as readers:
-            ahead = begin(0)
+            Workers(self.threads).spread(read_one, len(numbers))
+            return numbers, frames[: len(numbers)]
+
+        with ThreadPoolExecutor(1, "gbc-reader") as reader:
+            ahead = reader.submit(read, 0)
             for start in range(0, len(views), size):
-                current, ahead = ahead, begin(start + size)
-                for reader in current:
-                    reader.result()
-                numbers = views[start : start + size]
-                yield numbers, buffers[start // size % 2][: len(numbers)]
+                batch, ahead = ahead.result(), reader.submit(read, start + size)
+                yield batch

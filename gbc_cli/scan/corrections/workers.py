@@ -1,5 +1,6 @@
 """The threads and ranks among which the reading of a whole scan is divided."""
 
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -9,6 +10,9 @@ from gbc_cli import resources
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# Work that is over sooner is mostly Python's own, and threads would only wait for each other.
+_QUICK_SECONDS = 1.5e-4
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,16 @@ class Workers:
         """Over this rank's threads, nearly in order, since neighbouring frames may share chunks."""
         waiting = iter(range(count))
 
-        def work() -> None:
+        def assist() -> None:
+            for item in waiting:
+                started = time.perf_counter()
+                function(item)
+                if time.perf_counter() - started < _QUICK_SECONDS:
+                    return
+
+        with ThreadPoolExecutor(self.threads, "gbc-reader") as pool:
+            others = [pool.submit(assist) for _ in range(min(self.threads, count) - 1)]
             for item in waiting:
                 function(item)
-
-        with ThreadPoolExecutor(self.threads, "gbc-survey") as pool:
-            others = [pool.submit(work) for _ in range(min(self.threads, count) - 1)]
-            work()
             for other in others:
                 other.result()

@@ -2,6 +2,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,10 +15,16 @@ from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.scan.corrections.continuation import continued_method
 from gbc_cli.scan.stream import Stream
 from tests.scan.corrections import rig
+from tests.scans import Experiment
 
 VOLUME = {"shape": (6, 30, 34), "voxel_size": 0.45}
 BALL = (2.5, -3.0, 0.3, 2.0, 0.04)
 CROOKED = {"sideways": True, "roll": 0.03, "yaw": 0.08, "pitch": 0.05, "horizontal": 0.9}
+
+
+def from_ball(grid):
+    z, y, x = grid.mesh()
+    return np.sqrt((x - BALL[0]) ** 2 + (y - BALL[1]) ** 2 + (z - BALL[2]) ** 2)
 
 
 @cache
@@ -41,11 +48,9 @@ def test_a_wide_core_has_its_level(radius, geometry, caplog):
     scan = core(radius, **geometry)
     method, tomogram = rig.reconstructed(scan, VOLUME, sample_diameter=2 * radius)
     assert not caplog.records
-    z, y, x = method.grid.mesh()
-    from_ball = np.sqrt((x - BALL[0]) ** 2 + (y - BALL[1]) ** 2 + (z - BALL[2]) ** 2)
-    matrix = method.support.mask(method.grid) & (from_ball > 2.7)
+    matrix = method.support.mask(method.grid) & (from_ball(method.grid) > 2.7)
     assert tomogram[matrix].mean() == pytest.approx(0.05, rel=0.02)
-    assert tomogram[from_ball < 1.3].mean() == pytest.approx(0.09, rel=0.02)
+    assert tomogram[from_ball(method.grid) < 1.3].mean() == pytest.approx(0.09, rel=0.02)
 
     plain, biased = rig.reconstructed(scan, VOLUME)
     assert biased[matrix].mean() > 0.055 and "corrections.sample_diameter" in caplog.text
@@ -108,3 +113,37 @@ def test_what_cannot_be_continued_is_refused_by_name():
     )
     with pytest.raises(InputError, match="drift needs air"):
         rig.corrected(scan, sample_diameter=31, drift=True)
+
+
+def test_refinement_still_helps():
+    scan, errors = core(14, height=40), []
+    for passes in (0, 2):
+        settings = {"refine": {"passes": passes}}
+        method, tomogram = rig.reconstructed(scan, VOLUME, settings, sample_diameter=28)
+        truth = 0.05 + 0.04 * np.clip(0.5 + (BALL[3] - from_ball(method.grid)) / 0.45, 0, 1)
+        inside = method.support.mask(method.grid)
+        assert tomogram[inside].mean() == pytest.approx(truth[inside].mean(), rel=0.02)
+        errors.append(np.abs(tomogram - truth)[inside].mean())
+    assert errors[1] < errors[0]
+
+
+@pytest.mark.parametrize("geometry", [{"height": 40, **CROOKED}, {}], ids=["gbc", "fdk"])
+def test_the_command_gives_the_same_in_slabs(geometry, tmp_path, monkeypatch):
+    scan = core(9 if geometry else 15.5, **geometry)
+    tifffile.imwrite(tmp_path / "scan.tif", scan.frames._whole.frames, photometric="minisblack")
+    np.savetxt(tmp_path / "vectors.txt", scan.views.as_rows())
+    mapping = {
+        "projections": {"path": "scan.tif", "values": "line_integrals"},
+        "geometry": {"vectors": "vectors.txt"},
+        "output": {"path": "tomogram.h5"},
+        "corrections": {"sample_diameter": "18 mm" if geometry else "31 mm"},
+        "volume": VOLUME | {"shape": (16, 18, 20)},
+    }
+    whole = Experiment(tmp_path, mapping).reconstruct()
+    assert np.median(whole) == pytest.approx(0.05, rel=0.02)
+    cuts = []
+    monkeypatch.setattr(
+        "gbc_cli.jobs.slabs.new_plan", lambda *_: cuts.append(1) or [[range(8), range(8, 16)]]
+    )
+    in_slabs = Experiment(tmp_path, mapping).reconstruct()
+    assert cuts and np.abs(in_slabs - whole).mean() < 2e-4
