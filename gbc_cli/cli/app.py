@@ -194,6 +194,8 @@ def doctor() -> Report:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Importing numba and SciPy makes many objects and no garbage.
+    gc.set_threshold(50_000)
     # Collecting numba's objects at exit would take a quarter of a small job's time.
     atexit.register(gc.freeze)
     # On Windows the glob in --set projections.path=*.tif must reach us unexpanded.
