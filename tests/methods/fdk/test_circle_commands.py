@@ -57,13 +57,14 @@ def test_the_summary_says_what_ran_and_how_far_to_trust_it(scan):
 def test_slabs_that_are_interrupted_and_resumed_give_the_same(scan, monkeypatch, window):
     changes = {"reconstruction.filter": window}
     whole = scan.reconstruct(changes)
+    (scan.folder / "tomogram.h5").unlink()
     mishaps.thin_slabs(monkeypatch, 10)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         mishaps.save_always(patch)
         mishaps.strike(patch, "batch", 4, mishaps.interrupt)
         scan.reconstruct(changes)
     reads = mishaps.watch_reads(monkeypatch)
-    gbc_cli.reconstruct(scan.config(changes), overwrite=True, resume=True)
+    gbc_cli.reconstruct(scan.config(changes), resume=True)
     np.testing.assert_allclose(result(scan), whole, atol=3e-7)
     assert len(reads) < 3 * 120 and max(rows.stop - rows.start for _, rows in reads) < 40
 
