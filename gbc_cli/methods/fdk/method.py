@@ -72,7 +72,7 @@ class Fdk:
         self.sampling = Sampling(ideal, detector, rectification, cosines)
 
         radius = self.support.radius + _RIM * voxel
-        if not getattr(settings.low_pad, "coarse_corners", True):
+        if not settings.low_pad.coarse_corners:
             radius = max(radius, float(self.support.distance(self.grid).max()))
         radius = min(radius, max(self.support.radius, _NEAREST * circle.radius))
         self.computed = Support(self.support.centre, radius, math.inf)
