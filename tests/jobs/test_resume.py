@@ -289,7 +289,7 @@ def test_a_job_whose_last_frames_are_unusable(job, first_release, caplog):
     with configured_scan(job.config()) as scan:
         high = scan.views.source[:, 2] > 270
     with h5py.File(job.scan, "r+") as file:
-        file["entry/data/data"][high] = np.nan
+        file["entry/data/data"][high] = np.full((high.sum(), 76, 88), np.nan)
     default = {"volume": {"voxel_size": 6}}
     whole = job.reconstruct(default)
     job.output.unlink()
