@@ -66,7 +66,7 @@ def main() -> None:
     stack = np.hypot(y, x) < 38
     parts = [stack, stack & (np.abs(z) < 4), stack & (np.abs(z) > 20)]
 
-    figure = Figure(figsize=(12, 2.9), layout="constrained")
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
     *panels, profile = figure.subplots(1, 4, width_ratios=[1, 1, 1, 0.8], sharey=True)
     print("| err_1, 1/mm | Whole stack | Middle disc | End discs |\n|---|---|---|---|")
     for panel, (name, kind) in zip(panels, [("Truth", ""), *TRAJECTORIES.items()], strict=True):
@@ -84,7 +84,7 @@ def main() -> None:
     profile.set(title="Along the axis", xlabel="1/mm", ylim=extent[2:])
     profile.set_box_aspect(HEIGHT / WIDTH / 0.8)
     figure.legend(loc="outside lower right", ncols=3, frameon=False)
-    figure.savefig(arguments.picture, dpi=110)
+    figure.savefig(arguments.picture, dpi=110, bbox_inches="tight")
 
 
 if __name__ == "__main__":
