@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from gbc_cli.config.fields import ConfigPath, Section
+from gbc_cli.config.fields import ConfigPath, PositiveLength, Section
 
 
 class Limits(Section):
@@ -19,12 +19,18 @@ class Limits(Section):
     psnr: float | None = None
     """The least peak signal-to-noise ratio, in dB."""
     region: Literal["box", "support"] = "box"
-    """Where the limits apply."""
+    """Where those five apply."""
+    noise: float | None = Field(None, ge=0)
+    """With no reference: the greatest standard deviation of the noise, in 1/mm."""
+    resolution: PositiveLength | None = None
+    """With no reference: the longest period that may be the finest one resolved."""
+    mismatch: float | None = Field(None, ge=0)
+    """With no reference: the greatest mismatch of any view that is used."""
 
 
 class Evaluation(Section):
     reference: ConfigPath | None = None
-    """A volume to compare with. By default the simulated phantom."""
+    """A volume to compare with. By default the phantom of a simulated scan, or else none."""
     dataset: str | None = None
     """The reference's dataset, in an HDF5 file that holds several volumes."""
     limits: Limits = Limits()

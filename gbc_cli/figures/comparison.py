@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gbc_cli.figures.slices import MidPlanes, plane_axes
+from gbc_cli.figures.slices import MidPlanes, plane_axes, printable
 from gbc_cli.geometry.grid import Grid, Shape
+from gbc_cli.units import MEBIBYTE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import SubFigure
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+FIGURE_MEMORY = 80 * MEBIBYTE
 
 _MOST_SAMPLES = 500_000
 _MOST_PIXELS_A_SIDE = 600
 _TOMOGRAM_COLOUR, _REFERENCE_COLOUR = "#d1495b", "#30343f"
+_FAINT = 0.05  # of the range of values: features that a window on all of it would hide
 _VALUES = "attenuation (1/mm)"
 
 
@@ -51,7 +54,7 @@ def draw_comparison(
     # Inches. The slices of a tall volume are narrow.
     slices_width = 9.7 if grid.shape[0] < 1.4 * max(grid.shape[1:]) else 6.7
     figure = Figure(figsize=(slices_width + 4.3, 9), dpi=100, layout="constrained")
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(printable_lines(title), parse_math=False)
     halves = figure.add_gridspec(1, 2, width_ratios=(slices_width, 4.3))
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _draw_slices(left, tomogram.planes, reference.planes, grid, unit)
@@ -65,10 +68,40 @@ def draw_comparison(
     figure.savefig(path)
 
 
+def printable_lines(title: str) -> str:
+    return "\n".join(map(printable, title.split("\n")))
+
+
+def grey_window(tomogram: MidPlanes, reference: MidPlanes) -> tuple[float, float]:
+    """The reference's range or, if its main material has faint features, a window on those.
+
+    They must stand out from the tomogram's error, or the window would show nothing else.
+    """
+    from scipy.ndimage import binary_erosion
+
+    low, high = reference.grey_range()
+    faint = _FAINT * (high - low)
+    matter = np.concatenate([image[image > low + faint] for image in reference.images])
+    if not matter.size:
+        return low, high
+    level = np.median(matter)
+    inside = [binary_erosion(np.abs(image - level) < faint) for image in reference.images]
+    found, true = (
+        np.concatenate([image[mask] for image, mask in zip(planes.images, inside, strict=True)])
+        for planes in (tomogram, reference)
+    )
+    if 3 * true.size < matter.size:
+        return low, high
+    least, most = np.quantile(true, [0.005, 0.995]).tolist()
+    if not max(2 * np.median(np.abs(found - true)), faint / 1000) < most - least < faint:
+        return low, high
+    return least - (most - least) / 2, most + (most - least) / 2
+
+
 def _draw_slices(
     figure: "SubFigure", tomogram: MidPlanes, reference: MidPlanes, grid: Grid, unit: str
 ) -> None:
-    low, high = reference.grey_range()
+    low, high = grey_window(tomogram, reference)
     errors = MidPlanes(grid.shape)
     with np.errstate(invalid="ignore"):
         errors.images = list(map(np.subtract, tomogram.images, reference.images))
@@ -104,7 +137,7 @@ def _draw_slices(
         bar = figure.colorbar(
             shown, ax=panels[:, column], location="bottom", shrink=0.7, pad=0.01, label="1/mm"
         )
-        bar.set_ticks([least, most], labels=[f"{least:.2g}", f"{most:.2g}"])
+        bar.set_ticks([least, most], labels=[f"{least:.3g}", f"{most:.3g}"])
 
 
 def _draw_profile(

@@ -1,0 +1,1 @@
+"""How good a scan is, judged from the scan alone."""
