@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 SAMPLES = 2**17  # at most about this many voxels are kept from the last pass, to choose the step
 _LONGEST_STEP = 1.3
 # A step must change the squared residual by this share of its whole fall, whatever its floor.
-_LEAST_CHANGE = 0.002
+_LEAST_CHANGE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +71,23 @@ class Iteration:
         self._backprojection.add(numbers, images)
 
     def advance(self, surroundings: Common | None) -> Array | None:
-        number, state, common = self.state["pass"], self.state, surroundings or Common([], 0.0)
-        self._take_step(self._correction(common.sums), common.weight)
-        del self._backprojection
-        if number:
-            log.info("pass %d: residual %.4g %%", number, 100 * relative(state["squares"][-1]))
-        if number == self.problem.settings.refine.passes or _has_settled(state["squares"]):
-            return self.volume[self.voxels.grid.slices_of(self.output)]
+        state, common = self.state, surroundings or Common([], 0.0)
+        correction = self._correction(common.sums)
+        if not state["pass"]:
+            self.voxels.step(self.volume, correction, 1.0, state["step"] * common.weight)
+        elif self._choose_step(correction):
+            self.voxels.step(self.volume, correction, state["step"], state["step"] * common.weight)
+        else:
+            return self._output()
+        if state["pass"] == self.problem.settings.refine.passes:
+            return self._output()
+        del correction
         state["pass"] += 1
         self._begin_pass()
         return None
+
+    def _output(self) -> Array:
+        return self.volume[self.voxels.grid.slices_of(self.output)]
 
     def _correction(self, measured: list[np.ndarray]) -> Array:
         """GBC(m − A S x).
@@ -88,28 +95,30 @@ class Iteration:
         The coarse levels need every ray, of which only some were read. But they are linear, and
         A S x is zero on the others.
         """
-        self.volumes = []
-        if self.state["pass"]:
-            self.state["squares"] = [*self.state["squares"], self._residual.totals()]
+        backprojection, self.volumes = self._backprojection, []
+        del self._backprojection
+        if number := self.state["pass"]:
+            squares = self._residual.totals()
+            log.info("pass %d: residual %.4g %%", number, 100 * relative(squares))
+            self.state["squares"] = [*self.state["squares"], squares]
             del self._residual
             modelled = map(self.backend.download, self._coarse.volumes)
             sums = [whole - part for whole, part in zip(measured, modelled, strict=True)]
             del self._coarse, modelled
         else:
             sums = [whole.copy() for whole in measured]
-        surroundings = Inversion(self.problem, self.backend).surroundings(sums)
-        return self._backprojection.advance(surroundings)
+        return backprojection.advance(Inversion(self.problem, self.backend).surroundings(sums))
 
-    def _take_step(self, correction: Array, weight: float) -> None:
-        if not self.state["pass"]:
-            self.voxels.step(self.volume, correction, 1.0, self.state["step"] * weight)
-            return
+    def _choose_step(self, correction: Array) -> bool:
+        """Damp the correction and find its length. False if the passes have done what they can."""
         self.voxels.damp(correction, self.volume)
         now = [self.volume[self._sample].copy(), correction[self._sample].copy()]
+        taken = self.state["step"]
         if self.state["pass"] > 1:
             self.state["step"] = self._best_step(now)
-        self._last, step = now, self.state["step"]
-        self.voxels.step(self.volume, correction, step, step * weight)
+        self._last = now
+        # A step of twice the best length says nothing of what a shorter one can do.
+        return 2 * self.state["step"] < taken or not _has_settled(self.state["squares"])
 
     def _best_step(self, now: list[Array]) -> float:
         """Barzilai and Borwein's: the length at which the last step would have left the least."""
@@ -122,10 +131,14 @@ class Iteration:
 
 
 def first_step(problem: Problem) -> float:
-    """The fewer the views, or the less even, the more the inversion exaggerates what each sees."""
+    """The fewer the views, or the less even, the more the inversion exaggerates what each sees.
+
+    With enough of them it is over 1, since the inversion blurs.
+    """
     areas = problem.views.area
     views = float(areas.sum() ** 2 / np.square(areas).sum())
-    return views / (views + problem.locus.views_needed(problem.grid.spacing[0]) / 5)
+    needed = problem.locus.views_needed(problem.grid.spacing[0])
+    return min(2 * views / (views + 0.55 * needed), _LONGEST_STEP)
 
 
 def relative(squares: list[float]) -> float:

@@ -15,7 +15,7 @@ from gbc_cli.methods.refinement.total_variation import LOWER, UPPER
 Tile = tuple[slice, ...]
 
 TILE = (128, 48, 48)  # suits a processor's cache
-_DAMPING = 0.1
+_DAMPING = 0.11
 _SPREADS = 2  # how many voxels along each axis a negative value may travel
 
 
