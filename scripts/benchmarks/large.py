@@ -7,7 +7,6 @@ removed afterwards.
 """
 
 import argparse
-import math
 import re
 import shlex
 import subprocess
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from harness import errors, gbc, paper_geometry, write_config
+from rank_model import busiest_rank
 
 ROCK_CORE = Path(__file__).parents[2] / "configs" / "rock-core.yaml"
 MEBIBYTE, GIBIBYTE = 1024**2, 1024**3
@@ -106,7 +106,7 @@ def views(arguments: argparse.Namespace, folder: Path) -> None:
     print(f"memory {many.peak_bytes / few.peak_bytes:.3f}")
 
 
-def ranks(arguments: argparse.Namespace, folder: Path) -> None:
+def ranks(arguments: argparse.Namespace, folder: Path) -> tuple[Path, float, float]:
     """Two single-thread ranks against one process with a single thread."""
     config = simulated(folder, tall_core(arguments.scale))
     one = gbc(RECONSTRUCT, config, "compute.threads=1").seconds
@@ -121,6 +121,7 @@ def ranks(arguments: argparse.Namespace, folder: Path) -> None:
     two = time.perf_counter() - started
     print(f"one process {one:.1f} s, two ranks {two:.1f} s: {one / two:.2f} times faster")
     report_difference(config, "ranks.h5")
+    return config, one, two
 
 
 def paper(arguments: argparse.Namespace, folder: Path) -> None:
@@ -137,60 +138,36 @@ def paper(arguments: argparse.Namespace, folder: Path) -> None:
     print("err_1:", row(run.stdout, "err_1"))
 
 
-def rank_loads(config_path: Path, settings: list[str], count: int) -> list[tuple[float, float]]:
-    """The voxel updates and the pixels read of each rank, as gbc would share a job out."""
-    import numpy as np
-
-    from gbc_cli import load_config
-    from gbc_cli.commands.method import configured_method
-    from gbc_cli.commands.scan import configured_scan
-    from gbc_cli.jobs.allotment import allot
-    from gbc_cli.jobs.slabs import assigned_slabs, views_through
-    from gbc_cli.jobs.team import Team
-
-    config = load_config(config_path, settings)
-    with configured_scan(config, or_planned=True) as scan:
-        problem = configured_method(config, scan)
-        budget = allot(config, problem, scan.frames, Team()).budget
-    coarse = sum(
-        2 * views_through(problem, grid).sum() * math.prod(grid.shape[1:])
-        for grid in problem.levels.coarse
-    )
-    loads = []
-    for rank in range(count):
-        updates, pixels = coarse / count, math.prod(scan.frames.shape) / count
-        for slab in assigned_slabs(budget, [], rank, count):
-            box = problem.levels.box_for(slab.start, slab.stop)
-            updates += views_through(problem, box).sum() * math.prod(box.shape[1:])
-            if len(slab) < problem.grid.shape[0]:
-                pixels += np.diff(problem.views_reaching(box)[1]).sum() * scan.frames.shape[2]
-        loads.append((float(updates), float(pixels)))
-    return loads
-
-
 def rock(arguments: argparse.Namespace, folder: Path) -> None:
     """The dry run of the paper's rock scan, and its time on 1 to 64 nodes by a model."""
     node = ["compute.device=cpu", f"compute.threads={arguments.cores}"]
     node.append(f"compute.memory={arguments.memory or '64 GiB'}")
     print(gbc("reconstruct --dry-run", ROCK_CORE, *node).stdout)
 
-    small = simulated(folder, tall_core(arguments.scale))
-    seconds = gbc(RECONSTRUCT, small, "compute.threads=1").seconds
-    rate = rank_loads(small, [], 1)[0][0] / seconds
-    print(f"measured: {rate:.3g} voxel updates a second on one core, over a whole command\n")
+    small, one, two = ranks(arguments, folder)
+    start_up = gbc("reconstruct --dry-run --overwrite", small).seconds
+    alone, shared = (busiest_rank(small, [], count).updates for count in (1, 2))
+    rate = alone / (one - start_up)
+    print(f"measured: {rate:.3g} voxel updates a second on one core, after {start_up:.1f} s")
+    print(
+        f"the model gives two ranks {one / (start_up + shared / rate):.2f} times the speed,",
+        end=" ",
+    )
+    print(f"against the measured {one / two:.2f}\n")
 
-    bandwidth, tomogram = arguments.bandwidth * 1e9, 4 * 2565 * 1305**2
-    print("| Nodes | Computing | Reading | Saving and joining | Total | Speed-up |")
-    print("|---|---|---|---|---|---|")
-    totals = []
+    bandwidth, totals = arguments.bandwidth * 1e9, []
+    print(
+        "| Nodes | Computing | Reading | Exchanging | Writing | Total | Speed-up | With start-up |"
+    )
+    print("|---" * 8 + "|")
     for nodes in (1, 2, 4, 8, 16, 32, 64):
-        updates, pixels = zip(*rank_loads(ROCK_CORE, node, nodes), strict=True)
-        computing = max(updates) / (arguments.cores * rate)
-        reading = 2 * max(pixels) / bandwidth  # of 16-bit counts, while the node computes
-        writing = (1 if nodes == 1 else 1 / nodes + 2) * tomogram / bandwidth
-        totals.append(max(computing, reading) + writing)
-        times = " | ".join(f"{each:.0f} s" for each in (computing, reading, writing, totals[-1]))
-        print(f"| {nodes} | {times} | {totals[0] / totals[-1]:.1f} |")
+        load = busiest_rank(ROCK_CORE, node, nodes)
+        computing = load.updates / (arguments.cores * rate)
+        reading, exchanging, writing = (size / bandwidth for size in load.transfers)
+        totals.append(max(computing, reading) + exchanging + writing)
+        times = (f"{t:.1f} s" for t in (computing, reading, exchanging, writing, totals[-1]))
+        gains = (f"{(totals[0] + more) / (totals[-1] + more):.1f}" for more in (0, start_up))
+        print("|", " | ".join([str(nodes), *times, *gains]), "|")
 
 
 def main() -> None:
@@ -204,7 +181,8 @@ def main() -> None:
         command.set_defaults(benchmark=benchmark)
         if benchmark in (memory, paper, rock):
             command.add_argument("--memory", help="in place of the usual compute.memory")
-    commands.choices["ranks"].add_argument("--mpiexec", default="mpiexec", help="with its options")
+        if benchmark in (ranks, rock):
+            command.add_argument("--mpiexec", default="mpiexec", help="with its options")
     commands.choices["rock"].add_argument("--cores", type=int, default=32, help="of a node")
     commands.choices["rock"].add_argument("--bandwidth", type=float, default=2, help="GB/s a node")
 

@@ -1,0 +1,57 @@
+"""The work of each rank in a GBC job, as gbc would share it out."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli import load_config
+from gbc_cli.commands.method import allotted
+from gbc_cli.commands.scan import configured_scan
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.jobs.slabs import new_plan, views_through
+from gbc_cli.jobs.team import Team
+from gbc_cli.methods.gbc.problem import Problem
+
+FINISHING = 100  # updates' worth of work to normalise and deconvolve a voxel
+
+
+@dataclass(frozen=True)
+class Load:
+    updates: float
+    transfers: tuple[float, float, float]  # bytes read as 16-bit counts, exchanged and written
+
+
+def updates(problem: Problem, box: Grid) -> float:
+    """Of the voxels that are backprojected."""
+    views, columns = views_through(problem, box), math.prod(box.shape[1:])
+    if region := problem.resolved(box):
+        views = views[np.abs(box.axis(0) - region.centre[0]) <= region.height / 2]
+        columns = np.count_nonzero(region.distance(box) <= region.radius)
+    return float(views.sum() * columns)
+
+
+def busiest_rank(config_path: Path, settings: list[str], ranks: int) -> Load:
+    config = load_config(config_path, settings)
+    with configured_scan(config, or_planned=True) as scan:
+        allotment = allotted(config, scan, Team())
+    problem, (_, _, columns) = allotment.method.sampling, scan.frames.shape
+    assert isinstance(problem, Problem)
+    coarse = sum(grid.size for grid in problem.levels.coarse)
+    # The views of the coarse levels are shared out, but every rank deconvolves them.
+    common = 2 * sum(updates(problem, grid) for grid in problem.levels.coarse) / ranks
+    common += FINISHING * coarse
+
+    loads = []
+    for slabs in new_plan(allotment.budget, [], ranks):
+        boxes = [problem.levels.box_for(slab.start, slab.stop) for slab in slabs]
+        pixels = math.prod(scan.frames.shape) / ranks
+        if ranks > 1 or len(slabs) > 1:
+            pixels += sum(np.diff(problem.rows_reaching(box)).sum() for box in boxes) * columns
+        work = common + sum(updates(problem, box) + FINISHING * box.size for box in boxes)
+        # Adding up two sums of floats sends each of them twice. Only the last slab waits for disk.
+        exchanged = 2 * 2 * 4 * coarse * (ranks > 1)
+        written = 4 * len(slabs[-1]) * math.prod(problem.grid.shape[1:])
+        loads.append(Load(work, (2 * pixels, exchanged, written)))
+    return max(loads, key=lambda load: load.updates)
