@@ -176,11 +176,19 @@ def evaluate(
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the metrics alone.")] = False,
+    no_reference: Annotated[
+        bool,
+        typer.Option(
+            "--no-reference",
+            help="Judge the scan by itself: noise, resolution and each view's mismatch.",
+        ),
+    ] = False,
 ) -> Report:
-    """Compare the tomogram with a reference."""
+    """Judge the tomogram, against a reference or by itself."""
     from gbc_cli.commands import evaluate as pipeline
 
-    result = pipeline.evaluate(_load(config, overrides), overwrite=overwrite)
+    settings = _load(config, overrides)
+    result = pipeline.evaluate(settings, overwrite=overwrite, no_reference=no_reference)
     return Report(result.metrics if as_json else result.summary(), result.failures)
 
 

@@ -70,7 +70,7 @@ def test_a_bad_config_is_one_line_and_status_2(gbc, command):
 def test_a_foreseeable_failure_has_a_traceback_only_if_verbose(
     gbc, evaluate_with, failure, message
 ):
-    def fail(config, overwrite):
+    def fail(config, **_):
         raise failure
 
     evaluate_with(fail)
@@ -81,23 +81,25 @@ def test_a_foreseeable_failure_has_a_traceback_only_if_verbose(
 
 
 def test_a_bug_is_not_hidden(gbc, evaluate_with):
-    evaluate_with(lambda config, overwrite: 1 / 0)
+    evaluate_with(lambda config, **_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         gbc("evaluate", "scan.yaml")
 
 
 def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
-    def evaluate(config, overwrite):
+    def evaluate(config, overwrite, no_reference):
         logging.getLogger("gbc_cli.commands").info("working")
         logging.getLogger("gbc_cli.commands").warning("odd")
         rows = [("err_1", "0.5"), ("dc", "0")]
+        metrics = {"noise" if no_reference else "err_1": 0.5}
         failures = ["too high"] if overwrite else []
-        return SimpleNamespace(summary=lambda: rows, metrics={"err_1": 0.5}, failures=failures)
+        return SimpleNamespace(summary=lambda: rows, metrics=metrics, failures=failures)
 
     evaluate_with(evaluate)
     assert gbc("evaluate", "scan.yaml") == (0, "err_1  0.5\ndc     0\n", "working\nwarning: odd\n")
     status, out, err = gbc("-q", "evaluate", "scan.yaml", "--json", "--overwrite")
     assert (status, json.loads(out), err) == (1, {"err_1": 0.5}, "warning: odd\nerror: too high\n")
+    assert json.loads(gbc("evaluate", "--no-reference", "scan.yaml", "--json")[1]) == {"noise": 0.5}
 
 
 def test_json_is_strict_and_has_the_warnings_about_the_config(gbc, tmp_path, monkeypatch):
