@@ -201,7 +201,9 @@ def _read_header(path: Path) -> tuple[dict[str, str], int]:
     with reading(path), path.open("rb") as file:
         while line := file.readline(LONGEST_HEADER - end):
             end += len(line)
-            key, _, value = (part.strip() for part in line.decode(errors="replace").partition("="))
+            key, _, value = (
+                part.strip() for part in line.decode("utf-8-sig", "replace").partition("=")
+            )
             header[_SYNONYMS.get(key, key)] = value
             if key == "ElementDataFile":
                 return header, end
