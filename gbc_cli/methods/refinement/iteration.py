@@ -28,7 +28,7 @@ from gbc_cli.methods.refinement.voxels import Voxels
 log = logging.getLogger(__name__)
 
 SAMPLES = 2**17  # at most about this many voxels are kept from the last pass, to choose the step
-_LONGEST_STEP = 1.3
+_LONGEST_STEP = 1.45
 # A step must change the squared residual by this share of its whole fall, whatever its floor.
 _LEAST_CHANGE = 0.03
 

@@ -16,7 +16,7 @@ Tile = tuple[slice, ...]
 
 TILE = (128, 48, 48)  # suits a processor's cache
 _DAMPING = 0.11
-_SPREADS = 2  # how many voxels along each axis a negative value may travel
+_SPREADS = 4  # how many voxels along each axis a negative value may travel
 
 
 def tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
@@ -26,7 +26,7 @@ def tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
 
 def tile_bytes(grid: Grid, threads: int) -> int:
     """Of one temporary for each tile that is being worked on, whatever the back end."""
-    halos = 2 * (total_variation.HALO + _SPREADS)
+    halos = 2 * max(total_variation.HALO, _SPREADS)
     on_cpu, on_gpu = (
         int(np.minimum(np.add(tile_shape(grid, on_gpu=kind), halos), grid.shape).prod())
         for kind in (False, True)
