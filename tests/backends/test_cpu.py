@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gbc_cli.backends.cpu.backend import CpuBackend
@@ -10,6 +10,7 @@ from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.geometry.scanner import Misalignment
+from gbc_cli.geometry.support import Support
 from tests.backends.cases import (
     assert_prepared_as_reference,
     backprojected,
@@ -26,7 +27,7 @@ seeds = st.integers(0, 2**32 - 1)
     seed=seeds,
     upright=st.booleans(),
     slices=st.sampled_from([1, 15, 16, 37, 90, 400]),
-    pixels_a_voxel=st.sampled_from([0.3, 0.9, 1.7, 2.6, 3.8, 9.0]),
+    pixels_a_voxel=st.sampled_from([0.3, 0.9, 1.7, 2.6, 3.8, 4.6, 9.0]),
     width=st.sampled_from([8.0, 60.0]),
     steepest=st.sampled_from([0.4, np.inf]),
 )
@@ -45,6 +46,30 @@ def test_backprojection_matches_the_reference(
     expected = backprojected(REFERENCE, pixels, detector, views, grid)
     actual = backprojected(CPU, pixels, detector, views, grid)
     np.testing.assert_allclose(actual, expected, atol=3e-4 * expected.max())
+
+
+@given(
+    seed=seeds,
+    upright=st.booleans(),
+    is_ball=st.booleans(),
+    radius=st.floats(0.1, 7),
+    slices=st.sampled_from([5, 50, 420]),
+)
+@settings(max_examples=25)
+def test_every_needed_voxel_is_backprojected(seed, upright, is_ball, radius, slices):
+    rng = np.random.default_rng(seed)
+    detector = IdealDetector((30, 41), (0.06, 0.04), (14.5, 20.0))
+    images = CPU.images(3, detector)
+    images[...] = rng.uniform(0, 1, images.shape)
+    grid = Grid.centred((slices, 35, 42), (9 / slices, 0.25, 0.2))
+    height = 2 * radius if is_ball else rng.uniform(0, 10)
+    needed = Support(tuple(rng.uniform(-2, 2, 3)), radius, height, is_ball)
+    views, inside = ideal_views(rng, 3, upright=upright), needed.mask(grid)
+    whole, part = CPU.volume(grid.shape), CPU.volume(grid.shape)
+    CPU.backproject(images, detector, views, whole, grid)
+    CPU.backproject(images, detector, views, part, grid, needed)
+    np.testing.assert_allclose(part[inside], whole[inside], atol=1e-4 * whole.max())
+    assert not part[:, needed.distance(grid).min(axis=0) > radius + 1.2].any()
 
 
 def test_one_image_serves_every_view():

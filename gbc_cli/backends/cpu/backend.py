@@ -15,6 +15,7 @@ from gbc_cli.backends.cpu.prepare import Preparer
 from gbc_cli.backends.cpu.rectify import sum_bins
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.host import HostArrays
+from gbc_cli.backends.rays import stays_near_level
 from gbc_cli.backends.reference.project import project as project_any_rays
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
@@ -85,7 +86,7 @@ class CpuBackend(HostArrays):
         images: np.ndarray,
         radius: float = np.inf,
     ) -> None:
-        if project.suits(grid, detector, views):
+        if stays_near_level(grid, detector, views):
             lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
             project.project(self.threads, columns, grid, detector, views, lines, radius)
             return

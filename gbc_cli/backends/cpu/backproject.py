@@ -11,6 +11,7 @@ from gbc_cli.backends.cpu.jit import inline, kernel
 from gbc_cli.backends.cpu.lines import RUNS, add_runs, plan_runs
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
+from gbc_cli.backends.rays import window_reach
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
@@ -45,7 +46,7 @@ def backproject(
         ]
     )
     spacing = tuple(step / unit for step in grid.spacing[::-1])
-    optics = np.array([*detector.pitch, *detector.principal, min(detector.steepest, 1e6)], "f4")
+    optics = np.array([*detector.pitch, *detector.principal, *window_reach(detector)], "f4")
     add = _add_upright if views.upright else _add_oblique
 
     spans, blocks = _work(grid, needed)
@@ -152,9 +153,7 @@ def _plan_tile(
     dx, dy, dz = spacing
     _, columns, rows = images.shape
     row_pitch, column_pitch = optics[0], optics[1]
-    principal_row, principal_column, steepest = optics[2], optics[3], optics[4]
-    # Bilinear interpolation and binning carry an image this far past the edge of its window.
-    blur = np.float32(1.5) * (row_pitch + steepest * column_pitch)
+    principal_row, principal_column, steepest, blur = optics[2], optics[3], optics[4], optics[5]
     lowest, highest = (-1 - principal_row) * row_pitch, (rows - principal_row) * row_pitch
     forward_x, forward_y = poses[view, 9], poses[view, 10]
     level = -poses[view, 2] / dz - z0  # the source's height, in slices
@@ -212,7 +211,7 @@ def _shadow(
     """Roughly the columns and rows that a block falls on, or none if it nears the source."""
     y0, y1, x0, x1, z0, z1 = block
     dx, dy, dz = spacing
-    row_pitch, column_pitch, principal_row, principal_column, steepest = optics
+    row_pitch, column_pitch, principal_row, principal_column, steepest, _ = optics
     left, right, low, high = np.inf, -np.inf, np.inf, -np.inf
     for corner in range(4):
         px, py = pose[0] + (x0, x1)[corner & 1] * dx, pose[1] + (y0, y1)[corner >> 1] * dy
@@ -251,7 +250,7 @@ def _add_oblique(
     y0, y1, x0, x1, z0, z1 = block
     dx, dy, dz = spacing
     _, columns, rows = images.shape
-    row_pitch, column_pitch, principal_row, principal_column, _ = optics
+    row_pitch, column_pitch, principal_row, principal_column, _, _ = optics
     line = images.strides[1] // 4
     ramp = simd.as_floats(simd.lane_numbers()) * dz
     for view in range(len(poses)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline
-from gbc_cli.backends.cpu.simd import LANES
+from gbc_cli.backends.cpu.simd import CAN_PICK, LANES
 
 # Zeros that a source line needs before and after it. A vector that touches the line reads at most
 # four vectors' worth.
@@ -26,10 +26,7 @@ _FIRST, _STOP, _TARGET, _LINE, _BASE, _PHASE, _STRIDE, _WEIGHT, _RATIO, _AT, _ST
 _BITS = 23
 _ONE = 1 << _BITS
 _FLOAT_ONE = 0x3F800000
-# The longest strides for which a vector's samples lie within one to four vectors of the source.
-_STRIDE_1, _STRIDE_2, _STRIDE_3, _STRIDE_4 = (
-    (vectors * LANES - 2) * _ONE // (LANES - 1) if simd.CAN_PICK else -1 for vectors in (1, 2, 3, 4)
-)
+_PER_SIGN = np.float32(2.0**-31)
 
 
 @inline
@@ -75,38 +72,85 @@ def plan_runs(
     simd.store(runs, slot + _STEP, step)
 
 
+@inline
+def _blend(a: Any, b: Any, ratio: float, n: int) -> Any:
+    return simd.load(a, n) + simd.load(b, n) * ratio
+
+
 def _picking(vectors: int) -> Any:
     pick = simd.picker(vectors)
 
     @inline
-    def add(run: Any, target: Any, first: int, stop: int, source: Any, gap: int) -> None:
-        a = simd.advanced(source, simd.integer_at(run, _BASE))
-        b = simd.advanced(a, gap)
+    def add(run: Any, target: Any, end: Any, a: Any, b: Any) -> None:
         position, stride = simd.integer_at(run, _PHASE), simd.integer_at(run, _STRIDE)
         weight, ratio = run[_WEIGHT], run[_RATIO]
-        ramp = simd.lane_numbers() * stride
-        while first < stop:
+        ramp, starts = simd.lane_numbers() * stride, simd.held(position)
+        mask, one = simd.held(_ONE - 1), simd.held(_FLOAT_ONE)
+        while simd.precedes(target, end):
             n = position >> _BITS
             # LLVM drops the vectors that `pick` does not use.
             stretch = (
-                simd.load(a, n) + simd.load(b, n) * ratio,
-                simd.load(a, n + LANES) + simd.load(b, n + LANES) * ratio,
-                simd.load(a, n + 2 * LANES) + simd.load(b, n + 2 * LANES) * ratio,
-                simd.load(a, n + 3 * LANES) + simd.load(b, n + 3 * LANES) * ratio,
+                _blend(a, b, ratio, n),
+                _blend(a, b, ratio, n + LANES),
+                _blend(a, b, ratio, n + 2 * LANES),
+                _blend(a, b, ratio, n + 3 * LANES),
             )
-            within = ramp + (position & _ONE - 1)
+            within = ramp + (starts & mask)
             index = within >> _BITS
-            fraction = simd.floats_from_bits(within & _ONE - 1 | _FLOAT_ONE) - 1
+            fraction = simd.floats_from_bits(within & mask | one) - simd.floats_from_bits(one)
             low, high = pick(stretch, index), pick(stretch, index + 1)
-            value = low + fraction * (high - low)
-            simd.store(target, first, simd.load(target, first) + value * weight)
-            position += LANES * stride
-            first += LANES
+            simd.store(target, 0, simd.load(target, 0) + (low + fraction * (high - low)) * weight)
+            position, starts = position + LANES * stride, starts + LANES * stride
+            target = simd.advanced(target, LANES)
 
     return add
 
 
+def _dealing(twice: bool) -> Any:
+    """For AVX2, which permutes three times as fast within the halves of a vector as across them.
+
+    Each half has its own stretch of 8 samples, or `twice` that. A position lies between an even
+    sample and an odd one, so once the stretch is dealt into those, one pick from each will do.
+    """
+
+    @inline
+    def add(run: Any, target: Any, end: Any, a: Any, b: Any) -> None:
+        position, stride = simd.integer_at(run, _PHASE), simd.integer_at(run, _STRIDE)
+        weight, ratio = run[_WEIGHT], run[_RATIO]
+        ramp = (simd.lane_numbers() & 3) * stride
+        starts = (simd.lane_numbers() & 4) * stride + position
+        mask, one = simd.held(_ONE - 1), simd.held(_ONE)
+        while simd.precedes(target, end):
+            n, m = position >> _BITS, (position + 4 * stride) >> _BITS
+            to_odd = ramp + (starts & mask)
+            to_even = to_odd + one
+            evens, odds = simd.dealt(_blend(a, b, ratio, n), _blend(a, b, ratio, m))
+            even = simd.pick_in_halves(evens, to_even >> _BITS + 1)
+            odd = simd.pick_in_halves(odds, to_odd >> _BITS + 1)
+            if twice:
+                evens, odds = simd.dealt(_blend(a, b, ratio, n + 8), _blend(a, b, ratio, m + 8))
+                further = simd.pick_in_halves(evens, to_even >> _BITS + 1)
+                even = simd.where((to_even << 28 - _BITS) < 0, further, even)
+                further = simd.pick_in_halves(odds, to_odd >> _BITS + 1)
+                odd = simd.where((to_odd << 28 - _BITS) < 0, further, odd)
+            # With the sample's parity as its sign, this is the distance from the even one.
+            share = simd.absolute(simd.as_floats(to_odd << 31 - _BITS)) * (weight * _PER_SIGN)
+            simd.store(target, 0, simd.load(target, 0) + even * weight + (odd - even) * share)
+            position, starts = position + LANES * stride, starts + LANES * stride
+            target = simd.advanced(target, LANES)
+
+    return add
+
+
+# Loops for ever longer strides, and the longest for which their stretches hold every sample.
 _add_1, _add_2, _add_3, _add_4 = map(_picking, (1, 2, 3, 4))
+_STRIDE_1, _STRIDE_2, _STRIDE_3, _STRIDE_4 = (
+    (vectors * LANES - 2) * _ONE // (LANES - 1) for vectors in (1, 2, 3, 4)
+)
+_HAS_FOURTH = LANES == 16
+if LANES == 8:
+    _add_2, _add_3 = _dealing(False), _dealing(True)
+    _STRIDE_2, _STRIDE_3 = ((samples - 2) * _ONE // 3 for samples in (8, 16))
 
 
 @inline
@@ -137,14 +181,17 @@ def add_runs(runs: Any, targets: Any, source: Any, gap: int, length: int) -> Non
         if first < stop:
             target = simd.advanced(targets, simd.integer_at(run, _TARGET))
             stride = simd.integer_at(run, _STRIDE)
-            if stride <= _STRIDE_1:
-                _add_1(run, target, first, stop, source, gap)
-            elif stride <= _STRIDE_2:
-                _add_2(run, target, first, stop, source, gap)
-            elif stride <= _STRIDE_3:
-                _add_3(run, target, first, stop, source, gap)
-            elif stride <= _STRIDE_4:
-                _add_4(run, target, first, stop, source, gap)
+            start, end = simd.advanced(target, first), simd.advanced(target, stop)
+            a = simd.advanced(source, simd.integer_at(run, _BASE))
+            b = simd.advanced(a, gap)
+            if CAN_PICK and stride <= _STRIDE_1:
+                _add_1(run, start, end, a, b)
+            elif CAN_PICK and stride <= _STRIDE_2:
+                _add_2(run, start, end, a, b)
+            elif CAN_PICK and stride <= _STRIDE_3:
+                _add_3(run, start, end, a, b)
+            elif _HAS_FOURTH and stride <= _STRIDE_4:
+                _add_4(run, start, end, a, b)
             else:
                 _add_gathering(run, target, first, stop, source, gap, length)
 

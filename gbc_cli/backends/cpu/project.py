@@ -4,7 +4,6 @@ Seen from above, the rays of a detector column share one path. Wherever it cross
 voxels, the column gains a resampled blend of the two voxel columns on either side.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -21,12 +20,6 @@ from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 # passes over it, and a detector column stays in the first while it crosses the block.
 BLOCK = RUNS
 GROUP = 8
-
-
-def suits(grid: Grid, detector: IdealDetector, views: IdealViews) -> bool:
-    """A ray that climbs over two slices from one upright plane to the next would miss voxels."""
-    slope = min(detector.steepest, np.abs(detector.tangents()[0]).max())
-    return views.upright and slope * math.hypot(*grid.spacing[1:]) <= 2 * grid.spacing[0]
 
 
 def project(
@@ -52,13 +45,17 @@ def project(
     optics = (*map(float, (*detector.pitch, *detector.principal)), *spacing.tolist())
     axis = views.source[0] + views.radius[0] * views.frame[0, 2]
     blocks = _blocks_within(grid, axis, radius)
+    # A sample draws on voxels up to one away.
+    x, y, _ = ((axis - grid.origin[::-1]) / spacing + 1).tolist()
+    circle = x, y, min(radius + max(grid.spacing[1:]), 1e15) ** 2
     squares = np.square(np.append(up, np.zeros(LANES)), dtype=np.float32)
     size = min(GROUP, -(-len(views) // threads.count))
 
     def fill(first: int) -> None:
         group = slice(first, first + size)
         images[group] = 0
-        _add_samples(images[group], volume, blocks, poses[group], paths[group], window, optics)
+        rays = poses[group], paths[group], window
+        _add_samples(images[group], volume, blocks, circle, *rays, optics)
         _scale_by_step(images[group], paths[group], window, squares, right)
 
     threads.share(fill, range(0, len(views), size))
@@ -103,12 +100,13 @@ def _add_samples(
     images: np.ndarray,
     volume: np.ndarray,
     blocks: np.ndarray,
+    circle: tuple[float, float, float],
     poses: np.ndarray,
     paths: np.ndarray,
     window: np.ndarray,
     optics: tuple[float, ...],
 ) -> None:
-    row_pitch, _, principal_row, _, _, _, dz = optics
+    row_pitch, _, principal_row, _, dx, dy, dz = optics
     ny, nx, nz = volume.shape
     y_stride, x_stride = volume.strides[0] >> 2, volume.strides[1] >> 2
     corner = simd.advanced(simd.pointer_to(volume), -y_stride - x_stride)
@@ -118,16 +116,16 @@ def _add_samples(
         voxels = simd.advanced(corner, y * y_stride + x * x_stride)
         for view in range(len(poses)):
             level = poses[view, 2]
-            along_x = x, nx, x_stride, poses[view, 0]
-            along_y = y, ny, y_stride, poses[view, 1]
+            along_x = x, nx, x_stride, poses[view, 0], circle[0], dx
+            along_y = y, ny, y_stride, poses[view, 1], circle[1], dy
             leftmost, rightmost = _shadow(x, y, poses[view], optics, images.shape[1])
             for column in range(leftmost, rightmost):
                 speed, drift = paths[view, column, 0], paths[view, column, 1]
                 along, across = along_x, along_y
                 if abs(drift) >= abs(speed):
                     along, across, speed, drift = along_y, along_x, drift, speed
-                first_plane, planes, plane_stride, source_plane = along
-                first_line, lines, line_stride, source_line = across
+                first_plane, planes, plane_stride, source_plane, middle_plane, plane_step = along
+                first_line, lines, line_stride, source_line, middle_line, line_step = across
                 bottom, top = window[column, 0], window[column, 1]
 
                 # Where the path crosses each plane of the block, a vector at a time.
@@ -145,6 +143,8 @@ def _add_samples(
                     )
                     seen = (first_line - 1 < line) & (line < min(first_line + BLOCK, lines + 1))
                     seen = seen & (plane < planes + 1) & (0 - depth < 0) & (start < stop)
+                    u, v = (plane - middle_plane) * plane_step, (position - middle_line) * line_step
+                    seen = seen & (u * u + v * v < circle[2])
                     line = simd.where(seen, line, first_line)
                     plan_runs(
                         runs,

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 INSTRUCTIONS = "AVX-512" if "+avx512f" in _FEATURES else "AVX2" if "+avx2" in _FEATURES else ""
@@ -82,15 +82,24 @@ def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
 
 
+def _opaque(builder: Any, vector: Any) -> Any:
+    """The same value in an x86 register, with nothing for LLVM to know about it."""
+    kind = ir.FunctionType(vector.type, [vector.type])
+    return builder.asm(kind, "", "=v,0", [vector], side_effect=False)
+
+
 # Arithmetic.
 
 
-def _binary(emit: Callable[..., Any], *, compares: bool = False) -> Any:
+def _typed(emit: Callable[..., Any], left: Any, right: Any) -> Any:
+    kind = left if isinstance(left, Vector) else right
+    return _emits(MASK if emit is _less else kind, ((left, kind), (right, kind)), emit)
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        kind = left if isinstance(left, Vector) else right
-        result = MASK if compares else kind
-        return _emits(result, ((left, kind), (right, kind)), emit)
+        return _typed(emit, left, right)
 
     return apply
 
@@ -105,19 +114,29 @@ def _instruction(for_floats: str, for_ints: str) -> Any:
             return getattr(builder, for_floats)(left, right, flags=["contract"])
         return getattr(builder, for_ints)(left, right)
 
-    return _binary(emit)
+    return emit
 
 
 def _less(builder: Any, left: Any, right: Any) -> Any:
     return (builder.fcmp_ordered if _is_float(left) else builder.icmp_signed)("<", left, right)
 
 
-def _define(operation: Any, apply: Any) -> None:
-    @overload(operation, jit_options={"forceinline": True}, strict=False)
-    def on_vectors(left: Any, right: Any) -> Any:
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+def _define(operation: Any, emit: Callable[..., Any]) -> None:
+    """Unlike an overload, this compiles no function for each pair of types."""
+
+    @extending.type_callable(operation)
+    def result(_: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            on_vectors = isinstance(left, Vector) or isinstance(right, Vector)
+            return _typed(emit, left, right)[0].return_type if on_vectors else None
+
+        return typer
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _typed(emit, *signature.args)[1](context, builder, signature, values)
+
+    for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        extending.lower_builtin(operation, *pair)(lower)
 
 
 _define(operator.add, _instruction("fadd", "add"))
@@ -126,8 +145,9 @@ _define(operator.mul, _instruction("fmul", "mul"))
 _define(operator.truediv, _instruction("fdiv", "sdiv"))
 _define(operator.and_, _instruction("", "and_"))
 _define(operator.or_, _instruction("", "or_"))
+_define(operator.lshift, _instruction("", "shl"))
 _define(operator.rshift, _instruction("", "ashr"))
-_define(operator.lt, _binary(_less, compares=True))
+_define(operator.lt, _less)
 
 # Both give their second argument if the first is NaN.
 minimum = _binary(lambda builder, a, b: builder.select(_less(builder, a, b), a, b))
@@ -179,6 +199,12 @@ def lane_numbers(_: Any) -> Any:
 
 
 @intrinsic
+def held(_: Any, integer: Any) -> Any:
+    """In every lane. LLVM would load a plain constant again in each turn of a loop."""
+    return _emits(INTS, ((integer, INTS),), _opaque)
+
+
+@intrinsic
 def lane(_: Any, vector: Any, index: Any) -> Any:
     return _emits(vector.element, (vector, index), lambda b, v, i: b.extract_element(v, i))
 
@@ -203,6 +229,11 @@ def scratch(_: Any) -> Any:
 @intrinsic
 def advanced(_: Any, pointer: Any, index: Any) -> Any:
     return _emits(POINTER, (pointer, (index, types.intp)), lambda b, p, i: b.gep(p, [i]))
+
+
+@intrinsic
+def precedes(_: Any, pointer: Any, other: Any) -> Any:
+    return _emits(types.boolean, (pointer, other), lambda b, p, q: b.icmp_unsigned("<", p, q))
 
 
 @intrinsic
@@ -275,6 +306,8 @@ def gather_pairs(_: Any, pointer: Any, indices: Any) -> Any:
 
 # Rearranging.
 
+_LOW_HALVES, _EVENS = (0, 1, 2, 3, 8, 9, 10, 11), (0, 2, 8, 10, 4, 6, 12, 14)
+
 
 def _picked(builder: Any, parts: list[Any], indices: Any) -> Any:
     kind = parts[0].type
@@ -306,6 +339,29 @@ def picker(vectors: int) -> Any:
         return _emits(FLOATS, (stretch, indices), emit)
 
     return pick
+
+
+@intrinsic
+def dealt(_: Any, first: Any, second: Any) -> Any:
+    """With AVX2: the even elements of one vector and then of the other; and likewise the odd."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        # LLVM would merge these quick shuffles into slow ones.
+        low, high = (
+            _opaque(builder, builder.shuffle_vector(a, b, _lanes(n + k for k in _LOW_HALVES)))
+            for n in (0, 4)
+        )
+        parts = [builder.shuffle_vector(low, high, _lanes(n + k for k in _EVENS)) for n in (0, 1)]
+        return cgutils.pack_array(builder, parts)
+
+    return _emits(types.UniTuple(FLOATS, 2), (first, second), emit)
+
+
+@intrinsic
+def pick_in_halves(_: Any, vector: Any, indices: Any) -> Any:
+    """With AVX2: each half of the indices picks from its own half, by its two lowest bits."""
+    name = "llvm.x86.avx.vpermilvar.ps.256"
+    return _emits(FLOATS, (vector, indices), lambda b, v, i: _call(b, name, v.type, v, i))
 
 
 @intrinsic
