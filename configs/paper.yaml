@@ -38,6 +38,7 @@ reconstruction:
     coarsening: 9
     padding: 1.2
     reach: 6
+    coarse_corners: false
   dc: paper
 
 output:
