@@ -1,74 +1,77 @@
 """`gbc align`."""
 
 import logging
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from gbc_cli import resources
 from gbc_cli.backends.select import select_backend
-from gbc_cli.calibration.pose.pairs import Mounting, pose_of
-from gbc_cli.calibration.pose.report import Aligned, report
-from gbc_cli.calibration.pose.search import Sense, search
-from gbc_cli.calibration.pose.thumbnails import thumbnail_binning
+from gbc_cli.calibration.alignment import find_geometry
+from gbc_cli.calibration.effort import affordable
+from gbc_cli.calibration.facing.images import Reader
+from gbc_cli.calibration.findings import Findings
+from gbc_cli.calibration.pose.mounting import Mounting, farther, pose_of
+from gbc_cli.calibration.pose.search import Sense
 from gbc_cli.commands.align_figure import figure_path, write_figure
-from gbc_cli.commands.method import configured_method
+from gbc_cli.commands.align_result import Aligned
 from gbc_cli.commands.scan import configured_scan
-from gbc_cli.config.geometry import Detector, Geometry
+from gbc_cli.config.loading import load_config, write_config
 from gbc_cli.config.projections import Crop
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
-from gbc_cli.geometry.ideal import IdealDetector
-from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.atomic import check_output
-from gbc_cli.methods.sampling import Sampling
 from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.scan.motion import displaced, motion_of
 from gbc_cli.scan.opening import Scan
-from gbc_cli.scan.stream import Stream
-from gbc_cli.scan.views import misalignment, reversed_views
-from gbc_cli.units import format_bytes
-
-log = logging.getLogger(__name__)
-
-# More of either would cost time for a precision that no tomogram shows.
-_MOST_VIEWS = 1500
-_MOST_PAIRS = 60_000
-_LEAST_SHARE = 0.3  # of those, to fit in memory
-_BYTES_A_PAIR = 2500
-_BYTES_A_THUMBNAIL_PIXEL = 6  # with the coarser ones
-_BYTES_A_FRAME_PIXEL = 16  # two buffers, the corrected image and its copy on the host
-_BATCH_PIXELS = 4_000_000
+from gbc_cli.scan.views import misalignment
+from gbc_cli.warned import collected_warnings
 
 
 def align(config: Config, *, beside: Path | None = None) -> Aligned:
-    """Estimate the detector's misalignment, and the senses of rotation and travel.
+    """Estimate the detector's pose, the senses, the source's distance and each view's motion.
 
     The picture is named after `beside`, by default after the tomogram.
     """
-    with configured_scan(config) as scan:
-        method = configured_method(config, scan)  # which refuses what cannot be reconstructed
+    with collected_warnings() as warnings, configured_scan(config) as scan:
         figure = figure_path(config, beside)
-        share, batch = _budget(config, scan)
+        geometry, straight = config.geometry, _straight_views(config)
+        pose = pose_of(misalignment(geometry.detector, straight.pitch))
+        mounting = Mounting.of(straight, pose, scan.views)
+        threads = config.compute.threads or resources.allowed_cores()
+        effort = affordable(resources.memory_limit(config.compute.memory), threads, scan, mounting)
+
         calibration = calibrate(scan, config.corrections)
-        if not calibration.usable.all():
-            method = configured_method(config, scan, calibration.usable)
-        backend = select_backend(config.compute)
-        stream = Stream(scan.frames, calibration.correction, method.sampling, backend, batch)
+        backend, usable = select_backend(config.compute), calibration.usable
+        reader = Reader(scan.frames, calibration.correction, backend, effort.batch)
+        sense = Sense(geometry.reverse_rotation, geometry.reverse_travel)
         with backend.active():
-            result = _estimate(config, scan, stream, share)
-            if figure:
-                cases = [(config, scan)]
-                if result.changes:
-                    aligned = result.applied_to(config)
-                    cases.append((aligned, replace(scan, views=_views(aligned))))
-                figure = write_figure(figure, stream, method.grid, cases, result.captions())
-    return replace(result, figure=figure)
+            findings, true = find_geometry(mounting, pose, sense, usable, reader, effort)
+            result = _in_terms_of(config, scan, findings, true)
+            cases = [(config, scan), *_corrected(config, scan, result)]
+            figure = write_figure(figure, reader, usable, cases, result)
+    return replace(result, figure=figure, warnings=warnings)
+
+
+def align_file(
+    path: Path, overrides: Sequence[str] = (), write: Path | None = None, overwrite: bool = False
+) -> Aligned:
+    """With `write`, also save the corrected config there, and any motion beside it."""
+    with collected_warnings() as warnings:
+        config = load_config(path, overrides)
+        if write is None:
+            return replace(align(config), warnings=warnings)
+        check_new_config(write, overwrite)
+        motion = write.with_suffix(".motion.h5")
+        check_output(motion, overwrite)
+        result = align(config, beside=write).saved(motion, overwrite=overwrite)
+        changes = result.changes | ({"geometry.motion": motion} if result.motion_file else {})
+        write_config(path, overrides, changes, write)
+    return replace(result, config=write, warnings=warnings)
 
 
 def check_new_config(path: Path, overwrite: bool) -> None:
@@ -77,56 +80,52 @@ def check_new_config(path: Path, overwrite: bool) -> None:
     check_output(path, overwrite)
 
 
-def _estimate(config: Config, scan: Scan, stream: Stream, share: float) -> Aligned:
-    # At random, as every n-th view of a helix may leave no two facing each other.
-    shuffled = np.random.default_rng(0).permutation(stream.sampling.usable)
-    chosen = np.sort(shuffled[: int(share * _MOST_VIEWS)])
-    straight = _straight_views(config)[chosen]
-    pose = pose_of(misalignment(config.geometry.detector, straight.pitch))
-    mounting = Mounting.of(straight, pose, scan.views[chosen])
-    mountings = {}
-    for rotation, travel in product((False, True), repeat=2):
-        turned = reversed_views(
-            Geometry(reverse_rotation=rotation, reverse_travel=travel), straight
-        )
-        mountings[Sense(rotation, travel)] = replace(mounting, straight=turned)
-    read = partial(_line_integrals, stream, chosen)
-    result = report(search(mountings, pose, read, int(share * _MOST_PAIRS)), config.geometry, pose)
-    if (
-        "geometry.reverse_travel" in result.changes
-        and (centre := config.volume.centre)
-        and centre[0]
-    ):
-        return replace(result, centre=(-centre[0], centre[1], centre[2]))
+def _in_terms_of(config: Config, scan: Scan, findings: Findings, true: Views) -> Aligned:
+    """What the config's keys cannot say of the `true` straight views becomes displacements."""
+    result = Aligned(**vars(findings))
+    reversals = [key for key, sense in findings.senses.items() if sense.status == "corrected"]
+    if "reverse_travel" in reversals and (centre := config.volume.centre) and centre[0]:
+        result = replace(result, centre=(-centre[0], centre[1], centre[2]))
+    if findings.source_to_axis:
+        result = replace(result, distance_is_key=_can_set_distance(config, result))
+
+    moved = findings.motion.status == "corrected"
+    outdated = config.geometry.motion and (reversals or findings.source_to_axis)
+    if moved or outdated or (findings.source_to_axis and not result.distance_is_key):
+        keyed = _straight_views(result.with_motion_file(config, None))
+        shifts = np.stack([true.source - keyed.source, true.centre - keyed.centre], axis=1)
+        motion = motion_of(keyed, shifts, scan.numbers, scan.stored or scan.frames)
+        result = replace(result, displacements=motion)
     return result
 
 
-def _budget(config: Config, scan: Scan) -> tuple[float, int]:
-    """The share of the most views and pairs that there is memory for, and the frames in a batch."""
-    limit = resources.memory_limit(config.compute.memory)
-    pixels = math.prod(scan.views.shape)
-    thumbnail = pixels / thumbnail_binning(scan.views.shape).prod()
-    threads = config.compute.threads or resources.allowed_cores()
-    # The flats and the dark, and each thread's scratch images.
-    held = resources.resident_memory() + resources.COMPILER_MEMORY + scan.frames.buffer_bytes
-    held += (24 + 12 * threads) * pixels
-    frame = _BYTES_A_FRAME_PIXEL * pixels
-    most = _MOST_PAIRS * _BYTES_A_PAIR + _MOST_VIEWS * _BYTES_A_THUMBNAIL_PIXEL * thumbnail
-    least = held + frame + _LEAST_SHARE * most
-    if least > limit:
-        raise InputError(
-            f"{format_bytes(limit)} of memory is too little to align this scan; "
-            f"compute.memory: {resources.sufficient(int(least))} would do"
+def _can_set_distance(config: Config, result: Aligned) -> bool:
+    """Vectors ignore that key, and some trajectories would change their angles with it."""
+    error = result.distance.value / result.distance.configured - 1
+    expected = farther(_straight_views(result.with_motion_file(config, None)), error)
+    try:
+        keyed = _straight_views(
+            replace(result, distance_is_key=True).with_motion_file(config, None)
         )
-    batch = min(1 + int(limit - least) // (4 * frame), max(_BATCH_PIXELS // pixels, threads), 32)
-    return min(1, (limit - held - batch * frame) / most), batch
+    except InputError:
+        return False
+    slack = 0.2 * abs(error) * result.distance.configured
+    return bool(np.abs(keyed.as_rows() - expected.as_rows()).max() < slack)
+
+
+def _corrected(config: Config, scan: Scan, result: Aligned) -> list[tuple[Config, Scan]]:
+    """The config and the scan once they are aligned, unless nothing changes."""
+    if not (result.changes or result.displacements):
+        return []
+    found = result.displacements
+    aligned = result.with_motion_file(config, None if found else config.geometry.motion)
+    views = displaced(_views(aligned), found.shifts) if found else _views(aligned)
+    return [(aligned, replace(scan, views=views))]
 
 
 def _straight_views(config: Config) -> Views:
     """As `geometry.detector` finds them, before it is applied."""
-    detector = Detector(
-        pixel_size=config.geometry.detector.pixel_size, shape=config.geometry.detector.shape
-    )
+    detector = config.geometry.detector.straight()
     unflipped = {"flip_rows": False, "flip_columns": False, "crop": Crop()}
     plain = {
         "geometry": config.geometry.model_copy(update={"detector": detector}),
@@ -138,36 +137,15 @@ def _straight_views(config: Config) -> Views:
 
 def _views(config: Config) -> Views:
     """Of a scan that has been opened before, so that its warnings have been given."""
+    with _silence(), configured_scan(config) as scan:
+        return scan.views
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        with configured_scan(config) as scan:
-            return scan.views
+        yield
     finally:
         logging.disable(disabled)
-
-
-def _line_integrals(
-    stream: Stream, chosen: np.ndarray, binning: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The chosen frames, corrected and binned but not resampled, numbered among themselves."""
-    count, rows, columns = stream.frames.shape
-    by_row, by_column = binning.tolist()
-    shape = (rows // by_row, columns // by_column)
-    untouched = Rectification(
-        binning=(by_row, by_column),
-        homography=np.tile(np.eye(3), (count, 1, 1)),
-        sideways=np.zeros(count, bool),
-        aligned=np.ones(count, bool),
-        stored_rows=np.tile([0, rows], (count, 1)),
-        ideal_rows=np.tile([0, shape[0]], (count, 1)),
-    )
-    sampling = Sampling(
-        stream.sampling.views,
-        detector=IdealDetector(shape, (1, 1), (0, 0)),
-        rectification=untouched,
-        weights=np.ones(shape, np.float32),
-    )
-    plain = Stream(stream.frames, stream.correction, sampling, stream.backend, stream.batch)
-    for numbers, images in plain(f"reading, binned {by_row} × {by_column}", chosen):
-        yield np.searchsorted(chosen, numbers), stream.backend.download(images).copy()

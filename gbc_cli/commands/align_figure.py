@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli import resources
+from gbc_cli.calibration.facing.images import Reader
+from gbc_cli.commands.align_result import Aligned
 from gbc_cli.commands.method import configured_method
 from gbc_cli.config.reconstruction import Refine
 from gbc_cli.config.schema import Config
-from gbc_cli.errors import GbcError
-from gbc_cli.figures.alignment import Preview, draw_alignment
+from gbc_cli.errors import GbcError, InputError
+from gbc_cli.figures.alignment import Preview, Track, draw_alignment
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import atomic_output, check_output
 from gbc_cli.jobs.engine import compute
 from gbc_cli.methods.base import Method
 from gbc_cli.scan.opening import Scan
-from gbc_cli.scan.stream import Stream
 
 log = logging.getLogger(__name__)
 
@@ -40,34 +41,45 @@ def figure_path(config: Config, beside: Path | None) -> Path | None:
 
 
 def write_figure(
-    path: Path, stream: Stream, grid: Grid, cases: list[tuple[Config, Scan]], captions: list[str]
+    path: Path | None,
+    reader: Reader,
+    usable: np.ndarray,
+    cases: list[tuple[Config, Scan]],
+    result: Aligned,
 ) -> Path | None:
     """The `cases` are as configured and, if there is any change, aligned."""
     try:
-        previews = [
-            _preview(config, stream, grid, scan, caption)
-            for (config, scan), caption in zip(cases, captions, strict=True)
-        ]
+        grid = configured_method(*cases[-1], usable).grid
+    except InputError as error:
+        log.warning("even when aligned, this scan cannot be reconstructed: %s", error)
+        return None
+    if path is None:
+        return None
+    found, previews = result.displacements, []
+    track = Track.of(found.frames, found.sources, found.shifts[:, 0]) if found else None
+    try:
+        for (config, scan), caption in zip(cases, result.captions(), strict=True):
+            try:
+                method = _slab(config, scan, usable, grid, reader)
+            except InputError:
+                if scan is cases[-1][1]:
+                    raise
+                continue  # no method takes the geometry as it was configured
+            volume = compute(method, reader.stream(method.sampling))
+            previews.append(Preview.of(volume, method.grid, caption))
         with atomic_output(path, overwrite=True) as partial:
-            draw_alignment(partial, previews)
+            draw_alignment(partial, previews, track)
     except GbcError as error:
         log.warning("%s was not written: %s", path.name, error)
         return None
     return path
 
 
-def _preview(config: Config, stream: Stream, grid: Grid, scan: Scan, caption: str) -> Preview:
-    method = _slab(config, stream, grid, scan)
-    slab = Stream(scan.frames, stream.correction, method.sampling, stream.backend, stream.batch)
-    return Preview.of(compute(method, slab), method.grid, caption)
-
-
-def _slab(config: Config, stream: Stream, grid: Grid, scan: Scan) -> Method:
+def _slab(config: Config, scan: Scan, usable: np.ndarray, grid: Grid, reader: Reader) -> Method:
     """The middle of the configured volume, in its own voxels."""
-    usable = stream.sampling.views.area > 0
     free = resources.memory_limit(config.compute.memory) - resources.resident_memory()
-    free -= _BYTES_A_FRAME_PIXEL * stream.batch * math.prod(scan.views.shape)
-    free = min(free, stream.backend.free_memory() or free)
+    free -= _BYTES_A_FRAME_PIXEL * reader.batch * math.prod(scan.views.shape)
+    free = min(free, reader.backend.free_memory() or free)
     for width in _WIDTHS:
         shape = tuple(np.minimum(grid.shape, (_SLICES, width, width)).tolist())
         volume = config.volume.model_copy(update={"shape": shape, "voxel_size": grid.spacing[0]})

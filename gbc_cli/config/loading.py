@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from gbc_cli.config.editing import edited
 from gbc_cli.config.fields import Section
 from gbc_cli.config.keys import all_keys, suggestion
 from gbc_cli.config.schema import Config
@@ -49,13 +50,18 @@ def dump_config(config: Config) -> str:
 def write_config(
     source: Path, overrides: Sequence[str], changes: Mapping[str, object], target: Path
 ) -> None:
-    """Save the keys that the user set, with `changes` (YAML values by dotted key) on top."""
+    """Save the user's keys and comments, with `changes` (YAML values by dotted key) on top.
+
+    A path among the changes is relative to the working directory.
+    """
     settings, config = _load(source, overrides)
     settings = _map_paths(settings, config, lambda path: _moved(path, source.parent, target.parent))
     for key, value in changes.items():
+        if isinstance(value, Path):
+            value = _moved(Path(value.name), value.parent, target.parent).as_posix()
         _assign(settings, tuple(key.split(".")), value)
     _validate(settings, target.parent, {})
-    write_text(target, format_yaml(settings))
+    write_text(target, edited(read_text(source, MOST_BYTES), settings, str(source)))
 
 
 def _load(path: Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Config]:

@@ -1,4 +1,4 @@
-"""Slices before and after aligning, on one grey scale."""
+"""Slices before and after aligning, on one grey scale, and the motion that was found."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +13,21 @@ from gbc_cli.geometry.grid import Grid
 
 _PANEL = 432  # pixels
 _MARGIN = 24
+_WIDTH = 3 * _PANEL + 4 * _MARGIN
 _HEADING = 64
 _DETAIL = 48  # voxels
 _PAPER, _INK, _FRAME = (24, 24, 24), (230, 230, 230), (255, 190, 60)
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    numbers: np.ndarray
+    shifts: np.ndarray  # (views, 3), in mm: sideways, up and along the beam
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, sources: np.ndarray, shifts: np.ndarray) -> Self:
+        turned = (shifts[:, :2] @ [1, 1j]) * np.exp(-1j * np.arctan2(sources[:, 0], -sources[:, 1]))
+        return cls(numbers, np.c_[turned.real, shifts[:, 2], turned.imag])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +44,39 @@ class Preview:
         return cls(planes, grid, caption)
 
 
-def draw_alignment(path: Path, previews: list[Preview]) -> None:
+def draw_alignment(path: Path, previews: list[Preview], motion: Track | None) -> None:
+    parts = [_slices(previews), _plot(motion)] if motion else [_slices(previews)]
+    Image.fromarray(np.vstack([part.convert("RGB") for part in parts])).save(path)
+
+
+def _plot(motion: Track) -> Image.Image:
+    from matplotlib import style
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    paper = np.divide(_PAPER, 255).tolist()
+    with style.context(["dark_background", {"axes.facecolor": paper, "figure.facecolor": paper}]):
+        figure = Figure((_WIDTH / 96, 4.5), dpi=96, layout="constrained")
+        rows = figure.subplots(3, sharex=True, sharey=True)
+        names = ("sideways", "up", "along the beam")
+        for axes, name, shifts in zip(rows, names, motion.shifts.T, strict=True):
+            axes.plot(motion.numbers, 1000 * shifts, ".", ms=2.5, color=np.divide(_FRAME, 255))
+            axes.set_ylabel(f"{name}\n(µm)")
+            axes.spines[["top", "right"]].set_visible(False)
+        rows[0].set_title("Each source's displacement, as seen from the sample", loc="left")
+        rows[-1].set_xlabel("view number")
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba()))
+
+
+def _slices(previews: list[Preview]) -> Image.Image:
     """A row for each: the level slice, and enlarged parts of it and of an upright one."""
     last = previews[-1].planes
     level, upright = (_busiest(image) for image in last.images[:2])
     grey = last.grey_range()
     row_height = _HEADING + _PANEL + _MARGIN
-    page = Image.new("RGB", (3 * _PANEL + 4 * _MARGIN, len(previews) * row_height), _PAPER)
+    page = Image.new("RGB", (_WIDTH, len(previews) * row_height), _PAPER)
     draw, large, small = ImageDraw.Draw(page), *map(ImageFont.load_default, (18, 14))
 
     for row, preview in enumerate(previews):
@@ -64,7 +102,7 @@ def draw_alignment(path: Path, previews: list[Preview]) -> None:
                 draw.rectangle(
                     (zoom * np.array(corners) + [left, top]).ravel().tolist(), outline=_FRAME
                 )
-    page.save(path)
+    return page
 
 
 def _busiest(image: np.ndarray) -> tuple[slice, slice]:

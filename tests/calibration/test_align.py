@@ -142,11 +142,12 @@ def test_a_wrong_sense_is_found_with_the_pose(crooked, rotation, travel, caplog)
     assert "mirror images" in caplog.text
 
 
-def test_a_wrong_distance_is_pointed_out_and_spoils_nothing(crooked):
+def test_a_wrong_distance_is_corrected(crooked):
     result = align(crooked, with_table(crooked, "stage.csv") | {"geometry.source_to_axis": 21})
     assert_found(result, CROOKED)
     assert result.source_to_axis == pytest.approx(20, rel=0.01)
-    assert all(key.startswith("geometry.detector.") for key in result.changes)
+    assert float(result.changes["geometry.source_to_axis"][:-3]) == pytest.approx(20, rel=0.003)
+    assert "narrower" in result.warnings[0]
 
 
 def test_a_large_noisy_detector_is_aligned_coarse_to_fine(tmp_path):

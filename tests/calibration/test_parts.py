@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gbc_cli.calibration.pose.pairs import Mounting, pose_of
-from gbc_cli.calibration.pose.patches import REACH, Patches
+from gbc_cli.calibration.facing.patches import REACH, Patches
+from gbc_cli.calibration.pose.mounting import Mounting, pose_of
 from gbc_cli.calibration.pose.verdict import judge
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 
@@ -22,9 +22,11 @@ def test_each_position_of_a_pair_lies_on_the_line_through_both_sources(crooked, 
     stored = stored.cropped(range(3, 70), range(48))
 
     mounting = Mounting.of(straight, pose_of(crooked), stored)
-    pairs = mounting.facing(pose_of(crooked))
+    pairs = mounting.facing(pose_of(crooked), 1000)
     assert len(pairs) > 20
-    for pair, positions in zip(pairs, mounting.positions(pose_of(crooked), pairs), strict=True):
+    for pair, positions in zip(
+        pairs.views, mounting.positions(pose_of(crooked), pairs), strict=True
+    ):
         first, second = stored.source[pair]
         for view, (row, column) in zip(pair, positions, strict=True):
             pixel = stored.position(row, column)[view]

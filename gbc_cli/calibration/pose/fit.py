@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 
+from gbc_cli.calibration.facing.pairs import Pairs, binned_positions
+from gbc_cli.calibration.facing.patches import REACH, Patches
 from gbc_cli.calibration.pose.groups import Groups
-from gbc_cli.calibration.pose.pairs import pixels_a_unit
-from gbc_cli.calibration.pose.patches import REACH, Patches
+from gbc_cli.calibration.pose.mounting import TO_AXIS, Mounting, pixels_a_unit
 
 _MOST_STEPS = 10
 _SETTLED = 0.005  # pixels
@@ -17,6 +18,8 @@ _SIGNIFICANT = 4.0  # standard errors
 _UNKNOWN = 30.0  # pixels: the uncertainty along a direction that nothing determines
 _DAMPING = 1e-3  # a direction that matters less than this share is hardly moved along
 _FLOOR = 0.01  # pixels: what interpolation alone may be off by
+_REGIONS_A_SIDE = 12
+_ASTRAY = 0.3  # a fit that changes the source's distance by more than this share has lost its way
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +42,26 @@ class Fit:
         return f"mismatch {self.mismatch:.4f} over {self.pairs} pairs, at {pose}"
 
     @property
+    def astray(self) -> bool:
+        return bool(abs(self.pose[TO_AXIS]) > _ASTRAY)
+
+    @property
     def spread(self) -> float:
         """The logarithm of the product of the variances."""
         return float(np.log(np.diag(self.covariance)).sum())
 
 
-def fit(pose: np.ndarray, patches: Patches, motion: np.ndarray, groups: Groups) -> Fit:
-    """Newton's method on a robust cost. `motion` is in the patches' pixels."""
-    leverage, count = pixels_a_unit(motion), len(motion)
-    motion = (motion / leverage).astype(np.float32).reshape(-1, 2, len(pose))
-    change = np.zeros(len(pose))
+def fit(
+    mounting: Mounting, pose: np.ndarray, pairs: Pairs, patches: Patches, binning: np.ndarray
+) -> Fit:
+    """Newton's method on a robust cost, from the pose for which the patches were cut."""
+    at, free = binned_positions(mounting.positions(pose, pairs), binning), mounting.free
+    cells = np.clip(at * binning / mounting.shape * _REGIONS_A_SIDE, 0, None).astype(int)
+    groups = Groups(pairs, (cells @ [_REGIONS_A_SIDE, 1]).min(axis=1))
+    motion = mounting.derivatives(pose, pairs, free) / binning[:, None]
+    leverage = pixels_a_unit(motion)
+    motion = (motion / leverage).astype(np.float32).reshape(-1, 2, len(free))
+    change = np.zeros(len(free))
     samples = patches.sample(_moved(motion, change))
     for _ in range(_MOST_STEPS):
         cost = _Cost(samples, motion, groups)
@@ -63,8 +76,10 @@ def fit(pose: np.ndarray, patches: Patches, motion: np.ndarray, groups: Groups) 
         within = np.abs(_moved(motion, change)).max() < REACH
         if not within or np.linalg.norm(step) <= _SETTLED:
             break
-    pose, covariance = pose + change / leverage, cost.covariance() / np.outer(leverage, leverage)
-    return Fit(pose, covariance, *cost.mismatch(), count, within, bool(cost.curved.any()))
+    pose, covariance = pose.copy(), Fit.unknown(pose).covariance
+    pose[free] += change / leverage
+    covariance[np.ix_(free, free)] = cost.covariance() / np.outer(leverage, leverage)
+    return Fit(pose, covariance, *cost.mismatch(), len(pairs), within, bool(cost.curved.any()))
 
 
 def _moved(motion: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -81,8 +96,10 @@ class _Cost:
     def __init__(self, samples: np.ndarray, motion: np.ndarray, groups: Groups) -> None:
         self.groups, self.levels = groups, _paired(np.abs(samples[:, 0, :1])) / 2
         self.differences = self._differences(samples)
-        self.scale = _OUTLIER * np.abs(self.differences).mean() + 1e-5 * self.levels.mean() or 1
-        difference, samples = self.differences / self.scale, samples / self.scale
+        least = 1e-5 * self.levels.mean() or 1
+        self.scale = _OUTLIER * groups.typical(np.abs(self.differences)) + least
+        difference = self.differences / self.scale
+        samples = samples / np.repeat(self.scale, 2, axis=0)[..., None]
         samples[1::2] *= -1
         down, across = motion[:, 0], motion[:, 1]
         slopes = _paired(samples[:, 1, :1] * down + samples[:, 0, 1:2] * across)
@@ -131,9 +148,11 @@ class _Cost:
         return bool(np.sum(np.log1p(new**2) - np.log1p(old**2), dtype=float) < 0)
 
     def mismatch(self) -> tuple[float, float]:
-        differences, total = np.abs(self.differences), float(self.levels.sum()) or 1.0
-        ratio = differences.sum() / total
-        return float(ratio), self.groups.noise(differences - ratio * self.levels).item() / total
+        """On a circle it is mostly that of the rows whose rays do coincide."""
+        weights = np.square(self.scale.min() / self.scale)
+        differences, levels = weights * np.abs(self.differences), weights * self.levels
+        ratio = differences.sum() / (total := float(levels.sum()) or 1.0)
+        return float(ratio), self.groups.noise(differences - ratio * levels).item() / total
 
     def _differences(self, samples: np.ndarray) -> np.ndarray:
         return self.groups.without_drift(samples[::2, 0, :1] - samples[1::2, 0, :1])

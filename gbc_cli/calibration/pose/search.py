@@ -1,18 +1,19 @@
 """Coarse to fine, for each sense of rotation and travel until the images rule it out."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from gbc_cli.calibration.facing.pairs import Pairs, binned_positions, clear_of_edges
+from gbc_cli.calibration.facing.patches import Images, Patches
 from gbc_cli.calibration.pose.fit import Fit, fit
-from gbc_cli.calibration.pose.groups import Groups
-from gbc_cli.calibration.pose.pairs import Mounting, binned_positions
-from gbc_cli.calibration.pose.patches import Images, Patches
-from gbc_cli.calibration.pose.sweep import swept
+from gbc_cli.calibration.pose.mounting import Mounting
+from gbc_cli.calibration.pose.sweep import centred, swept
 from gbc_cli.calibration.pose.thumbnails import Shadow, pyramid, thumbnail_binning
 from gbc_cli.errors import InputError
 
@@ -22,7 +23,9 @@ _FEWEST_PAIRS = 200
 _COARSE_PAIRS = 6000
 _REFINEMENT = 3  # from one binning to the next, where each costs a pass over the frames
 _MOST_CUTS = 6
-_REGIONS_A_SIDE = 12
+_HOPELESS = 2.0  # by which a mismatch exceeds the least, as a share of that
+_CANDIDATES = 4  # for each pair that is wanted, as many miss the object
+_LEAST_OVERLAP = 7  # pixels on the narrower side of the axis, for images to be of use
 
 
 class Sense(NamedTuple):
@@ -32,19 +35,23 @@ class Sense(NamedTuple):
     travel: bool
 
 
+_SENSES = [Sense(False, False), Sense(False, True), Sense(True, False), Sense(True, True)]
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     sense: Sense
     mounting: Mounting
-    pairs: np.ndarray  # all that face each other, in random order
+    pairs: Pairs  # in random order
     fit: Fit
+    binning: np.ndarray  # of the images that it was fitted to
 
     def at(self, pose: np.ndarray) -> Self:
         return replace(self, fit=Fit.unknown(pose))
 
 
 def search(
-    mountings: Mapping[Sense, Mounting],
+    configured: Mounting,
     pose: np.ndarray,
     read: Callable[[np.ndarray], Images],
     most_pairs: int,
@@ -53,14 +60,27 @@ def search(
 
     `read` makes a pass over the frames at a given binning, leaving out partial bins.
     """
-    estimates = _paired(mountings, pose)
-    binning = thumbnail_binning(estimates[0].mounting.shape)
+    senses = [each for each in _SENSES if not (each.travel and configured.is_circle)]
+    mountings = {sense: configured.reversed(*sense) for sense in senses}
+    few = min(_COARSE_PAIRS, most_pairs // 4)
+    _check_pairs(configured, pose)
+    binning = thumbnail_binning(configured)
     levels = pyramid(binning, list(read(binning)))
-    by, images = levels[0]
-    coarsest = np.concatenate([batch for _, batch in images])
-    refine, few = partial(_refined, Shadow(by, coarsest)), min(_COARSE_PAIRS, most_pairs // 4)
+    refine = partial(_refined, Shadow(*_stacked(levels[0])))
 
-    estimates = [e.at(swept(e.mounting, pose, e.pairs[:few], by, coarsest)) for e in estimates]
+    stack = _stacked(levels[-1 if configured.is_circle else 0])
+    guesses = [swept(mountings[sense], pose, few, *stack) for sense in senses]
+    _, start = min(guesses, key=itemgetter(0))
+    del stack
+    wanted, unknown = _CANDIDATES * most_pairs, Fit.unknown(start)
+    estimates = [
+        Estimate(sense, mountings[sense], mountings[sense].facing(start, wanted), unknown, binning)
+        for sense in senses
+    ]
+    across = configured.stored_across
+    overlap = min(axis := configured.axis(start), configured.shape[across] - 1 - axis)
+    levels[:-1] = [each for each in levels[:-1] if overlap / each[0][across] >= _LEAST_OVERLAP]
+    by, images = levels[0]
     estimates = refine(estimates, by, images.__iter__, few // 2)
     for level, (by, images) in enumerate(levels):
         # From one start, so that no sense is ruled out only because its fit went astray.
@@ -71,7 +91,7 @@ def search(
     estimates = _plausible(refine(estimates, by, images.__iter__, most_pairs // len(estimates)))
     del levels, images
 
-    while binning.max() > 1 and estimates[0].fit.informed:
+    while binning.max() > 1 and estimates[0].fit.informed and not estimates[0].fit.astray:
         binning = np.maximum(1, np.rint(binning / _REFINEMENT).astype(int))
         finer = refine(estimates, binning, partial(read, binning), most_pairs // len(estimates))
         finer = _plausible(finer)
@@ -82,18 +102,20 @@ def search(
     return estimates
 
 
-def _paired(mountings: Mapping[Sense, Mounting], pose: np.ndarray) -> list[Estimate]:
-    shuffled = np.random.default_rng(0).permutation
-    estimates = [
-        Estimate(sense, mounting, shuffled(mounting.facing(pose)), Fit.unknown(pose))
-        for sense, mounting in sorted(mountings.items(), key=lambda item: sum(item[0]))
-    ]
-    if (count := len(estimates[0].pairs)) < _FEWEST_PAIRS:
+def _check_pairs(mounting: Mounting, pose: np.ndarray) -> None:
+    count = len(mounting.facing(centred(mounting, pose), _FEWEST_PAIRS))
+    if count < _FEWEST_PAIRS:
+        remedy = "an arc beyond 180°" if mounting.is_circle else "a wider cone"
         raise InputError(
-            f"aligning needs {_FEWEST_PAIRS} pairs of views that each have the other's source in "
-            f"their cone, and this scan has {count}; it takes more views, or a wider cone"
+            f"aligning needs {_FEWEST_PAIRS} lines measured twice, by pairs of views that each "
+            f"have the other's source in their cone, and this scan has {count}; it takes more "
+            f"views, or {remedy}"
         )
-    return [each for each in estimates if len(each.pairs) >= _FEWEST_PAIRS]
+
+
+def _stacked(level: tuple[np.ndarray, Images]) -> tuple[np.ndarray, np.ndarray]:
+    binning, images = level
+    return binning, np.concatenate([batch for _, batch in images])
 
 
 def _refined(
@@ -107,33 +129,31 @@ def _refined(
     latest, moving = {each.sense: each for each in estimates}, estimates
     for _ in range(_MOST_CUTS):
         lines = [_lines(each, binning, shadow, most_pairs) for each in moving]
-        views, positions = map(np.concatenate, zip(*lines, strict=True))
-        patches = Patches.cut(images(), views.ravel(), positions.reshape(-1, 2))
-        for each, (pairs, at) in zip(moving, lines, strict=True):
-            own, patches = patches[: pairs.size], patches[pairs.size :]
+        views = np.concatenate([pairs.views for pairs, _ in lines])
+        patches = Patches.cut(images(), views, np.concatenate([at for _, at in lines]))
+        for each, (pairs, _) in zip(moving, lines, strict=True):
+            own, patches = patches[: pairs.views.size], patches[pairs.views.size :]
             pose, mounting = each.fit.pose, each.mounting
             found = Fit.unknown(pose)
             if len(pairs) >= _FEWEST_PAIRS / 4:
-                cells = (at * binning / mounting.shape * _REGIONS_A_SIDE).astype(int)
-                regions = (cells @ [_REGIONS_A_SIDE, 1]).min(axis=1)
-                motion = mounting.motion(pose, pairs) / binning[:, None]
-                found = fit(pose, own, motion, Groups(pairs, regions))
-            latest[each.sense] = Estimate(each.sense, mounting, each.pairs, found)
+                found = fit(mounting, pose, pairs, own, binning)
+            latest[each.sense] = Estimate(each.sense, mounting, each.pairs, found, binning)
             log.debug("binned %d × %d, %s: %s", *binning, each.sense, found)
-        if not (moving := [each for each in latest.values() if not each.fit.settled]):
+        hopeful = _plausible(list(latest.values()), margin=_HOPELESS)
+        if not (moving := [each for each in hopeful if not (each.fit.settled or each.fit.astray)]):
             break
     return list(latest.values())
 
 
 def _lines(
     estimate: Estimate, binning: np.ndarray, shadow: Shadow, most: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Pairs, np.ndarray]:
     """Pairs whose line crosses the object and is clear of the edges, and its binned positions."""
-    pairs, mounting = estimate.pairs[: 4 * most], estimate.mounting
+    pairs, mounting = estimate.pairs[: _CANDIDATES * most], estimate.mounting
     positions = mounting.positions(estimate.fit.pose, pairs)
     binned = binned_positions(positions, binning)
-    inside = np.all((binned > 2) & (binned < mounting.shape // binning - 3), axis=(1, 2))
-    chosen = np.flatnonzero(inside & shadow.holds(pairs, positions))[:most]
+    inside = clear_of_edges(binned, mounting.shape // binning)
+    chosen = np.flatnonzero(inside & shadow.holds(pairs.views, positions))[:most]
     return pairs[chosen], binned[chosen]
 
 

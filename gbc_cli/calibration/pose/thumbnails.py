@@ -3,15 +3,20 @@
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from gbc_cli.calibration.pose.patches import Images
+from gbc_cli.calibration.facing.images import binned
+from gbc_cli.calibration.facing.patches import Images
+from gbc_cli.calibration.pose.mounting import Mounting
 
 _LONGEST_SIDE = 112
+# A circle's views overlap only about the axis, which may be near the detector's side.
+_CIRCLE_SIDES = (56, 224)  # along the axis and across it
 _SHORTEST_SIDE = 20
 _FAINTEST_SHADOW = 0.05  # of the darkest
 
 
-def thumbnail_binning(shape: tuple[int, int]) -> np.ndarray:
-    return -(-np.array(shape) // _LONGEST_SIDE)
+def thumbnail_binning(mounting: Mounting) -> np.ndarray:
+    sides = _CIRCLE_SIDES[:: 1 if mounting.stored_across else -1]
+    return -(-np.array(mounting.shape) // (sides if mounting.is_circle else _LONGEST_SIDE))
 
 
 def pyramid(binning: np.ndarray, images: Images) -> list[tuple[np.ndarray, Images]]:
@@ -20,14 +25,8 @@ def pyramid(binning: np.ndarray, images: Images) -> list[tuple[np.ndarray, Image
     by = np.where(np.array(first.shape[1:]) >= 2 * _SHORTEST_SIDE, 2, 1)
     if by.max() == 1:
         return [(binning, images)]
-    halved = [(numbers, _binned(batch, by)) for numbers, batch in images]
+    halved = [(numbers, binned(batch, by)) for numbers, batch in images]
     return [*pyramid(binning * by, halved), (binning, images)]
-
-
-def _binned(batch: np.ndarray, by: np.ndarray) -> np.ndarray:
-    rows, columns = batch.shape[1:] // by * by
-    parts = [batch[:, r : rows : by[0], c : columns : by[1]] for r, c in np.ndindex(*by)]
-    return np.mean(parts, axis=0)
 
 
 class Shadow:

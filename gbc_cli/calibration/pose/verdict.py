@@ -5,7 +5,6 @@ from typing import Literal, Self
 
 import numpy as np
 
-_SIGNIFICANT = 4.0  # standard errors
 _NEGLIGIBLE = 0.05  # pixels; resampling the frames would cost more than so little gains
 _DETERMINED = 0.5  # pixels
 _LOOSEST = 1.0  # units: a vaguer tilt confirms nothing, however little it moves the image
@@ -29,9 +28,14 @@ class Finding:
 
 
 def judge(
-    configured: np.ndarray, estimate: np.ndarray, covariance: np.ndarray, leverage: np.ndarray
+    configured: np.ndarray,
+    estimate: np.ndarray,
+    covariance: np.ndarray,
+    leverage: np.ndarray,
+    significant: float = 4.0,
 ) -> list[Finding]:
-    """`leverage` is how many pixels a unit of each parameter moves the image, r.m.s.
+    """`leverage` is how many pixels a unit of each parameter moves the image, r.m.s. A change must
+    exceed `significant` standard errors.
 
     Parameters go back to their configured values one by one, and the others are refitted to suit:
     first those that are not determined, from the last, then those whose change is not significant.
@@ -49,7 +53,7 @@ def judge(
             covariance = covariance - np.outer(follows, covariance[index])
 
     def evidence(index: int) -> float:
-        needed = max(_SIGNIFICANT * covariance[index, index] ** 0.5, _NEGLIGIBLE / leverage[index])
+        needed = max(significant * covariance[index, index] ** 0.5, _NEGLIGIBLE / leverage[index])
         return float(abs(change[index]) / needed)
 
     def is_vague(index: int) -> bool:

@@ -1,0 +1,1 @@
+"""Views that face each other, and so measure the same line twice."""

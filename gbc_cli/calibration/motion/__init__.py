@@ -1,0 +1,1 @@
+"""Each view's own displacement, from the views that face it."""
