@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_STRIP = 20_000  # points at a time, since a diagram takes some 3 kB for each
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -12,48 +14,62 @@ class Cells:
     count: int  # of distinct points
     gap: float  # the diameter of the largest empty disc
     gap_centre: np.ndarray
+    length: float  # the median of a cell's
     elongation: float  # the median of a cell's length over its width
 
 
 def band_cells(points: np.ndarray, period: float, height: float) -> Cells:
     """On a band that is periodic in the first coordinate and spans ±height/2 in the second."""
-    from scipy.spatial import Voronoi
-
     points = np.stack([(points[:, 0] + period / 2) % period - period / 2, points[:, 1]], axis=1)
     sites, site_of = _distinct(points, 1e-6 * period, period)
+    areas, lengths, widths = np.zeros(len(sites)), np.zeros(len(sites)), np.full(len(sites), np.inf)
+    widest = []
+    for strip in np.array_split(np.argsort(sites[:, 1]), math.ceil(len(sites) / _STRIP)):
+        site, corners, distances = _ridges(sites, strip, period, height)
+        spokes = corners - sites[site, None]
+        reach = np.linalg.norm(spokes, axis=2)
+        twice_areas = spokes[:, 0, 0] * spokes[:, 1, 1] - spokes[:, 0, 1] * spokes[:, 1, 0]
+        np.add.at(areas, site, np.abs(twice_areas) / 2)
+        np.maximum.at(lengths, site, 2 * reach.max(axis=1))
+        np.minimum.at(widths, site, distances)
+        # A disc centred on a rim is half outside the band, and only its radius is a gap.
+        gaps = 2 * reach - np.maximum(0, np.abs(corners[..., 1]) + reach - height / 2)
+        widest.append((float(gaps.max()), corners.reshape(-1, 2)[gaps.argmax()].copy()))
+    gap, gap_centre = max(widest, key=lambda found: found[0])
+    length, elongation = float(np.median(lengths)), float(np.median(lengths / widths))
+    return Cells(_shared(areas, site_of), len(sites), gap, gap_centre, length, elongation)
+
+
+def _ridges(
+    sites: np.ndarray, strip: np.ndarray, period: float, height: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each side of the strip's cells: its site, its two ends, and how far the neighbour is."""
+    from scipy.spatial import Voronoi
+
+    ours = sites[strip]
+    low, high = ours[:, 1].min(), ours[:, 1].max()
+    far = 4 * (period + height) * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     # Cells end at the rims because of mirror images, and wrap because of shifted copies. Only
-    # those within `margin` matter, which is known once the largest gap is.
+    # points within `margin` matter, which is known once the largest gap is.
     margin = 3 * math.sqrt(period * height / len(sites))
     while True:
-        mirrored = np.vstack([sites, *([0, rim] + sites * [1, -1] for rim in (height, -height))])
+        near = np.abs(sites[:, 1] - (low + high) / 2) <= (high - low) / 2 + margin
+        near[strip] = False
+        band = np.vstack([ours, sites[near]])
+        mirrored = np.vstack([band, *([0, rim] + band * [1, -1] for rim in (height, -height))])
         tiled = np.vstack([mirrored + np.array([shift, 0]) for shift in (0, period, -period)])
         tiled = tiled[np.all(np.abs(tiled) <= np.array([period, height]) / 2 + margin, axis=1)]
-        far = 4 * (period + height) * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
         diagram = Voronoi(np.vstack([tiled, far]))
 
         ends = np.tile(diagram.ridge_vertices, (2, 1))
         pairs = np.vstack([diagram.ridge_points, diagram.ridge_points[:, ::-1]])
-        ours = pairs[:, 0] < len(sites)
-        (site, neighbour), corners = pairs[ours].T, diagram.vertices[ends[ours]]
-        spokes = corners - sites[site, None]
-        reach = np.linalg.norm(spokes, axis=2)
+        wanted = pairs[:, 0] < len(strip)
+        (site, neighbour), corners = pairs[wanted].T, diagram.vertices[ends[wanted]]
+        reach = np.linalg.norm(corners - ours[site, None], axis=2)
         if 2 * reach.max() <= margin or margin > period + height:
-            break
-        margin *= 4
-
-    twice_areas = spokes[:, 0, 0] * spokes[:, 1, 1] - spokes[:, 0, 1] * spokes[:, 1, 0]
-    distances = np.linalg.norm(diagram.points[neighbour] - sites[site], axis=1)
-    # A disc centred on a rim is half outside the band, and only its radius is a gap.
-    outside = np.maximum(0, np.abs(corners[..., 1]) + reach - height / 2)
-    gaps = 2 * reach - outside
-    widest = np.unravel_index(gaps.argmax(), gaps.shape)
-    return Cells(
-        areas=_shared(np.bincount(site, np.abs(twice_areas) / 2, len(sites)), site_of),
-        count=len(sites),
-        gap=float(gaps[widest]),
-        gap_centre=corners[widest],
-        elongation=_elongation(site, reach.max(axis=1), distances),
-    )
+            distances = np.linalg.norm(diagram.points[neighbour] - ours[site], axis=1)
+            return strip[site], corners, distances
+        margin = min(4 * margin, 2.001 * reach.max())
 
 
 def sphere_cells(directions: np.ndarray) -> Cells:
@@ -70,6 +86,7 @@ def sphere_cells(directions: np.ndarray) -> Cells:
         count=len(sites),
         gap=float(2 * reach.max()),
         gap_centre=corners[reach.argmax()],
+        length=float(2 * np.median(reach)),
         elongation=1.0,
     )
 
@@ -94,10 +111,3 @@ def _distinct(
 
 def _shared(areas: np.ndarray, site_of: np.ndarray) -> np.ndarray:
     return (areas / np.bincount(site_of))[site_of]
-
-
-def _elongation(site: np.ndarray, reach: np.ndarray, distances: np.ndarray) -> float:
-    length, width = np.zeros(site.max() + 1), np.full(site.max() + 1, np.inf)
-    np.maximum.at(length, site, 2 * reach)
-    np.minimum.at(width, site, distances)
-    return float(np.median(length / width))

@@ -33,3 +33,14 @@ def test_an_octahedron_on_the_sphere():
     cells = sphere_cells(np.vstack([np.eye(3), -np.eye(3), [[1, 0, 0]]]))
     assert cells.areas * 6 / (4 * np.pi) == pytest.approx([0.5, 1, 1, 1, 1, 1, 0.5])
     assert cells.gap == pytest.approx(2 * np.arccos(1 / np.sqrt(3)))
+
+
+def test_strips_give_the_cells_of_the_whole_band(monkeypatch):
+    points = np.random.default_rng(0).uniform([0, -4], [5, 4], (700, 2))
+    points = points[np.hypot(points[:, 0] - 4.9, points[:, 1] - 1) > 1.5]
+    whole = band_cells(points, 5.0, 8.0)
+    monkeypatch.setattr("gbc_cli.geometry.voronoi._STRIP", 50)
+    strips = band_cells(points, 5.0, 8.0)
+    np.testing.assert_allclose(strips.areas, whole.areas)
+    assert strips.areas.sum() == pytest.approx(40)
+    assert (strips.gap, strips.elongation) == pytest.approx((whole.gap, whole.elongation))

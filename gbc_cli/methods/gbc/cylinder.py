@@ -125,6 +125,7 @@ class Cylinder:
             gap_centre=f"source angle {math.degrees(around / self.radius) % 360:.0f}°, "
             f"height {up + self.centre[0]:.4g} mm",
             spacing=math.sqrt(self.area / cells.count),
+            length=cells.length,
             elongation=cells.elongation,
         )
 
@@ -139,7 +140,9 @@ class Cylinder:
         traces_curve = (coverage.elongation > 5 and coverage.gap > window / 4) or (
             coverage.elongation > 2.5 and coverage.gap > window and coverage.spacing < window / 2
         )
-        if traces_curve:
+        # Random sources have some long cells too, but between turns every cell spans the gap.
+        has_turns = coverage.elongation > 2.5 and coverage.gap < 1.25 * coverage.length
+        if traces_curve or (has_turns and coverage.gap > window / 2):
             raise InputError(
                 f"the sources do not fill a cylinder: they follow a helix or a few circles, with "
                 f"{gap}. {_INSTEAD} If a table's angles are radians, set geometry.table.angle_unit."
@@ -156,6 +159,8 @@ class Cylinder:
             )
         if is_hole and coverage.gap > window / 4:
             return f"the sources leave {gap}; expect streaks in slices near that height"
+        if has_turns and coverage.gap > window / 4:
+            return f"the sources follow a helix or circles, with {gap}; expect wrong values"
         return None
 
     def summary(self) -> list[tuple[str, str]]:

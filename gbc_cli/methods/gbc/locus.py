@@ -18,6 +18,7 @@ class Coverage:
     gap: float  # the diameter of the largest disc with no source in it
     gap_centre: str  # in words
     spacing: float  # between neighbours, were the same sources evenly spread
+    length: float  # of a typical cell
     elongation: float  # a typical cell's length over its width: large if the sources trace a curve
     warning: str | None = None
 

@@ -82,6 +82,7 @@ class Sphere:
             gap=cells.gap * self.radius,
             gap_centre="direction ({:.2f}, {:.2f}, {:.2f})".format(*cells.gap_centre),
             spacing=math.sqrt(self.area / cells.count),
+            length=cells.length * self.radius,
             elongation=cells.elongation,
         )
 

@@ -17,6 +17,7 @@ from gbc_cli.methods.gbc.problem import pose_problem
 from gbc_cli.methods.gbc.sphere import Sphere
 
 PAPER = Scanner(100.0, 243.0, (4.86, 4.86), (100, 100))
+NARROW = Scanner(60.0, 120.0, (1.0, 0.8), (20, 80))
 OBLONG = Scanner(100.0, 243.0, (4.0, 5.0), (70, 90))
 
 
@@ -98,6 +99,11 @@ SPHERE = OBLONG.on_sphere(*even_sphere(1500))
         (circles(2), "FDK"),
         (circles(4), "a few circles.*FDK"),
         (PAPER.on_cylinder(*helix(1440, np.radians(1), 384 / 1440)), "helix.*Katsevich"),
+        (NARROW.on_cylinder(*helix(900, np.radians(2), 8 / 180)), "helix"),
+        (
+            NARROW.on_cylinder(np.radians(3) * np.arange(720), np.repeat(np.arange(6) * 8.0, 120)),
+            "circles",
+        ),
         (without(filled(count=4000), lambda x, y, z: x > 0), "they leave a gap"),
         (PAPER.on_cylinder(*low_discrepancy(500, 100.0, 150.0)), "vertical_angle"),
         (without(SPHERE, lambda x, y, z: z < -50), r"do not fill it.*-1\.00\)"),
@@ -122,6 +128,13 @@ def test_scans_that_fill_nothing_are_refused(views, reason):
 )
 def test_even_scans_pass_without_a_word(views):
     assert pose(views).coverage.warning is None
+
+
+def test_close_turns_are_a_warning_but_random_sources_are_no_turns():
+    turns = NARROW.on_cylinder(*helix(3600, np.radians(1), 4 / 360))
+    assert "follow a helix" in pose(turns).coverage.warning
+    angles, heights = np.random.default_rng(0).uniform([0, -192], [2 * np.pi, 192], (400, 2)).T
+    assert "helix" not in (pose(PAPER.on_cylinder(angles, heights)).coverage.warning or "")
 
 
 def test_a_hole_is_measured_and_placed():
