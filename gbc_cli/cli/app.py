@@ -137,16 +137,9 @@ def align(
 ) -> Report:
     """Estimate the scan's true geometry from its projections."""
     from gbc_cli.commands import align as pipeline
-    from gbc_cli.config.loading import write_config
 
-    settings = _load(config, overrides)
-    if write:
-        pipeline.check_new_config(write, overwrite)
-    result = pipeline.align(settings, beside=write)
-    if write:
-        write_config(config, overrides or (), result.changes, write)
-    written = [("config", str(write))] if write else []
-    return Report(result.as_json() if as_json else result.summary() + written)
+    result = pipeline.align_file(config, overrides or (), write, overwrite)
+    return Report(result.as_json() if as_json else result.summary())
 
 
 @command

@@ -104,9 +104,9 @@ def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
 
 def test_json_is_strict_and_has_the_warnings_about_the_config(gbc, tmp_path, monkeypatch):
     result = SimpleNamespace(as_json=lambda: {"error": float("inf"), "warnings": ["odd"]})
-    monkeypatch.setattr("gbc_cli.commands.align.align", lambda *_, **__: result)
+    monkeypatch.setattr("gbc_cli.commands.plan.plan", lambda *_, **__: result)
     (tmp_path / "scan.yaml").write_bytes("version: 1  # Größe".encode("cp1252"))
-    printed = json.loads(gbc("align", "scan.yaml", "--json")[1])
+    printed = json.loads(gbc("plan", "scan.yaml", "--json")[1])
     assert printed["error"] is None
     assert printed["warnings"] == ["scan.yaml is not UTF-8, and was read as Windows-1252", "odd"]
 
