@@ -43,7 +43,7 @@ class _Kept(Derived):
         if self._file and index in self._offsets:
             stored = out if out.dtype == self.dtype else np.empty(out.shape, self.dtype)
             offset = self._offsets[index] + range(self.shape[1])[rows].start * self._row_bytes
-            if os.preadv(self._file.fileno(), [stored], offset) == stored.nbytes:
+            if os.preadv(self._file.fileno(), [stored.data], offset) == stored.nbytes:
                 if stored is not out:
                     out[...] = stored
                 return

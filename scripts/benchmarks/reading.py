@@ -72,7 +72,7 @@ def main(folder: Path) -> None:
     mapping = paper_geometry(round(arguments.pixels * 819 / 1921), arguments.views)
     mapping["geometry"]["detector"]["shape"] = [arguments.pixels] * 2
     mapping["projections"] = {"open_beam": OPEN_BEAM}
-    mapping["volume"]["shape"][0] = 8
+    mapping["volume"]["shape"] = [8, *[int(0.9 * mapping["volume"]["shape"][1])] * 2]
     mapping["output"]["preview"] = False
     config, frames = write_config(folder, mapping), noisy_rod(arguments.pixels, arguments.views)
     paths = {kind: stored(kind, folder, frames) for kind in ["plain", *arguments.kinds]}

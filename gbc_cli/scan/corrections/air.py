@@ -57,8 +57,8 @@ class Sides:
 
     @property
     def air(self) -> np.ndarray:
-        """(views,): at the brighter side."""
-        return self.margin.min(axis=1)
+        """(views,): at the brighter side, whose margin a sample may graze."""
+        return np.minimum(self.margin, self.edge + 2 * self.noise).min(axis=1)
 
     @property
     def noise(self) -> float:
@@ -73,7 +73,7 @@ class Sides:
 
 def other_exposure(sides: Sides) -> float:
     """The projections' beam over that of the flats, if it is plainly not 1."""
-    if abs(depth := float(np.median(sides.air))) < _OTHER_EXPOSURE:
+    if abs(depth := float(np.median(sides.air))) < _OTHER_EXPOSURE + sides.noise:
         return 1.0
     # Nothing but the beam is brighter than the flats. A wide sample is darker, as a weak beam is,
     # but its shadow begins to deepen at the very edge.

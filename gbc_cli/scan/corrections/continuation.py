@@ -184,7 +184,7 @@ def _measured(
 ) -> tuple[slice, Rectification]:
     """The ideal columns that lie on every real frame, and the way from those to the frames."""
     order = slice(None, None, -1 if padded.sideways[0] else 1)
-    rows, columns = np.floor_divide(shape, padded.binning)[order] - 0.5  # of whole bins
+    rows, columns = (np.array(shape) // padded.binning)[order] - 0.5  # of whole bins
     shift = before / padded.binning[order][1]
     homography = [[1, 0, -shift], [0, 1, 0], [0, 0, 1]] @ padded.homography
 

@@ -101,7 +101,7 @@ def listed(numbers: np.ndarray) -> str:
 
 def _repairs(frame: np.ndarray, field: FlatField | None, view: int) -> dict[str, float]:
     """The share of a frame that each cause spoils, beside the pixels known to be bad."""
-    good = np.isfinite(field.dark) if field else True
+    good = np.isfinite(field.dark) if field else np.ones(frame.shape, bool)
     spoilt = {
         "are not finite: check how the frames were made, or cut a dead border off with "
         "projections.crop": ~np.isfinite(frame) & good

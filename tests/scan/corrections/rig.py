@@ -3,6 +3,7 @@
 import numpy as np
 
 from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.backends.cpu.correct import correct
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.geometry.scanner import Misalignment, Scanner
@@ -71,8 +72,6 @@ def scan_of(views, frames, values="line_integrals", **more):
 
 def corrected(scan, **settings):
     """The calibration, and the line integrals that it gives."""
-    from gbc_cli.backends.cpu.correct import correct
-
     calibration = calibrate(scan, Corrections(**settings))
     out = np.empty(scan.frames.shape, np.float32)
     for view, image in enumerate(out):

@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
-import tifffile
 
-from gbc_cli.backends.cpu.correct import correct
 from gbc_cli.commands.scan import configured_scan, description
 from gbc_cli.config.loading import config_from_dict, load_config
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.scan.corrections.calibrate import calibrate
-from gbc_cli.scan.corrections.flats import read_rows
 from gbc_cli.scan.opening import open_projections
+from tests.scan.corrections import rig
 
 VIEWS, ROWS, COLUMNS = 120, 24, 60
 HEIGHTS = (np.arange(VIEWS) * 0.618034 % 1 - 0.5) * 80
@@ -25,39 +24,14 @@ def counts(integrals, level=20_000, seed=0):
     return np.random.default_rng(seed).poisson(level * np.exp(-integrals)).astype(np.uint16)
 
 
-def line_integrals(scan, calibration):
-    out = np.empty(scan.frames.shape, np.float32)
-    for view, image in enumerate(out):
-        correct(read_rows(scan.frames, view), calibration.correction, view, slice(None), image)
-    return out
+def run(frames, corrections=None, sideways=False, values="counts", **references):
+    views = Scanner(100, 150, (1, 1), (ROWS, COLUMNS)).on_cylinder(np.arange(VIEWS) * 2.4, HEIGHTS)
+    if sideways:
+        views, frames = views.transposed(), frames.swapaxes(1, 2)
+    return rig.corrected(rig.scan_of(views, frames, values, **references), **corrections or {})
 
 
-@pytest.fixture
-def run(tmp_path):
-    def calibrated(frames, corrections=None, sideways=False, **projections):
-        for key, stack in {"path": frames, **projections}.items():
-            if isinstance(stack, np.ndarray):
-                stack = stack.astype(np.float32) if stack.dtype == float else stack
-                stack = stack.swapaxes(1, 2) if sideways else stack
-                tifffile.imwrite(tmp_path / f"{key}.tif", stack, photometric="minisblack")
-                projections[key] = f"{key}.tif"
-        angle, zero = np.arange(VIEWS) * 2.4, np.zeros(VIEWS)
-        outward = np.c_[np.sin(angle), -np.cos(angle), zero]
-        lift = np.c_[zero, zero, HEIGHTS]
-        u, v = np.c_[np.cos(angle), np.sin(angle), zero], np.c_[zero, zero, zero - 1]
-        steps = (v, u) if sideways else (u, v)
-        vectors = np.hstack([lift + 100 * outward, lift - 50 * outward, *steps])
-        np.savetxt(tmp_path / "vectors.txt", vectors)
-        settings = {"projections": projections, "corrections": corrections or {}}
-        config = config_from_dict({**settings, "geometry": {"vectors": "vectors.txt"}}, tmp_path)
-        scan = configured_scan(config)
-        calibration = calibrate(scan, config.corrections)
-        return calibration, line_integrals(scan, calibration)
-
-    return calibrated
-
-
-def test_flats_before_and_after_with_zingers_and_bad_pixels(run, caplog):
+def test_flats_before_and_after_with_zingers_and_bad_pixels(caplog):
     truth, shape = ellipsoid(), (5, ROWS, COLUMNS)
     gain = np.random.default_rng(1).uniform(0.8, 1.2, shape[1:])
     gain[3, 7] = 0
@@ -74,7 +48,7 @@ def test_flats_before_and_after_with_zingers_and_bad_pixels(run, caplog):
 
 
 @pytest.mark.parametrize("level", [30, 20_000])
-def test_noise_and_views_of_air_raise_no_alarm(run, caplog, level):
+def test_noise_and_views_of_air_raise_no_alarm(caplog, level):
     flats = counts(np.zeros((10, ROWS, COLUMNS)), level, seed=1)
     calibration, _ = run(counts(ellipsoid(), level), flats=flats)
     assert calibration.usable.all() and not len(calibration.bad_pixels) and not caplog.records
@@ -82,7 +56,7 @@ def test_noise_and_views_of_air_raise_no_alarm(run, caplog, level):
 
 @pytest.mark.parametrize("peak", [400, 1, 1e-6, 0, -3])
 @pytest.mark.parametrize("half_height", [15, 1000])
-def test_line_integrals_of_any_scale_pass_unchanged(run, caplog, peak, half_height):
+def test_line_integrals_of_any_scale_pass_unchanged(caplog, peak, half_height):
     truth = ellipsoid(peak=peak, half_height=half_height).astype(np.float32)
     calibration, out = run(truth, values="line_integrals")
     assert calibration.usable.all() and not caplog.records
@@ -90,7 +64,7 @@ def test_line_integrals_of_any_scale_pass_unchanged(run, caplog, peak, half_heig
 
 
 @pytest.mark.parametrize("sideways", [False, True])
-def test_drift_is_noticed_and_removed(run, caplog, sideways):
+def test_drift_is_noticed_and_removed(caplog, sideways):
     beam = 0.92 + 0.08 * np.cos(np.arange(VIEWS) / 9)
     frames = counts(ellipsoid() - np.log(beam)[:, None, None])
     calibration, _ = run(frames, sideways=sideways, open_beam=20_000)
@@ -100,21 +74,21 @@ def test_drift_is_noticed_and_removed(run, caplog, sideways):
     np.testing.assert_allclose(out.mean(axis=(1, 2)), ellipsoid().mean(axis=(1, 2)), atol=0.004)
 
 
-def test_drift_without_air_is_refused(run):
+def test_drift_without_air_is_refused():
     with pytest.raises(InputError, match="needs air"):
         run(counts(ellipsoid(45, 1000)), {"drift": True}, open_beam=20_000)
 
 
 @pytest.mark.parametrize("sideways", [False, True])
 @pytest.mark.parametrize("radius", [30, 45])
-def test_a_wide_object_is_named_as_truncation(run, caplog, sideways, radius):
+def test_a_wide_object_is_named_as_truncation(caplog, sideways, radius):
     wide = ellipsoid(radius)
     assert run(wide, sideways=sideways, values="line_integrals")[0].truncated
     assert run(counts(wide), sideways=sideways, open_beam=20_000)[0].truncated
     assert "truncation" in caplog.text
 
 
-def test_unusable_frames_are_dropped_by_number(run, caplog):
+def test_unusable_frames_are_dropped_by_number(caplog):
     first, second, third = sorted(np.argsort(np.abs(HEIGHTS))[[0, 5, 10]])
     frames = counts(ellipsoid())
     frames[first], frames[second], frames[third] = 0, 65535, counts(np.zeros((ROWS, COLUMNS)))
@@ -132,7 +106,7 @@ def test_unusable_frames_are_dropped_by_number(run, caplog):
 
 @pytest.mark.parametrize("declared", ["counts", "transmission", "line_integrals"])
 @pytest.mark.parametrize("actual", ["counts", "transmission", "line_integrals"])
-def test_misdeclared_values_are_named(run, declared, actual):
+def test_misdeclared_values_are_named(declared, actual):
     truth = ellipsoid()
     frames = {"counts": counts(truth), "transmission": np.exp(-truth), "line_integrals": truth}
     level = {"open_beam": 20_000} if declared == "counts" else {}
@@ -143,12 +117,12 @@ def test_misdeclared_values_are_named(run, declared, actual):
             run(frames[actual], values=declared, **level)
 
 
-def test_counts_without_an_open_beam_suggest_one(run):
+def test_counts_without_an_open_beam_suggest_one():
     with pytest.raises(InputError, match=r"open_beam .* about 20\d\d\d"):
         run(counts(ellipsoid()))
 
 
-def test_a_scan_of_nothing_usable_is_refused(run):
+def test_a_scan_of_nothing_usable_is_refused():
     with pytest.raises(InputError, match="every frame"):
         run(ellipsoid() * np.nan, values="line_integrals")
 
@@ -178,7 +152,6 @@ def test_sound_scans_raise_no_alarm(shared_data, caplog, name, bad):
 def test_public_files_are_corrected(shared_data, projections, caplog):
     config = config_from_dict({"projections": projections}, shared_data / "public")
     scan = open_projections(description(config))
-    calibration = calibrate(scan, config.corrections)
-    out = line_integrals(scan, calibration)
+    calibration, out = rig.corrected(scan)
     assert calibration.usable.all() and len(calibration.bad_pixels) < 0.01 * out[0].size
     assert np.isfinite(out).all() and 0 < out.mean() < 3 and not caplog.records

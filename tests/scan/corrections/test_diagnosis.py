@@ -74,6 +74,15 @@ def test_a_long_run_of_empty_frames_on_a_circle_is_dropped(level):
     assert usable[:-20].all() and not usable[-20:].any()
 
 
+def test_a_sample_that_all_but_fills_the_view_is_quiet(caplog):
+    views = rig.trajectory(60, (8, 250), 17.0)
+    truth = rig.integrals(views, [(7.76, 0.1)])
+    assert not truth[..., 0].any() and truth[..., 2].min() > 0.15
+    flats = np.full((2, 8, 250), BEAM, np.uint16)
+    calibrate(rig.scan_of(views, BEAM * np.exp(-truth), "counts", flats=flats), Corrections())
+    assert not caplog.records
+
+
 def test_views_that_rightly_see_little_are_kept():
     views = rig.trajectory(120, (20, 56), 17.0, horizontal=12.0)
     aside = rig.integrals(views, [], [(9, 0, 0, 1.5, 0.3)])
