@@ -1,7 +1,9 @@
 """The figures of docs/refinement.md.
 
 python scripts/benchmarks/refine.py errors VOLUME.tif ...
-python scripts/benchmarks/refine.py cost --size 256
+python scripts/benchmarks/refine.py core
+python scripts/benchmarks/refine.py paper
+python scripts/benchmarks/refine.py cost --before EARLIER_CHECKOUT
 python scripts/benchmarks/refine.py rtk FOLDER --rtk-python PYTHON
 """
 
@@ -11,40 +13,24 @@ import logging
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import tifffile
 from harness import RADIUS, gbc, paper_geometry, write_config
+from refine_large import VIEWS_A_VOXEL, core, cost, paper, refining, tomogram
 
 from gbc_cli.commands.phantom import open_phantom
 from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.simulate import simulate
 from gbc_cli.config.loading import load_config
-from gbc_cli.config.schema import Config
 from gbc_cli.geometry.grid import Grid
 
 SCRIPTS = Path(__file__).resolve().parent
-VIEWS_A_VOXEL = 750 / 64  # the sufficient number in the paper's geometry
 
 Point = tuple[float, float]  # seconds and err_1
-
-
-def refining(passes: int, total_variation: float = 0) -> list[str]:
-    return [
-        f"reconstruction.refine.passes={passes}",
-        f"reconstruction.refine.total_variation={total_variation}",
-        "output.preview=false",
-    ]
-
-
-def tomogram(config: Config) -> np.ndarray:
-    with h5py.File(config.output.path) as file:
-        return np.asarray(file["entry/data/data"])
 
 
 def plug(path: Path, size: int, folder: Path) -> dict[str, Any]:
@@ -88,29 +74,6 @@ def errors(arguments: argparse.Namespace, folder: Path) -> None:
         direct, clipped, *refined = (f"{np.abs(v - truth).mean():.4f}" for v in volumes)
         cells = [name, views, direct, clipped, passes or "", *(refined or ["", ""])]
         print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def cost(arguments: argparse.Namespace, folder: Path) -> None:
-    """In one warm process, so that starting Python does not flatter the ratio."""
-    passes = 2  # too few to stop early
-
-    def seconds(path: Path, *settings: str) -> float:
-        config = load_config(path, [*settings, f"compute.threads={arguments.threads}"])
-        started = time.perf_counter()
-        reconstruct(config, overwrite=True)
-        return time.perf_counter() - started
-
-    for size in (32, arguments.size):  # the first only loads the kernels
-        scan = paper_geometry(size, round(VIEWS_A_VOXEL * size))
-        if arguments.sphere:
-            scan["geometry"]["trajectory"] = {"kind": "sphere"}
-        path = write_config(folder, scan)
-        simulate(load_config(path), overwrite=True)
-        direct = seconds(path, *refining(0))
-        each = [(seconds(path, *refining(passes, tv)) - direct) / passes for tv in (0, 1)]
-    print(f"direct: {direct:.1f} s at {size}³ on {arguments.threads} threads")
-    for name, taken in zip(("a pass", "a pass with total variation"), each, strict=True):
-        print(f"{name}: {taken:.1f} s, or {taken / direct:.2f} direct reconstructions")
 
 
 def rtk(arguments: argparse.Namespace, folder: Path) -> None:
@@ -190,6 +153,7 @@ def draw(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--folder", type=Path, help="keeps the large scans for another run")
     tasks = parser.add_subparsers(required=True)
 
     task = tasks.add_parser("errors", help="err_1 with and without refinement")
@@ -197,8 +161,23 @@ def main() -> None:
     task.add_argument("--size", type=int, default=64)
     task.set_defaults(run=errors)
 
+    task = tasks.add_parser("core", help="a long core in slabs, resumed, and on two ranks")
+    task.add_argument("--size", type=int, default=192)
+    task.add_argument("--memory", default="700 MiB")
+    task.add_argument("--total-variation", type=float, default=0)
+    task.add_argument("--mpiexec", default="mpiexec")
+    task.set_defaults(run=core)
+
+    task = tasks.add_parser("paper", help="the paper's simulation, under a limit on memory")
+    task.add_argument("--size", type=int, default=384)
+    task.add_argument("--memory", default="2 GiB")
+    task.add_argument("--passes", type=int, default=3)
+    task.set_defaults(run=paper)
+
     task = tasks.add_parser("cost", help="a pass against a direct reconstruction")
-    task.add_argument("--size", type=int, default=128)
+    task.add_argument("--size", type=int, default=256)
+    task.add_argument("--before", type=Path, help="another checkout, whose pass is timed too")
+    task.add_argument("--total-variation", type=float, default=0)
     task.add_argument("--sphere", action="store_true")
     task.add_argument("--threads", type=int, default=2)
     task.set_defaults(run=cost)
@@ -219,7 +198,7 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)  # that the views are few, which is the point
     with tempfile.TemporaryDirectory() as folder:
-        arguments.run(arguments, Path(folder))
+        arguments.run(arguments, arguments.folder or Path(folder))
 
 
 if __name__ == "__main__":

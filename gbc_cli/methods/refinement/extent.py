@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.gbc.levels import nest
 from gbc_cli.methods.gbc.problem import Problem
@@ -20,12 +21,28 @@ def widened(problem: Problem) -> Problem:
     output, support = problem.grid, problem.locus.support
     half = support.extent / 2 + output.spacing
     lacking = [output.lower - (support.centre - half), support.centre + half - output.upper]
-    voxels = np.maximum(np.ceil(np.divide(lacking, output.spacing)), 0).astype(int)
+    voxels = np.ceil(np.divide(lacking, output.spacing)).astype(int)
+    kept = slice(1 if problem.settings.refine.support else 3)  # what the mask clears can be cut off
+    voxels[:, kept] = np.maximum(voxels[:, kept], 0)
     if not support.is_ball:
         rise = 2 * support.radius * problem.detector.steepest / output.spacing[0]
         voxels[:, 0] = math.ceil(_MARGIN * rise) + FADE
     levels = nest(output.padded(*voxels), problem.locus, problem.settings.low_pad)
     return replace(problem, levels=levels)
+
+
+def moved(backend: Backend, volume: Array, grid: Grid, target: Grid) -> Array:
+    """The voxels of another box on the same lattice. Those that the volume lacks are zero."""
+    wanted = grid.slices_of(target)
+    source, place = (
+        tuple(slice(max(axis.start, 0), max(axis.stop, 0)) for axis in axes)
+        for axes in (wanted, target.slices_of(grid))
+    )
+    if volume[source].shape == target.shape:
+        return volume[source]
+    result = backend.volume(target.shape)
+    result[place] = volume[source]
+    return result
 
 
 def fade(problem: Problem, grid: Grid) -> np.ndarray:

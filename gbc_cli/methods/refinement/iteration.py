@@ -22,6 +22,7 @@ from gbc_cli.methods.base import State
 from gbc_cli.methods.gbc.inversion import CoarseLevels, Inversion
 from gbc_cli.methods.gbc.method import Backprojection
 from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.refinement.extent import moved
 from gbc_cli.methods.refinement.residual import Residual
 from gbc_cli.methods.refinement.voxels import Voxels
 
@@ -73,21 +74,15 @@ class Iteration:
     def advance(self, surroundings: Common | None) -> Array | None:
         state, common = self.state, surroundings or Common([], 0.0)
         correction = self._correction(common.sums)
-        if not state["pass"]:
-            self.voxels.step(self.volume, correction, 1.0, state["step"] * common.weight)
-        elif self._choose_step(correction):
-            self.voxels.step(self.volume, correction, state["step"], state["step"] * common.weight)
-        else:
-            return self._output()
-        if state["pass"] == self.problem.settings.refine.passes:
-            return self._output()
+        if going_on := not state["pass"] or self._choose_step(correction):
+            length = state["step"] if state["pass"] else 1.0
+            self.voxels.step(self.volume, correction, length, state["step"] * common.weight)
         del correction
+        if not going_on or state["pass"] == self.problem.settings.refine.passes:
+            return moved(self.backend, self.volume, self.voxels.grid, self.output)
         state["pass"] += 1
         self._begin_pass()
         return None
-
-    def _output(self) -> Array:
-        return self.volume[self.voxels.grid.slices_of(self.output)]
 
     def _correction(self, measured: list[np.ndarray]) -> Array:
         """GBC(m − A S x).

@@ -75,10 +75,10 @@ class Refined:
         projected = volume_bytes(grid.padded((32, 1, 1), (32, 1, 1)))  # with zeros around it
         tile = tile_bytes(grid, threads)
         stepping = tile * (14 if self.settings.total_variation else 4) + 16 * SAMPLES
-        coarse = direct.shared
+        coarse, output = direct.shared, volume_bytes(self.grid.slab(0, slices))
         return Needs(
-            piece=direct.piece + kept + projected + coarse + 3 * tile + 4 * image,
-            advancing=kept + max(direct.advancing, direct.piece + max(stepping, coarse)),
+            piece=kept + max(direct.piece + projected + coarse + 3 * tile + 4 * image, output),
+            advancing=kept + max(direct.advancing, direct.piece + max(stepping, coarse), output),
             advancing_host=direct.advancing_host + 2 * coarse,
             shared=coarse + sum(map(volume_bytes, self._probes)),
             a_view=direct.a_view + math.ceil(1.25 * image),
