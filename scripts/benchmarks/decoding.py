@@ -41,6 +41,7 @@ def write_hdf5(path: Path, stack: np.ndarray, depth: int = 0, **options: Any) ->
         file.create_dataset("data", data=stack, chunks=chunks, **options)
 
 
+HEADER = 256  # as in the TIFF; on some processors a copy from the start of a page is much slower
 GZIP = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 FORMATS: dict[str, Callable[[Path, np.ndarray], None]] = {
     "TIFF, plain": write_tiff,
@@ -71,11 +72,11 @@ def main() -> None:
     out = np.empty_like(stack)
 
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as raw:
-        raw.write(stack.data)
+        raw.writelines([bytes(HEADER), stack.data])
         raw.flush()
 
         def pread(index: int) -> None:
-            os.preadv(raw.fileno(), [out[index]], index * out[index].nbytes)
+            os.preadv(raw.fileno(), [out[index]], HEADER + index * out[index].nbytes)
 
         print(f"| Format | Time over `pread`'s | Gain from {cores} threads |\n|---|---|---|")
         for number, (name, write) in enumerate(FORMATS.items()):

@@ -64,7 +64,10 @@ class Chunks:
                 number, taken, placed = zip(*pieces, strict=True)
                 offset, length, skipped = self._table[number].tolist()
                 file.seek(offset)
-                out[placed] = self._decoded(file.read(length), skipped)[taken] if length else 0
+                part = self._decoded(file.read(length), skipped)[taken] if length else np.zeros(())
+                if part.size == out.size == math.prod(self._sides):  # one whole chunk
+                    return part
+                out[placed] = part
         return out
 
     def _decoded(self, data: Any, skipped: int) -> np.ndarray:
@@ -92,7 +95,8 @@ def _pieces(span: range, side: int) -> list[tuple[int, slice, slice]]:
 
 def _unshuffled(data: Any, settings: tuple[int, ...], size: int) -> np.ndarray:
     stored = np.frombuffer(data, np.uint8)
-    whole, out = len(stored) - len(stored) % settings[0], stored.copy()
+    whole, out = len(stored) - len(stored) % settings[0], np.empty_like(stored)
+    out[whole:] = stored[whole:]
     for byte, plane in enumerate(stored[:whole].reshape(settings[0], -1)):
         out[byte : whole : settings[0]] = plane
     return out
