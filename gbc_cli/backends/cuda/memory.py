@@ -9,6 +9,7 @@ import numpy as np
 from gbc_cli.backends.base import Array
 
 ALLOCATION_FAILED = 2  # to the driver, the runtime and cuFFT alike
+_LARGEST_STAGED = 2**22  # bytes
 # Pinning takes longer than one copy saves, so it is only for downloads that come in series. Those
 # are a few slices each, and one is written to disk while the next is made.
 _OUTBOXES, _MOST_SLICES = 2, 16
@@ -65,7 +66,9 @@ class Outboxes:
 
 
 def upload(array: np.ndarray) -> Array:
-    """This waits, and so needs no second copy of a large array in pinned memory."""
+    """CuPy stages a small array in pinned memory. A large one is waited for, to save that copy."""
+    if array.nbytes <= _LARGEST_STAGED:
+        return cupy.asarray(np.asarray(array, order="C"))
     result = cupy.empty(array.shape, array.dtype)
     result.set(np.asarray(array, order="C"))
     cupy.cuda.get_current_stream().synchronize()

@@ -14,9 +14,10 @@ from gbc_cli.backends.base import Array
 from gbc_cli.backends.cuda.launch import Kernels, in_memory_order, ints, pieces, table
 from gbc_cli.errors import GbcError
 
-# A batch takes 12 bytes a sample, and its plan 8, or up to 64 for an awkward length. This leaves
-# room for the six plans of a volume, and for the frames' inboxes, which stay allocated meanwhile.
-_WORK_BYTES_A_SAMPLE = 192
+# A batch takes 12 bytes a sample, and its plan 8, or up to 64 for an awkward length. The frames'
+# inboxes stay allocated meanwhile.
+_WORK_BYTES_A_SAMPLE = 96
+_MOST_SAMPLES = 2**22  # enough to fill a GPU, and few enough to keep the six plans of a volume
 _PLANS_SHARE = 0.3
 _MOST_LINES = 2**19  # that one launch can reach
 _BAND = 32  # rows; batches that differ by less share a plan
@@ -31,7 +32,7 @@ def cosine_transform(kernels: Kernels, volume: Array, inverse: bool, work_bytes:
         return
     for axis, length in enumerate(dense.shape):
         total, stride = dense.size // length, math.prod(dense.shape[axis + 1 :])
-        most = int(np.clip(work_bytes // (_WORK_BYTES_A_SAMPLE * length), 1, _MOST_LINES))
+        most = _lines_a_batch(length, work_bytes)
         count, half = math.ceil(total / math.ceil(total / most)), length // 2 + 1
         each_sample, each_frequency = (
             (1, count, n) if stride == 1 else (1, n, count) for n in (length, half)
@@ -69,7 +70,7 @@ def convolve_rows(
     images, out = images[:, first : first + band], out[:, first : first + band]
 
     response = table(np.fft.rfft(taps, length) / length, np.complex64)
-    factors, most = table(weights[:, None]), work_bytes // (_WORK_BYTES_A_SAMPLE * length)
+    factors, most = table(weights[:, None]), _lines_a_batch(length, work_bytes)
     with _planning(work_bytes):
         for views in pieces(len(images), most // band):
             for some in pieces(band, most):
@@ -80,6 +81,11 @@ def convolve_rows(
                 lines *= response
                 lines = irfft(lines, length, norm="forward", overwrite_x=True)
                 out[views, some] = lines[:, :, columns - 1 : len(taps)]
+
+
+def _lines_a_batch(length: int, work_bytes: int) -> int:
+    samples = min(work_bytes // _WORK_BYTES_A_SAMPLE, _MOST_SAMPLES)
+    return int(np.clip(samples // length, 1, _MOST_LINES))
 
 
 def _factors(length: int, inverse: bool) -> np.ndarray:

@@ -73,6 +73,7 @@ def limit_memory(gpu):
     pool = cupy.get_default_memory_pool()
 
     def limit(size):
+        cupy.fft.config.get_plan_cache().clear()
         gc.collect()
         pool.free_all_blocks()
         pool.set_limit(size=pool.total_bytes() + size)

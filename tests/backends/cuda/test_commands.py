@@ -12,10 +12,10 @@ from tests.scans import Experiment, paper_geometry
 CPU, CUDA = {"compute.device": "cpu"}, {"compute.device": "cuda"}
 # A column of the phantom, tall enough to be worth splitting.
 TALL = {
-    "volume": {"shape": [96, 20, 18], "voxel_size": 2, "centre": [3, -2, 1]},
-    "reconstruction.low_pad": {"coarsening": 4, "reach": 1},
+    "volume": {"shape": [160, 30, 28], "voxel_size": 1, "centre": [3, -2, 1]},
+    "reconstruction.low_pad": {"coarsening": 8, "halo": 1, "reach": 1},
 }
-SMALL_CARD = 2_400_000  # bytes
+SMALL_CARD = 1_700_000  # bytes
 
 pytestmark = pytest.mark.usefixtures("gpu")
 
@@ -27,7 +27,7 @@ def assert_matches(actual, expected):
 
 
 def small_scan(folder):
-    mapping = paper_geometry(20, 160)
+    mapping = paper_geometry(20, 80)
     mapping["geometry"]["detector"]["shape"] = [44, 50]
     mapping["volume"].update(shape=[22, 20, 18], centre=[3, -2, 1])
     return Experiment(folder, mapping)
@@ -91,7 +91,7 @@ def test_simulating_a_volume_of_voxels(phantom, tmp_path):
 
 def test_a_sphere_and_its_refinement(tmp_path):
     scan = small_scan(tmp_path)
-    scan.mapping["geometry"]["trajectory"] = {"kind": "sphere", "views": 100}
+    scan.mapping["geometry"]["trajectory"] = {"kind": "sphere", "views": 60}
     scan.simulate(CPU)
     for changes in ({}, {"reconstruction.refine.passes": 1}):
         assert_matches(scan.reconstruct(CUDA | changes), scan.reconstruct(CPU | changes))

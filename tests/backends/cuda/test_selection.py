@@ -147,6 +147,7 @@ def test_an_upload_does_not_wait_for_the_last_batchs_kernels(machine, new_backen
         images *= 2
         last_batch = stream.record()
         backend.prepare(frames, np.arange(12), preparation, images)
+        backend.upload(np.arange(12))
         assert not last_batch.done
 
 
@@ -164,8 +165,8 @@ def test_downloads_in_series_take_turns_in_two_pinned_buffers(machine, new_backe
     np.testing.assert_array_equal(np.concatenate(kept), values)
 
 
-def test_plans_serve_every_transform_of_a_shape(machine, new_backend, limit_memory):
-    limit_memory(2**24)
+def test_plans_serve_every_transform_of_a_shape(machine, new_backend, monkeypatch):
+    monkeypatch.setattr("gbc_cli.backends.cuda.transforms._MOST_SAMPLES", 10_000)
     backend = new_backend()
     volume = backend.volume((37, 30, 24))
     for inverse in (False, True) * 2:

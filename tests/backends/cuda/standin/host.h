@@ -2,15 +2,12 @@
 // a loop that runs the launches that arrive on stdin, one thread after another.
 
 #include <fcntl.h>
-#include <math.h>
 #include <sys/mman.h>
 
-#include <algorithm>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
 #include <utility>
-#include <vector>
 
 #define __global__
 #define __device__
@@ -21,8 +18,14 @@ struct alignas(16) float4 { float x, y, z, w; };
 struct dim3 { unsigned x, y, z; };
 static dim3 gridDim, blockDim, blockIdx, threadIdx;
 
-using std::max, std::min;
 #define INTRINSIC __attribute__((always_inline)) inline
+// <algorithm> and <math.h> would take longer to compile than the kernels.
+template <typename T> INTRINSIC T min(T a, T b) { return a < b ? a : b; }
+template <typename T> INTRINSIC T max(T a, T b) { return a > b ? a : b; }
+extern "C" {
+float ceilf(float), fabsf(float), floorf(float), hypotf(float, float), logf(float), sqrtf(float);
+double fabs(double), fmax(double, double);
+}
 // The C library's are calls, which would take most of the time.
 #define fminf(a, b) smaller(a, b)
 #define fmaxf(a, b) larger(a, b)
