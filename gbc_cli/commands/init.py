@@ -2,7 +2,6 @@
 
 import logging
 import os
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,8 +12,7 @@ from gbc_cli.config.syntax import parse_yaml
 from gbc_cli.config.template import Entry, commented, example_text, template
 from gbc_cli.errors import InputError
 from gbc_cli.io.keeping import keeping_output, set_aside
-from gbc_cli.io.projections.formats import open_frames
-from gbc_cli.io.scanners.draft import Draft
+from gbc_cli.io.scanners.draft import Draft, first_frame
 from gbc_cli.io.scanners.makers import read_scanner
 from gbc_cli.io.tables import write_stage_table, write_vectors
 from gbc_cli.text import write_text
@@ -109,18 +107,18 @@ def _listing(draft: Draft, config: Path) -> tuple[str, Path] | None:
 
 def _count_frames(draft: Draft, file: Path) -> int:
     """Frames that were binned or cropped since would make every length wrong."""
-    if not (files := sorted(draft.frames.parent.glob(draft.frames.name))):
+    if (frame := first_frame(draft.frames)) is None:
         return 0
-    with closing(open_frames(files[0])) as first:
-        if first.shape[1:] != draft.shape:
-            raise InputError(
-                "{} has {} × {} pixels, but {} states {} × {}".format(
-                    files[0], *first.shape[1:], file.name, *draft.shape
-                )
+    if frame.shape != draft.shape:
+        raise InputError(
+            "{} has {} × {} pixels, but {} states {} × {}".format(
+                draft.frames, *frame.shape, file.name, *draft.shape
             )
-    if not draft.views <= len(files) <= draft.views + 1:
-        log.warning("%s states %d views, but there are %d frames", file, draft.views, len(files))
-    return len(files)
+        )
+    count = len(list(draft.frames.parent.glob(draft.frames.name)))
+    if not draft.views <= count <= draft.views + 1:
+        log.warning("%s states %d views, but there are %d frames", file, draft.views, count)
+    return count
 
 
 def _seen_from(folder: Path, path: Path) -> str:

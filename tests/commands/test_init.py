@@ -15,7 +15,7 @@ from gbc_cli.config.loading import load_config
 from gbc_cli.config.reconstruction import Volume
 from gbc_cli.errors import InputError
 
-R, L, PITCH, ROWS, COLUMNS, VIEWS, WHITE = 20.0, 50.0, 0.5, 36, 48, 72, 50_000
+R, L, PITCH, ROWS, COLUMNS, VIEWS, WHITE = 20.0, 50.0, 0.5, 36, 48, 72, 14_000
 BEADS = np.array([[1.7, 0.6, 1.0, 0.8, 0.5], [-0.9, -1.4, -1.2, 1.0, 0.3]])  # x, y, z, radius, μ
 TURN = 5.0 * np.arange(VIEWS + 1)
 

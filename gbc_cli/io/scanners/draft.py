@@ -1,6 +1,7 @@
 """What a maker's module makes of a scanner's file: commented keys, and perhaps a file of views."""
 
 import glob
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from gbc_cli.config.template import Entry
 from gbc_cli.errors import InputError
+from gbc_cli.io.projections.formats import open_frames
 
 ALIGN = "gbc align finds it from the frames."
 # The sign of the source's angle, by where the side of the sample nearest the source moves to.
@@ -62,7 +64,12 @@ class Draft:
         if level:
             self.set("projections.open_beam", round(level), comment)
             return
-        self.set("projections.open_beam", 60_000, "A placeholder: the scanner states no level.")
+        frame = first_frame(self.frames)
+        if frame is not None and (bright := float(np.nanquantile(frame, 0.99))) > 0:
+            guess, origin = float(f"{bright:.4g}"), "the brightest part of the first frame"
+        else:
+            guess, origin = 60_000, "a placeholder"
+        self.set("projections.open_beam", guess, f"The scanner states no level; this is {origin}.")
         self.set(
             "corrections.drift",
             True,
@@ -79,6 +86,15 @@ def numbered(folder: Path, prefix: str, digits: int, count: int, suffix: str = "
     return folder / (
         pattern + next((s for s in spellings if any(folder.glob(pattern + s))), suffix)
     )
+
+
+def first_frame(frames: Path) -> np.ndarray | None:
+    if (path := min(frames.parent.glob(frames.name), default=None)) is None:
+        return None
+    with closing(open_frames(path)) as stack:
+        frame = np.empty(stack.shape[1:], stack.dtype)
+        stack.read(0, slice(0, len(frame)), frame)
+    return frame
 
 
 def undescribable(path: Path, kind: str, instead: str = "") -> InputError:

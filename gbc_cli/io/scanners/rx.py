@@ -1,15 +1,13 @@
 """RX Solutions: `unireconstruction.xml`, and `geom.csv` with four points for each view."""
 
 import re
-from contextlib import closing
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.formats import open_frames
-from gbc_cli.io.scanners.draft import Draft, numbered, undescribable
+from gbc_cli.io.scanners.draft import Draft, first_frame, numbered, undescribable
 from gbc_cli.io.scanners.files import Settings, cells_of, numbers_of, scanner_text
 
 XML_NAME, CSV_NAMES = "unireconstruction.xml", ("geom.csv", "geometry.csv")
@@ -93,9 +91,8 @@ def _read_points(path: Path) -> tuple[Path, np.ndarray]:
 
 def _shape(xml: _Xml, frames: Path, panel: np.ndarray) -> tuple[int, int]:
     """Neither file states it. It is a frame's, or else the panel's size in pixels."""
-    if first := min(frames.parent.glob(frames.name), default=None):
-        with closing(open_frames(first)) as frame:
-            return frame.shape[1:]
+    if (frame := first_frame(frames)) is not None:
+        return frame.shape[0], frame.shape[1]
     voxel, geometry = xml["volume_acquisition/voxelSize"], xml["acquisitioninfo/geometry"]
     if voxel.text("X", ""):
         pixels = panel / voxel.length("X") * geometry.length("sod") / geometry.length("sdd")
