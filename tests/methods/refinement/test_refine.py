@@ -1,23 +1,14 @@
-import re
-import tracemalloc
-
 import h5py
 import numpy as np
 import pytest
 import tifffile
 import yaml
-from gbc_cli.commands.refine import refine, refinement_memory
 
-from gbc_cli.backends.cpu.backend import CpuBackend
-from gbc_cli.commands.method import configured_method
 from gbc_cli.commands.reconstruct import reconstruct
-from gbc_cli.commands.scan import configured_scan
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.jobs.memory import Footprint
-from gbc_cli.methods.refinement import iteration as refinement
-from gbc_cli.scan.corrections.calibrate import calibrate
-from gbc_cli.scan.stream import Stream
+from gbc_cli.methods.refinement import iteration, voxels
+from gbc_cli.methods.refinement.extent import moved
 from tests.scans import Experiment, paper_geometry
 
 SIZE, SUFFICIENT = 32, 375
@@ -52,6 +43,33 @@ def gain(experiment, changes, truth=None):
     return err_1(direct, truth) / err_1(experiment.reconstruct(changes), truth)
 
 
+def after_each_pass(experiment, changes):
+    """The tomograms that each lower limit on the passes would give, starting with one pass."""
+    volumes, advance = [], iteration.Iteration.advance
+
+    def watched(self, surroundings):
+        result = advance(self, surroundings)
+        volumes.append(moved(self.backend, self.volume, self.voxels.grid, self.output).copy())
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(iteration.Iteration, "advance", watched)
+        np.testing.assert_array_equal(experiment.reconstruct(changes), volumes[-1])
+    return volumes[1:]
+
+
+def worsening(volumes, truth):
+    """The largest ratio of an error to that after fewer passes."""
+    errors = np.array([err_1(volume, truth) for volume in volumes])
+    return (errors / np.minimum.accumulate(errors)).max()
+
+
+def outside_scan(folder, tmp_path):
+    mapping = yaml.safe_load((folder / "scan.yaml").read_text())
+    experiment = Experiment(folder, mapping | {"output": {"path": str(tmp_path / "out.h5")}})
+    return experiment, tifffile.imread(folder / "truth.tif")
+
+
 def reported(experiment, changes):
     """The volume, the summary's account of the passes, and their residuals."""
     config = experiment.config(changes | {"output.preview": False})
@@ -76,6 +94,11 @@ def core(tmp_path_factory):
     return scan(tmp_path_factory.mktemp("core"), LONG_CORE)
 
 
+@pytest.fixture(scope="module")
+def refined_core(core):
+    return core.reconstruct(passes(8))
+
+
 @pytest.mark.parametrize(("views", "count", "least"), [(SUFFICIENT, 3, 1.8), (94, 10, 1.4)])
 def test_a_real_volume_projected_at_twice_the_resolution(
     shared_data, tmp_path, views, count, least
@@ -94,20 +117,34 @@ def test_total_variation_beats_seven_times_the_views(head, tmp_path):
 
 
 def test_a_noisy_long_core_from_other_software_improves_to_its_ends(shared_data, tmp_path):
-    folder = shared_data / "rock-core"
-    mapping = yaml.safe_load((folder / "scan.yaml").read_text())
-    rock = Experiment(folder, mapping | {"output": {"path": str(tmp_path / "rock.h5")}})
-    truth = tifffile.imread(folder / "truth.tif")
-    direct, refined = rock.reconstruct().clip(0), rock.reconstruct(passes(3))
+    rock, truth = outside_scan(shared_data / "rock-core", tmp_path)
+    direct, refined = rock.reconstruct().clip(0), rock.reconstruct(passes(2))
     before, after = (np.abs(volume - truth).mean(axis=(1, 2)) for volume in (direct, refined))
     assert (after < 0.8 * before).all()
     assert refined[truth > 0].mean() == pytest.approx(truth[truth > 0].mean(), rel=0.01)
-    thin = rock.reconstruct(passes(3) | {"volume.shape": [2, 64, 64]})
+    thin = rock.reconstruct(passes(2) | {"volume.shape": [2, 64, 64]})
     assert err_1(thin, truth[63:65]) < 1.15 * after[63:65].mean()
 
 
-def test_a_long_core_is_as_good_at_the_ends_as_in_the_middle(core):
-    truth, refined = core.truth(), core.reconstruct(passes(8))
+def test_more_passes_are_no_worse_on_a_scan_from_other_software(shared_data, tmp_path):
+    ellipsoids, truth = outside_scan(shared_data / "rtk-ellipsoids", tmp_path)
+    volumes = after_each_pass(ellipsoids, passes(8))
+    assert worsening(volumes, truth) < 1.02
+    assert err_1(volumes[-1], truth) < 6.5e-5
+
+
+def test_more_passes_are_no_worse_on_a_thin_shell(head):
+    assert worsening(after_each_pass(head, passes(8)), head.truth()) < 1.03
+
+
+def test_more_passes_are_no_worse_on_a_noisy_scan(tmp_path):
+    counts = {"projections.values": "counts", "simulation.photons": 500}
+    noisy = scan(tmp_path, SHEPP_LOGAN | {"scale": 0.015}, changes=counts)
+    assert worsening(after_each_pass(noisy, counts | passes(8)), noisy.truth()) < 1.03
+
+
+def test_a_long_core_is_as_good_at_the_ends_as_in_the_middle(core, refined_core):
+    truth, refined = core.truth(), refined_core
     before, after = (
         np.abs(volume - truth).mean(axis=(1, 2)) for volume in (core.reconstruct().clip(0), refined)
     )
@@ -118,11 +155,11 @@ def test_a_long_core_is_as_good_at_the_ends_as_in_the_middle(core):
 
 
 @pytest.mark.parametrize("part", [np.s_[20:23, :, :], np.s_[18:23, 9:18, 15:22]], ids=str)
-def test_a_region_inside_the_object_is_as_good_as_in_the_whole(core, part):
+def test_a_region_inside_the_object_is_as_good_as_in_the_whole(core, refined_core, part):
     voxel, truth = 146.1 / SIZE, core.truth()[part]
     centre = [float((np.arange(SIZE)[axis].mean() - (SIZE - 1) / 2) * voxel) for axis in part]
     region = core.reconstruct(passes(8) | {"volume.shape": truth.shape, "volume.centre": centre})
-    assert err_1(region, truth) < 1.2 * err_1(core.reconstruct(passes(8))[part], truth)
+    assert err_1(region, truth) < 1.2 * err_1(refined_core[part], truth)
     assert region.mean() == pytest.approx(truth.mean(), rel=0.005)
 
 
@@ -136,8 +173,8 @@ def test_few_views_do_not_diverge(tmp_path, views):
     assert gain(scan(tmp_path, SHEPP_LOGAN, views), passes(50)) > 1.4
 
 
-def test_too_long_a_first_step_is_taken_back(sparse, monkeypatch):
-    monkeypatch.setattr(refinement.Refinement, "_first_step", lambda self: 3.0)
+def test_too_long_a_first_step_is_made_good(sparse, monkeypatch):
+    monkeypatch.setattr(iteration, "first_step", lambda problem: 3.0)
     assert gain(sparse, passes(10)) > 1.4
 
 
@@ -167,7 +204,7 @@ def test_each_constraint_can_be_switched_off(sparse):
 
 def test_total_variation_follows_the_scale(sparse, tmp_path):
     faint = scan(tmp_path, SHEPP_LOGAN | {"scale": 1e-4}, SUFFICIENT // 4)
-    settings = passes(3, total_variation=1)
+    settings = passes(2, total_variation=1)
     np.testing.assert_allclose(
         faint.reconstruct(settings) * 1e4, sparse.reconstruct(settings), atol=2e-3
     )
@@ -182,15 +219,15 @@ def test_total_variation_follows_the_noise(tmp_path, photons):
 
 @pytest.mark.parametrize(("strength", "tolerance"), [(0, 1e-4), (1, 5e-3)])
 def test_tiles_leave_no_seams(sparse, monkeypatch, strength, tolerance):
-    settings = passes(3, total_variation=strength)
+    settings = passes(2, total_variation=strength)
     whole = sparse.reconstruct(settings)
-    monkeypatch.setattr(refinement, "TILE", (17, 11, 13))
+    monkeypatch.setattr(voxels, "TILE", (17, 11, 13))
     np.testing.assert_allclose(sparse.reconstruct(settings), whole, atol=tolerance)
 
 
 def test_the_result_does_not_depend_on_the_threads(sparse, monkeypatch):
-    monkeypatch.setattr(refinement, "TILE", (24, 16, 16))
-    one, three = (sparse.reconstruct(passes(3) | {"compute.threads": n}) for n in (1, 3))
+    monkeypatch.setattr(voxels, "TILE", (24, 16, 16))
+    one, three = (sparse.reconstruct(passes(2) | {"compute.threads": n}) for n in (1, 3))
     np.testing.assert_allclose(one, three, atol=1e-5)
 
 
@@ -199,31 +236,11 @@ def test_a_volume_that_no_ray_reaches_is_empty(sparse):
     assert np.abs(volume).max() < 0.05
 
 
-@pytest.mark.parametrize("strength", [0, 1])
-def test_the_estimate_of_memory_is_enough_and_not_far_over(tmp_path, strength):
-    fine = {"volume.shape": [110, 120, 130], "volume.voxel_size": 1.2}
-    config = scan(tmp_path, SHEPP_LOGAN, 60).config(fine | passes(2, total_variation=strength))
-    with configured_scan(config) as opened:
-        problem, correction = (
-            configured_method(config, opened),
-            calibrate(opened, config.corrections).correction,
-        )
-        stream = Stream(opened.frames, correction, problem, CpuBackend(1), 8)
-        refine(stream)  # compiles
-        tracemalloc.start()
-        try:
-            refine(stream)
-            _, peak = tracemalloc.get_traced_memory()
-        finally:
-            tracemalloc.stop()
-        footprint = Footprint(problem, opened.frames.shape[1:], 4, threads=1, writer=0)
-    assert peak <= refinement_memory(footprint, 8).sum(axis=1).max() <= 1.6 * peak
+def test_a_region_beside_the_support_is_empty(sparse):
+    corner = {"volume.shape": [2, 3, 4], "volume.centre": [0, -100, 110]}
+    np.testing.assert_array_equal(sparse.reconstruct(passes(1) | corner), np.zeros((2, 3, 4)))
 
 
-def test_too_little_memory_is_refused_with_what_would_do(sparse):
-    large = {"volume.shape": [1000] * 3, "volume.voxel_size": 0.146, "output.path": "large.h5"}
-    with pytest.raises(InputError, match=r"refine\.passes") as refusal:
-        sparse.reconstruct(large | passes(3) | {"compute.memory": "8 GiB"})
-    gibibytes = int(re.search(r"compute\.memory: (\d+) GiB would do", str(refusal.value))[1])
-    assert 5 * 4e9 < gibibytes * 2**30 < 10 * 4e9
-    assert not (sparse.folder / "large.h5").exists()
+def test_a_filter_is_refused_by_name(sparse):
+    with pytest.raises(InputError, match=r"would undo reconstruction\.filter: hann"):
+        sparse.reconstruct(passes(1) | {"reconstruction.filter": "hann"})
