@@ -68,9 +68,11 @@ def fit_hardening(
     backend = select_backend(machine.model_copy(update={"device": "cpu"}))
     trials = Trials(scan, calibration, settings, backend, diameter)
     method = trials.overview(2 * trials.sample.radius / _ACROSS, _middle(trials), _SURPLUS)
-    fit = _fit(*zip(*(_unexplained(trials, method, power) for power in (1, 2, 3)), strict=True))
+    powers, left = zip(*(_unexplained(trials, method, power) for power in (1, 2, 3)), strict=True)
     resources.release_freed_memory()
-    return _judged(fit, is_circle=method.name == "fdk")
+    if not powers[0].sum() > np.abs(powers[0]).sum() / 2:
+        return _unfitted("the rays within the support meet little but air")
+    return _judged(_fit(np.array(powers, float), np.array(left, float)), is_circle=method.name == "fdk")
 
 
 def _middle(trials: Trials) -> np.ndarray:
@@ -134,10 +136,8 @@ def _blurring(pixels: int, deviation: float) -> np.ndarray:
     return np.asarray(np.exp(-(apart**2) / 2) / (deviation * math.sqrt(math.tau)), np.float32)
 
 
-@np.errstate(all="ignore")
-def _fit(measured: tuple[np.ndarray, ...], unexplained: tuple[np.ndarray, ...]) -> _Fit:
+def _fit(powers: np.ndarray, left: np.ndarray) -> _Fit:
     """The mean is held, or else the least disagreement would be that of no values at all."""
-    powers, left = np.array(measured, float), np.array(unexplained, float)
     sums, sizes, products = powers.sum(axis=1), powers @ powers.T, left @ left.T
 
     def norm(coefficients: np.ndarray, gram: np.ndarray) -> np.ndarray:
@@ -160,8 +160,6 @@ def _fit(measured: tuple[np.ndarray, ...], unexplained: tuple[np.ndarray, ...]) 
 
 def _judged(fit: _Fit, *, is_circle: bool) -> tuple[float, ...]:
     log.debug("beam hardening: %s", fit)
-    if not np.isfinite([fit.after, fit.response]).all():
-        return _unfitted("no ray crosses a sample within the support")
     explained = math.sqrt(max(fit.before**2 - fit.after**2, 0)) * (fit.coefficients[1] > 0)
     left = fit.after if explained else fit.before
     cause = "this scan can hardly tell it from a denser rim"

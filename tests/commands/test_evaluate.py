@@ -1,5 +1,6 @@
 import json
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -7,15 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from gbc_cli import reconstruct, simulate
 from gbc_cli.calibration.metrics import ErrorSums
 from gbc_cli.commands import evaluate as pipeline
 from gbc_cli.commands.evaluate import evaluate
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.config.output import Output
 from gbc_cli.errors import InputError
-from gbc_cli.figures.comparison import draw_comparison
+from gbc_cli.figures.comparison import draw_comparison, grey_window
+from gbc_cli.figures.slices import MidPlanes
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
+from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from tests.tomograms import write_tomogram
 
 GRID = Grid.centred((20, 5, 10), 0.5)
@@ -139,6 +143,7 @@ def test_metrics_survive_a_report_that_cannot_be_written(tmp_path, caplog):
     [
         ({"reference": "absent.tif"}, "evaluation.reference"),
         ({"report": "truth.tif"}, "something else"),
+        ({"limits": {"noise": 1}}, "limits.noise cannot apply"),
         ({"figure": "figure.doc"}, "evaluation.figure"),
         ({"compute": {"memory": "1 MiB"}}, "MiB would do"),
     ],
@@ -148,8 +153,75 @@ def test_bad_input(tmp_path, keys, message):
         evaluate(prepare(tmp_path, TRUTH, **keys), overwrite=True)
 
 
+def test_a_16_bit_reference_is_calibrated(tmp_path):
+    config = prepare(tmp_path, TRUTH, reference="levels.h5")
+    with h5py.File(tmp_path / "levels.h5", "w") as file:
+        file["volume"] = np.rint((TRUTH - 1) / 1e-4).astype(np.uint16)
+        file["volume"].attrs.update(scale_factor=1e-4, add_offset=1.0)
+    assert evaluate(config).metrics["err_inf"] < 1e-4
+
+
+@pytest.mark.parametrize("size", [0.5, 0.4])
+def test_another_voxel_size_is_named_beside_ours(tmp_path, caplog, size):
+    config = prepare(tmp_path, TRUTH)
+    stated = {"resolution": (1e-3 / size,) * 2, "metadata": {"spacing": 1e3 * size, "unit": "um"}}
+    tifffile.imwrite(tmp_path / "truth.tif", TRUTH[:, None], imagej=True, **stated)
+    evaluate(config)
+    expected = ["the reference's voxel size is 0.4 mm and the tomogram's 0.5 mm"] * (size != 0.5)
+    assert [message.split(";")[0] for message in caplog.messages] == expected
+
+
+def test_which_scans_have_a_phantom(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(pipeline, "draw_quality", lambda path, *_: path.touch())
+    geometry = {"source_to_axis": 20, "source_to_detector": 40}
+    geometry["trajectory"] = {"kind": "circle", "views": 60}
+    geometry["detector"] = {"pixel_size": 1, "shape": [20, 24]}
+
+    def config(scan="scan.tif", **sections):
+        files = {"projections": {"path": scan, "values": "line_integrals"}}
+        files["output"] = {"path": "t.h5", "preview": False}
+        return config_from_dict({"geometry": geometry, **files, **sections}, tmp_path)
+
+    simulate(config())
+    reconstruct(config())
+    err_1, limited = evaluate(config()).metrics["err_1"], {"limits": {"err_1": 0}}
+    assert evaluate(config(evaluation=limited), no_reference=True).noise > 0
+    assert "not checking evaluation.limits.err_1" in caplog.text
+
+    tifffile.imwrite(tmp_path / "foreign.tif", tifffile.imread(tmp_path / "scan.tif"))
+    (tmp_path / "scan.tif").unlink()
+    assert evaluate(config()).metrics["err_1"] == err_1
+
+    reconstruct(config("foreign.tif"), overwrite=True)
+    assert "err_1" not in evaluate(config("foreign.tif")).metrics
+    described = config("foreign.tif", simulation={"phantom": {"scale": 1}})
+    assert evaluate(described).metrics["err_1"] == pytest.approx(err_1)
+    with pytest.raises(InputError, match="no reference"):
+        evaluate(config("foreign.tif", evaluation=limited))
+    (tmp_path / "foreign.tif").unlink()
+    with pytest.raises(InputError, match=r"foreign\.tif does not exist"):
+        evaluate(config("foreign.tif"))
+
+
+def test_the_grey_window_is_on_faint_features_if_they_can_be_seen():
+    def planes(volume):
+        found = MidPlanes(volume.shape)
+        for index, image in enumerate(volume):
+            found.add(index, image)
+        return found
+
+    head = Ellipsoids.shepp_logan(1.0, (0, 0, 0), 1.0).voxelised(Grid.centred((48, 48, 40), 0.04))
+    noise = np.random.default_rng(0).normal(size=head.shape)
+    assert grey_window(planes(head + noise / 200), planes(head)) == pytest.approx((0.98, 1.06))
+    assert grey_window(planes(head + noise / 10), planes(head)) == planes(head).grey_range()
+    assert grey_window(planes(TRUTH), planes(TRUTH)) == planes(TRUTH).grey_range()
+
+
+@pytest.mark.filterwarnings("error:Glyph")
 @pytest.mark.parametrize("volume", [flawed(), TRUTH * np.nan], ids=["flawed", "nan"])
 def test_the_figure_is_drawn(tmp_path, monkeypatch, volume):
     monkeypatch.setattr(pipeline, "draw_comparison", draw_comparison)
-    with Image.open(evaluate(prepare(tmp_path, volume)).figure) as image:
+    config = prepare(tmp_path, volume)
+    renamed = Output(path=config.output.path.rename(tmp_path / "échantillon 岩.h5"))
+    with Image.open(evaluate(config.model_copy(update={"output": renamed})).figure) as image:
         assert len(np.unique(image.convert("L"))) > 200
