@@ -26,6 +26,9 @@ PROCESSORS = {
     "no-avx": {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2"},
 }
 
+# For errors over the whole box, which smoother corners would lower for no merit.
+FULL_CORNERS = {"reconstruction.low_pad.coarse_corners": False}
+
 _SWITCHES = {
     "+ antialiasing": "window.soften",
     "+ weight normalisation": "normalisation.enabled",
@@ -35,9 +38,9 @@ _SWITCHES = {
 # The paper's regularisations, switched on one by one, with its padding, weights and DC rule.
 ABLATION = {
     step: {f"reconstruction.{key}": n < count for n, key in enumerate(_SWITCHES.values())}
+    | FULL_CORNERS
     | {
         "reconstruction.low_pad.padding": 1.2,
-        "reconstruction.low_pad.coarse_corners": False,
         "reconstruction.view_areas": "equal",
         "reconstruction.dc": "paper",
     }

@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 import matplotlib.pyplot as plt
 import numpy as np
-from harness import ABLATION, RADIUS, errors, gbc, paper_geometry, simulated_once
+from harness import ABLATION, FULL_CORNERS, RADIUS, errors, gbc, paper_geometry, simulated_once
 from scipy.ndimage import binary_erosion
 
 from gbc_cli.geometry.grid import Grid
@@ -29,7 +29,7 @@ BRAIN_RANGE = {"vmin": 0.985, "vmax": 1.07}
 
 def reconstructed(config: Path, settings: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
     """The tomogram, and its metrics with the time that the command took."""
-    words = [f"{key}={value}" for key, value in settings.items()]
+    words = [f"{key}={value}" for key, value in {**settings, **FULL_CORNERS}.items()]
     seconds = gbc("reconstruct --overwrite", config, *words).seconds
     with h5py.File(config.with_name("tomogram.h5")) as file:
         return file["entry/data/data"][...], errors(config, *words) | {"seconds": seconds}

@@ -1,6 +1,7 @@
-"""The CPU's speed beside RTK's, with the same threads in one run. See docs/performance.md.
+"""The CPU's speed beside RTK's or an earlier checkout's, in one run. See docs/performance.md.
 
 python scripts/benchmarks/speed.py --rtk-python PYTHON_WITH_ITK_RTK [whole kernel counts ...]
+python scripts/benchmarks/speed.py --earlier CHECKOUT [earlier earlier_pass]
 """
 
 import argparse
@@ -23,8 +24,8 @@ from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.resources import allowed_cores
 
 HERE = Path(__file__).parent
+OURS = HERE.parents[1]
 RTK_VIEWS = 100
-TARGETS = ("native", "avx2")
 RECONSTRUCT = "reconstruct --overwrite"
 
 
@@ -42,12 +43,36 @@ class Benchmarks:
         angles, heights = low_discrepancy(len(frames), RADIUS, 3.84 * RADIUS)
         pixel, voxel = 4.86 * RADIUS / len(frames[0]), 1.461 * RADIUS / self.size
         rtk = self._rtk_timer(frames, angles, heights, pixel, voxel, self.size)
-        ours = [self._timer(config, target) for target in TARGETS]
+        ours = [self._timer(config, target) for target in self.options.processors]
         theirs, *times = self._in_turn(lambda: self.views * rtk(), *ours)
         print(f"RTK's backprojection, scaled from {len(frames)} views: {spread(theirs)} s")
-        for target, seconds in zip(TARGETS, times, strict=True):
+        for target, seconds in zip(self.options.processors, times, strict=True):
             print(f"{target}: {spread(seconds)} s, {spread(theirs / seconds)} times faster")
-        print(f"err_1 {errors(config)['err_1']:.4f}")
+        print(f"err_1 within the support {_err_1(config):.4f}")
+
+    def earlier(self) -> None:
+        """A whole warm command against that of an earlier checkout."""
+        config = self._simulated("ideal", paper_geometry(self.size, self.views))
+        for target in self.options.processors:
+            timers, found = [], []
+            for checkout in (self.options.earlier, OURS):
+                timers.append(self._timer(config, target, checkout))
+                found.append(_err_1(config))
+            before, now = self._in_turn(*timers)
+            print(f"{target}: {spread(before)} s, now {spread(now)}: {spread(before / now)} times")
+            print(f"  err_1 within the support {found[0]:.6f}, now {found[1]:.6f}", end=": ")
+            print(f"{found[1] / found[0] - 1:+.2%}")
+
+    def earlier_pass(self) -> None:
+        """The same for what a second pass of refinement adds."""
+        config = self._simulated("ideal", paper_geometry(self.size, self.views))
+        timers = [
+            self._timer(config, "native", checkout, f"reconstruction.refine.passes={passes}")
+            for checkout in (self.options.earlier, OURS)
+            for passes in (1, 2)
+        ]
+        before, now = np.diff(np.reshape(self._in_turn(*timers), (2, 2, -1)), axis=1)[:, 0]
+        print(f"a pass: {spread(before)} s, now {spread(now)}: {spread(before / now)} times")
 
     def kernel(self) -> None:
         """Views that see every voxel, in a process for each kind of processor."""
@@ -93,7 +118,7 @@ class Benchmarks:
         for views in (561, 7 * 561):
             fast, reference = (
                 gbc(RECONSTRUCT, config, f"projections.views.stop={views}", *settings)
-                and errors(config)["err_1"]
+                and _err_1(config)
                 for settings in (self.compute, plain)
             )
             print(f"{views} views: err_1 {fast:.6f} against {reference:.6f}", end=", ")
@@ -107,9 +132,19 @@ class Benchmarks:
         rounds = [[measure() for measure in measurements] for _ in range(self.options.repeats)]
         return [np.array(results) for results in zip(*rounds, strict=True)]
 
-    def _timer(self, config: Path, target: str = "native") -> Callable[[], float]:
+    def _timer(
+        self, config: Path, target: str = "native", checkout: Path = OURS, *settings: str
+    ) -> Callable[[], float]:
+        environment = PROCESSORS[target] | {
+            "PYTHONPATH": str(checkout.resolve()),
+            "PYTHONSAFEPATH": "1",  # or else a checkout in the working directory would win
+            "PYTHONDONTWRITEBYTECODE": "",
+            "PYTHONPYCACHEPREFIX": str(self.folder.resolve() / "bytecode"),
+        }
+
         def seconds() -> float:
-            return gbc(RECONSTRUCT, config, *self.compute, environment=PROCESSORS[target]).seconds
+            run = gbc(RECONSTRUCT, config, *self.compute, *settings, environment=environment)
+            return run.seconds
 
         seconds()  # fills the caches
         return seconds
@@ -138,6 +173,11 @@ def spread(values: np.ndarray) -> str:
     return f"{np.median(values):.3g} ({values.min():.3g} to {values.max():.3g})"
 
 
+def _err_1(config: Path) -> float:
+    """Within the support, since smoother corners are no merit."""
+    return float(errors(config)["support"]["err_1"])
+
+
 def _printed_json(command: list, environment: dict[str, str]) -> Any:
     run = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout)
@@ -148,6 +188,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmarks", nargs="*", help=f"of {', '.join(names)}; by default all")
     parser.add_argument("--rtk-python", default=sys.executable)
+    parser.add_argument("--earlier", type=Path, help="a checkout to compare with")
+    parser.add_argument("--processors", nargs="+", choices=PROCESSORS, default=["native", "avx2"])
     parser.add_argument("--threads", type=int, default=allowed_cores())
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--views", type=int, default=3000)
@@ -156,6 +198,12 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.benchmarks) - set(names):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
+    comparisons = {name for name in names if name.startswith("earlier")}
+    if options.earlier or comparisons & set(options.benchmarks):
+        if not (options.earlier and (options.earlier / "gbc_cli").is_dir()):
+            parser.error("--earlier must name a checkout of this project")
+    else:
+        names = [name for name in names if name not in comparisons]
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.folder or Path(temporary)
         folder.mkdir(parents=True, exist_ok=True)

@@ -35,7 +35,7 @@ def trajectories() -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 
 def err_1(config: Path, *settings: str) -> str:
-    gbc("reconstruct --overwrite", config, *settings)
+    gbc("reconstruct --overwrite", config, *settings, "reconstruction.low_pad.coarse_corners=false")
     return f"{errors(config)['err_1']:.4f}"
 
 

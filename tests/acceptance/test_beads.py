@@ -16,17 +16,19 @@ ANGLES, HEIGHTS = np.arange(1200) * 13.04, np.linspace(-9.5, 9.5, 1200)
 
 def images(angles, heights, shape, pitch, offset=0.0, roll=0.0):
     a, zero = np.radians(angles), np.zeros(len(angles))
-    source = np.stack([R * np.sin(a), -R * np.cos(a), heights], axis=1)[:, None, None]
-    forward = np.stack([-np.sin(a), np.cos(a), zero], axis=1)[:, None, None]
-    right = np.stack([np.cos(a), np.sin(a), zero], axis=1)[:, None, None]
+    source = np.stack([R * np.sin(a), -R * np.cos(a), heights], axis=1)
+    forward = np.stack([-np.sin(a), np.cos(a), zero], axis=1)
+    right = np.stack([np.cos(a), np.sin(a), zero], axis=1)
     down, across = ((np.indices(shape)[n] - (shape[n] - 1) / 2) * pitch[n] for n in (0, 1))
-    point = (across - 1j * down)[..., None] * np.exp(1j * np.radians(roll)) + offset
-    rays = (L * forward + point.real * right + point.imag * [0, 0, 1]).astype(np.float32)
-    rays /= np.linalg.norm(rays, axis=3, keepdims=True)
-    integrals = np.zeros(rays.shape[:3], np.float32)
+    point = (across - 1j * down) * np.exp(1j * np.radians(roll)) + offset
+    rays = np.stack([np.full(point.shape, L), point.real, point.imag])  # forward, right and up
+    rays = (rays / np.linalg.norm(rays, axis=0)).astype(np.float32)
+    integrals = np.zeros((len(a), *shape), np.float32)
     for *centre, radius, value in BEADS:
         to_centre = centre - source
-        missed_by = np.vecdot(to_centre, to_centre) - np.vecdot(rays, to_centre) ** 2
+        seen = np.stack([np.vecdot(to_centre, axis) for axis in (forward, right, [0, 0, 1])], 1)
+        seen = seen.astype(np.float32)
+        missed_by = np.vecdot(seen, seen)[:, None, None] - np.tensordot(seen, rays, 1) ** 2
         integrals += 2 * value * np.sqrt(np.maximum(radius**2 - missed_by, 0))
     return integrals
 

@@ -7,9 +7,12 @@ import tifffile
 
 import gbc_cli
 
+# Errors are over the box, so its corners are not to be smoothed.
+PLAIN = ["reconstruction.low_pad.coarse_corners=false", "output.preview=false"]
+
 
 def reconstruct(folder, output, *settings):
-    config = gbc_cli.load_config(folder / "scan.yaml", [f"output.path={output}", *settings])
+    config = gbc_cli.load_config(folder / "scan.yaml", [f"output.path={output}", *PLAIN, *settings])
     gbc_cli.reconstruct(config, overwrite=True)
     with h5py.File(output) as file:
         return file["entry/data/data"][...]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import binary_erosion
 
-from scripts.benchmarks.harness import ABLATION
+from scripts.benchmarks.harness import ABLATION, FULL_CORNERS
 from tests.scans import Experiment, paper_geometry
 
 
@@ -18,14 +18,32 @@ def at_32(tmp_path_factory):
     return Experiment(tmp_path_factory.mktemp("paper"), paper_geometry(32, 380)).simulate()
 
 
+@pytest.fixture(scope="module")
+def truth(at_96):
+    return at_96.truth()
+
+
+@pytest.fixture(scope="module")
+def whole(at_96):
+    return at_96.reconstruct(FULL_CORNERS)
+
+
 def brain(truth):
     return binary_erosion(np.isclose(truth, 1.02), iterations=3)
 
 
-def test_the_defaults(at_96):
-    tomogram, truth = at_96.reconstruct(), at_96.truth()
-    assert np.abs(tomogram - truth).mean() <= 0.031
-    assert tomogram[brain(truth)].mean() == pytest.approx(1.020, abs=0.003)
+def within_support(size):
+    y, x = (np.indices((size, size)) - (size - 1) / 2) * 146.1 / size
+    return np.s_[:, np.hypot(y, x) <= 100 * np.sin(np.pi / 4 - 0.05)]
+
+
+def test_the_defaults(at_96, whole, truth):
+    assert np.abs(whole - truth).mean() <= 0.031
+    default = at_96.reconstruct()
+    for tomogram in (whole, default):
+        assert tomogram[brain(truth)].mean() == pytest.approx(1.020, abs=0.003)
+    errors = [np.abs(each - truth)[within_support(96)].mean() for each in (default, whole)]
+    assert errors[0] <= 1.02 * errors[1]
 
 
 @pytest.fixture(scope="module")
@@ -44,8 +62,7 @@ def ablation(at_96):
         ("+ low-pad", 0.030, 1.022, 0.002),
     ],
 )
-def test_the_ablation(at_96, ablation, step, err_1, brain_mean, brain_deviation):
-    truth = at_96.truth()
+def test_the_ablation(truth, ablation, step, err_1, brain_mean, brain_deviation):
     inside = ablation[step][brain(truth)]
     assert np.abs(ablation[step] - truth).mean() <= 1.05 * err_1
     assert abs(inside.mean() - 1.02) <= 1.05 * (brain_mean - 1.02)
@@ -67,19 +84,25 @@ ONE_VOXEL = pytest.mark.xfail(
         ("+ low-pad", 0.44),
     ],
 )
-def test_the_worst_voxel_of_the_ablation(at_96, ablation, step, err_inf):
-    assert np.abs(ablation[step] - at_96.truth()).max() <= 1.05 * err_inf
+def test_the_worst_voxel_of_the_ablation(truth, ablation, step, err_inf):
+    assert np.abs(ablation[step] - truth).max() <= 1.05 * err_inf
 
 
 @pytest.mark.parametrize(("size", "views", "err_1"), [(64, 750, 0.034), (64, 190, 0.084)])
 def test_smaller_scans(tmp_path, size, views, err_1):
-    assert Experiment(tmp_path, paper_geometry(size, views)).simulate().err_1() <= 1.05 * err_1
+    experiment = Experiment(tmp_path, paper_geometry(size, views)).simulate()
+    assert experiment.err_1(FULL_CORNERS) <= 1.05 * err_1
 
 
 def test_the_fast_path_is_as_accurate_as_the_plain_one(at_32):
     """The plain one also accumulates S_A on every voxel."""
     plain = {"compute.device": "reference", "reconstruction.normalisation.stride": 1}
-    assert at_32.err_1() <= 1.02 * at_32.err_1(plain)
+    small = {"projections.views.stop": 120, "reconstruction.low_pad": {"halo": 2, "reach": 2}}
+    fast, slow = (
+        np.abs(at_32.reconstruct(small | way) - at_32.truth())[within_support(32)].mean()
+        for way in ({}, plain | FULL_CORNERS)
+    )
+    assert fast <= 1.02 * slow
 
 
 @pytest.mark.parametrize(
@@ -87,11 +110,11 @@ def test_the_fast_path_is_as_accurate_as_the_plain_one(at_32):
     [np.s_[46:50, :, :], np.s_[30:54, 50:80, 20:41], np.s_[80:96, 3:60, 40:96]],
     ids=["preview", "inside", "corner"],
 )
-def test_a_box_matches_that_part_of_the_whole(at_96, box):
-    whole = at_96.reconstruct()
+def test_a_box_matches_that_part_of_the_whole(at_96, whole, box):
     ends = np.array([side.indices(96)[:2] for side in box])
     centre = (ends.mean(axis=1) - 48) * at_96.config().volume.voxel_size
-    part = at_96.reconstruct({"volume.shape": whole[box].shape, "volume.centre": centre.tolist()})
+    volume = {"volume.shape": whole[box].shape, "volume.centre": centre.tolist()}
+    part = at_96.reconstruct(volume | FULL_CORNERS)
     assert np.abs(part - whole[box]).mean() <= 1e-3 * whole.max()
 
 

@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 
 from gbc_cli.geometry.trajectories import low_discrepancy
-from tests.scans import Experiment, paper_geometry
+from scripts.benchmarks import harness
+from tests.scans import Experiment
 
 EQUAL = {"reconstruction.view_areas": "equal"}
+
+
+def paper_geometry(size, views):
+    """Errors are over the box here, so its corners are not to be smoothed."""
+    settings = {"low_pad": {"coarse_corners": False}}
+    return harness.paper_geometry(size, views) | {"reconstruction": settings}
 
 
 def from_table(folder, angles, heights):
@@ -37,7 +44,7 @@ def test_an_even_scan_loses_nothing_by_its_own_areas(tmp_path, kind):
 
 
 def test_every_pixel_counts_when_voxels_are_coarse(tmp_path):
-    mapping = paper_geometry(32, 400)
+    mapping = paper_geometry(32, 150)
     mapping["geometry"]["detector"] = {"pixel_size": 2.16, "shape": [225, 225]}
     mapping["projections"]["values"] = "counts"
     mapping["simulation"] = {"photons": 500, "flat_frames": 100, "phantom": {"scale": 0.005}}
@@ -54,28 +61,28 @@ def test_every_pixel_counts_when_voxels_are_coarse(tmp_path):
 
 
 def on_a_sphere(folder, views):
-    mapping = paper_geometry(48, views)
+    mapping = paper_geometry(32, views)
     mapping["geometry"]["trajectory"] = {"kind": "sphere", "views": views}
     return Experiment(folder, mapping)
 
 
 def test_a_ball_scanned_from_a_sphere_has_its_value(tmp_path):
     ball = {"centre": [12, -8, 15], "semi_axes": [35] * 3, "value": 0.02}
-    experiment = on_a_sphere(tmp_path, 1500).simulate({"simulation.phantom.ellipsoids": [ball]})
+    experiment = on_a_sphere(tmp_path, 600).simulate({"simulation.phantom.ellipsoids": [ball]})
     tomogram = experiment.reconstruct({"geometry": {}})  # so that only the file's vectors tell
-    z, y, x = (np.indices(tomogram.shape) - 23.5) * 146.1 / 48
+    z, y, x = (np.indices(tomogram.shape) - 15.5) * 146.1 / 32
     distance = np.sqrt((z - 12) ** 2 + (y + 8) ** 2 + (x - 15) ** 2)
     assert tomogram[distance < 28].mean() == pytest.approx(0.02, rel=0.005)
 
 
 def test_the_error_on_a_sphere_falls_with_the_views(tmp_path):
-    few, more, many = (on_a_sphere(tmp_path, n).simulate().err_1() for n in (150, 600, 2400))
+    few, more, many = (on_a_sphere(tmp_path, n).simulate().err_1() for n in (60, 240, 960))
     assert few > 1.5 * more > 1.5**2 * many
 
 
 def test_a_long_rod_has_its_value_where_voxels_resolve_the_windows_edge(tmp_path):
     """In the paper's experimental geometry, which the rod almost fills."""
-    mapping = paper_geometry(256, 0) | {
+    mapping = harness.paper_geometry(256, 0) | {
         "geometry": {
             "source_to_axis": 17.5,
             "source_to_detector": 450.5,

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import gbc_cli
+from gbc_cli.backends.cpu import simd
 from scripts.benchmarks.harness import PROCESSORS
 
 ROOT = Path(__file__).parents[2]
@@ -30,11 +31,15 @@ def python(*arguments, folder=ROOT, **environment):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86 targets")
 @pytest.mark.parametrize(("processor", "lanes"), [("avx2", 8), ("no-avx", 4)])
 def test_narrower_vectors_match_the_reference(processor, lanes):
-    target = PROCESSORS[processor]
-    show_lanes = "from gbc_cli.backends.cpu import simd; print(simd.LANES)"
-    assert int(python("-c", show_lanes, **target)) == lanes
+    if lanes >= simd.LANES:
+        pytest.skip("these are no narrower than the processor's own, which the other tests run")
+    run_tests = (
+        "import sys, pytest; from gbc_cli.backends.cpu import simd;"
+        f"assert simd.LANES == {lanes}, simd.LANES; sys.exit(pytest.main())"
+    )
     tests = ["tests/backends/test_cpu.py", "tests/backends/test_project.py"]
-    assert " passed" in python("-m", "pytest", "-q", "-p", "no:cacheprovider", *tests, **target)
+    options = ["-q", "-p", "no:cacheprovider"]
+    assert " passed" in python("-c", run_tests, *options, *tests, **PROCESSORS[processor])
 
 
 def test_kernels_are_cached_outside_the_installation(tmp_path):
