@@ -72,7 +72,9 @@ def fit_hardening(
     resources.release_freed_memory()
     if not powers[0].sum() > np.abs(powers[0]).sum() / 2:
         return _unfitted("the rays within the support meet little but air")
-    return _judged(_fit(np.array(powers, float), np.array(left, float)), is_circle=method.name == "fdk")
+    return _judged(
+        _fit(np.array(powers, float), np.array(left, float)), is_circle=method.name == "fdk"
+    )
 
 
 def _middle(trials: Trials) -> np.ndarray:

@@ -50,22 +50,16 @@ def reconstruct_arrays(
         scan = scan_of_arrays(line_integrals, vectors)
         allotment = allotted(config, scan, team, in_memory=True)
         if team.size > 1:
-            job = identify(
-                scan,
-                allotment.method,
-                config.projections,
-                config.corrections,
-                config.reconstruction,
-            )
+            settings = config.projections, config.corrections, config.reconstruction
+            job = identify(scan, allotment.method, *settings)
             if any(other != job for other in team.gather(job)):
                 raise InputError("with ranks=True, every rank must pass the same scan and settings")
 
         method, correction = calibrated(config, scan, allotment, team)
         tomogram = np.zeros(method.grid.shape, np.float32)
         stream = partial(Stream, scan.frames, correction, method.sampling)
-        Crew(stream, partial(nullcontext, filling(tomogram))).run(
-            allotment.for_method(method), team
-        )
+        crew = Crew(stream, receiving=lambda: nullcontext(filling(tomogram)))
+        crew.run(allotment.for_method(method), team)
         team.add_up(tomogram)
     return tomogram
 

@@ -1,31 +1,29 @@
-"""The method for a config and its scan, with warnings of what will spoil the result."""
+"""The method for a config and its scan: chosen, given its part of the machine, and calibrated."""
 
-import logging
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from gbc_cli import resources
 from gbc_cli.backends.correction import Correction
+from gbc_cli.calibration.facing.check import check_agreement
 from gbc_cli.calibration.hardening import fit_hardening
+from gbc_cli.commands.summary import warn_of_limits
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.writing import writer_memory
 from gbc_cli.jobs.allotment import Allotment, allot
 from gbc_cli.jobs.memory import KEPT_A_VIEW, POSING_A_VIEW
 from gbc_cli.jobs.team import Team
-from gbc_cli.methods.base import Method, Rows
+from gbc_cli.methods.base import Method
 from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.corrections.continuation import continued_method
 from gbc_cli.scan.corrections.workers import Workers
 from gbc_cli.scan.opening import Scan
 from gbc_cli.units import MEBIBYTE
 
-log = logging.getLogger(__name__)
-
 _FEW_VIEWS = 10_000
-_FITTING_MEMORY = 80 * MEBIBYTE  # for automatic beam hardening
+_CHECKING_MEMORY, _HARDENING_MEMORY = 40 * MEBIBYTE, 80 * MEBIBYTE  # one follows the other
 
 
 def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
@@ -63,7 +61,7 @@ def allotted(config: Config, scan: Scan, team: Team, *, in_memory: bool = False)
         held = resources.program_memory(geometry)
     held += 4 * method.grid.size * in_memory
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
-    fitting = _FITTING_MEMORY * (config.corrections.beam_hardening == "auto")
+    fitting = _HARDENING_MEMORY if config.corrections.beam_hardening == "auto" else _CHECKING_MEMORY
     allotment = allot(
         scan, config.corrections, method, compute, team, held=held, writer=writer, fitting=fitting
     )
@@ -82,54 +80,10 @@ def calibrated(
     if not calibration.usable.all():
         method = configured_method(config, scan, calibration.usable)
     warn_of_limits(method)
+    backend, voxel_size = allotment.backends[0], method.grid.spacing[0]
+    team.once(lambda: check_agreement(scan, calibration, backend, voxel_size))
     if (settings := config.corrections).beam_hardening != "auto":
         return method, calibration.correction
     sections = config.reconstruction, config.compute, settings.sample_diameter
     polynomial = team.once(lambda: fit_hardening(scan, calibration, *sections))
     return method, replace(calibration.correction, hardening=polynomial)
-
-
-def warn_of_limits(method: Method) -> None:
-    grid, support = method.grid, method.support
-    for caution in method.cautions():
-        log.warning("%s", caution)
-    # A box always has corners outside a round support, so only its faces are judged.
-    beyond = np.abs(grid.centre - support.centre) + (grid.upper - grid.lower - support.extent) / 2
-    if axes := [name for name, past in zip("zyx", beyond > grid.spacing, strict=True) if past]:
-        log.warning(
-            "the volume reaches past the support (radius %.4g mm, height %.4g mm) along %s; "
-            "values outside it are not quantitative",
-            *(support.radius, support.height, " and ".join(axes)),
-        )
-
-
-def describe(method: Method, scan: Scan) -> Rows:
-    grid, sampling, needed = method.grid, method.sampling, method.sufficient_views
-    detector = "{} × {} pixels".format(*scan.views.shape)
-    if sampling.rectification.binning != (1, 1):
-        detector += ", binned {} × {}".format(*sampling.rectification.binning)
-    return [
-        ("method", method.name.upper()),
-        *method.summary(),
-        ("views", f"{len(sampling.usable)}, against a sufficiency estimate of {needed}"),
-        ("detector", detector + ("" if sampling.rectification.aligned.all() else ", resampled")),
-        ("volume", "{} × {} × {} voxels".format(*grid.shape) + f" of {grid.spacing[0]:.5g} mm"),
-        ("centre", "z {:.5g}, y {:.5g}, x {:.5g} mm".format(*grid.centre.round(9) + 0)),
-    ]
-
-
-def figures(method: Method) -> dict[str, Any]:
-    """The same as numbers. Triples are in the order z, y, x."""
-    grid, sampling = method.grid, method.sampling
-    return {
-        "method": method.name,
-        **method.figures(),
-        "support_radius": method.support.radius,
-        "support_height": method.support.height,
-        "views": len(sampling.usable),
-        "sufficient_views": method.sufficient_views,
-        "binning": list(sampling.rectification.binning),
-        "shape": list(grid.shape),
-        "voxel_size": grid.spacing[0],
-        "centre": (grid.centre.round(9) + 0).tolist(),
-    }

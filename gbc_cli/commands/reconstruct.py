@@ -9,14 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from gbc_cli.backends.correction import Correction
-from gbc_cli.commands.method import (
-    allotted,
-    calibrated,
-    describe,
-    figures,
-    warn_of_limits,
-)
+from gbc_cli.commands.method import allotted, calibrated
 from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.summary import describe, figures, warn_of_limits
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import dump_config
 from gbc_cli.config.schema import Config
@@ -79,7 +74,7 @@ def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple
 
     method, correction = calibrated(config, scan, job.allotment, job.team)
     hardening = {"beam_hardening": list(correction.hardening)}
-    notes = {"method": method.name, **hardening, "warnings": warnings}
+    notes = {"method": method.name, **hardening, "simulated": scan.simulated, "warnings": warnings}
     outcome = job.run(method, correction, dump_config(config), notes)
 
     peak, seconds = job.peak_memory(), time.monotonic() - started

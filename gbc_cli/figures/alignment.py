@@ -46,7 +46,7 @@ class Preview:
 
 def draw_alignment(path: Path, previews: list[Preview], motion: Track | None) -> None:
     parts = [_slices(previews), _plot(motion)] if motion else [_slices(previews)]
-    Image.fromarray(np.vstack([part.convert("RGB") for part in parts])).save(path)
+    Image.fromarray(np.vstack([np.asarray(part.convert("RGB")) for part in parts])).save(path)
 
 
 def _plot(motion: Track) -> Image.Image:

@@ -23,7 +23,7 @@ _BATCH = 64  # views; more is hardly faster
 # What each batch costs, in views: a sweep through the volume, and each thread's wait at its end.
 _SWEEP, _WAIT = 1.5, 0.15
 # Bytes of geometry a view: kept throughout, derived for each slab, and while a method is posed.
-KEPT_A_VIEW, _DERIVED_A_VIEW, POSING_A_VIEW = 500, 600, 2200
+KEPT_A_VIEW, _DERIVED_A_VIEW, POSING_A_VIEW = 600, 600, 2200
 _LEEWAY = 32 * MEBIBYTE
 
 

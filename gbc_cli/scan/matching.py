@@ -37,8 +37,8 @@ def rows_of_frames(
     rows = _matched(settings, recording, views, numbers, origin)
     if (named := recording.order.measures) is not None:
         whole = len(views) == len(named)  # a selection would hide the match
-        pair = (named, views) if whole else (named[numbers], views[rows])
-        _check_named_angles(*pair, f"the files in {settings.path}", origin)
+        named, theirs = (named, views) if whole else (named[numbers], views[rows])
+        _check_named_angles(named, theirs, f"the files in {settings.path}", origin)
     return rows
 
 

@@ -70,7 +70,7 @@ def _work(grid: Grid, needed: Support | None) -> tuple[np.ndarray, list[tuple[in
         spans[..., 0] = np.searchsorted(heights, -half) // LANES * LANES
         spans[..., 1] = np.searchsorted(heights, half, "right") * (room >= 0)
 
-    blocks = []
+    blocks: list[tuple[int, ...]] = []
     for y, x in product(range(0, ny, BLOCK), range(0, nx, BLOCK)):
         held = spans[y // TILE : (y + BLOCK) // TILE, x // TILE : (x + BLOCK) // TILE]
         first, stop = int(held[..., 0].min()), int(held[..., 1].max())

@@ -54,7 +54,7 @@ def project_voxels(
         return [_fans(grid, views[group]), dense]
 
     launch = partial(kernels.launch, "project_voxels")
-    scalars = [*ints(rays, *grid.shape), *strides]
+    scalars: list[np.generic] = [*ints(rays, *grid.shape), *strides]
     _in_bands(launch, views, images, fans, scalars, rays**2 * max(grid.shape))
 
 
@@ -84,7 +84,7 @@ def project(
             threads = count, columns, weavers
             kernels.launch("project_upright", threads, *arguments, block=_UPRIGHT_BLOCK)
 
-        scalars = [*ints(*grid.shape), *strides, *floats(steepest)]
+        scalars: list[np.generic] = [*ints(*grid.shape), *strides, *floats(steepest)]
         _in_bands(launch, views, images, fans, scalars, max(grid.shape[1:]))
     else:
         project_voxels(kernels, volume, grid, views, 1, images)

@@ -10,6 +10,7 @@ from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.facing.images import Reader, binned
 from gbc_cli.calibration.facing.pairs import Cameras, Pairs, binned_positions, clear_of_edges
 from gbc_cli.calibration.facing.patches import Patches
+from gbc_cli.scan.corrections.calibrate import Calibration
 from gbc_cli.scan.opening import Scan
 
 log = logging.getLogger(__name__)
@@ -29,10 +30,10 @@ _AROUND = np.array([[0, 0], [-2, -2], [-2, 2], [2, -2], [2, 2], [0, 2], [2, 0], 
 
 
 def check_agreement(
-    scan: Scan, correction: Correction, usable: np.ndarray, backend: Backend, voxel_size: float
+    scan: Scan, calibration: Calibration, backend: Backend, voxel_size: float
 ) -> None:
     """Warn if facing views differ by more than noise and a fraction of a voxel explain."""
-    share = share_at_odds(scan, correction, usable, backend, voxel_size)
+    share = share_at_odds(scan, calibration.correction, calibration.usable, backend, voxel_size)
     if share > _MOST_AT_ODDS:
         log.warning(
             "facing views disagree by more than their noise explains, on %.0f %% of the lines "

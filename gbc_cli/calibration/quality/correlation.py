@@ -26,7 +26,7 @@ class Correlation:
         from scipy.optimize import isotonic_regression
 
         falling = isotonic_regression(self.values, weights=self.frequencies, increasing=False).x
-        above = np.count_nonzero(falling >= THRESHOLD)
+        above = int(np.count_nonzero(falling >= THRESHOLD))
         if not above:
             return np.inf
         around = [min(above, len(falling) - 1), above - 1]

@@ -56,9 +56,17 @@ def judge(
         refined=refined,
     )
     plot = QualityPlot(
-        *(found.part, found.mean[middle].copy(), found.difference[middle].copy()),
-        *(correlation.frequencies, correlation.values, THRESHOLD, quality.resolution),
-        *(frames, found.mismatch, outliers, dropped),
+        part=found.part,
+        image=found.mean[middle].copy(),
+        noise=found.difference[middle].copy(),
+        frequencies=correlation.frequencies,
+        correlations=correlation.values,
+        threshold=THRESHOLD,
+        resolution=quality.resolution,
+        frames=frames,
+        mismatch=found.mismatch,
+        outliers=outliers,
+        dropped=dropped,
     )
     return quality, plot
 

@@ -53,7 +53,7 @@ def placing_in_folder(folder: Path, header: Header) -> Iterator[PutSlice]:
 def restate(path: Path, header: Header) -> None:
     """In a folder, the first slice has the header that is read."""
     tags = tifffile.imagej_metadata_tag({"Info": header.to_json()}, "<")
-    with tifffile.TiffFile(slice_file(path, 0) if path.is_dir() else path, mode="r+b") as file:
+    with tifffile.TiffFile(slice_file(path, 0) if path.is_dir() else path, mode="r+") as file:
         for code, _, _, value, _ in tags:
             file.pages.first.tags[code].overwrite(value, erase=False)
 

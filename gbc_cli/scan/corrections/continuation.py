@@ -185,7 +185,7 @@ def _measured(
     """The ideal columns that lie on every real frame, and the way from those to the frames."""
     order = slice(None, None, -1 if padded.sideways[0] else 1)
     rows, columns = (np.array(shape) // padded.binning)[order] - 0.5  # of whole bins
-    shift = before / padded.binning[order][1]
+    shift = before / padded.binning[0 if padded.sideways[0] else 1]
     homography = [[1, 0, -shift], [0, 1, 0], [0, 0, 1]] @ padded.homography
 
     corners = np.array([[-0.5, -0.5, columns, columns], [-0.5, rows, -0.5, rows], np.ones(4)])
