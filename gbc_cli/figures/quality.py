@@ -36,7 +36,8 @@ def draw_quality(path: Path, plot: QualityPlot, title: str) -> None:
 
     figure = Figure(figsize=(13, 8), dpi=100, layout="constrained")
     figure.suptitle(printable_lines(title), parse_math=False)
-    above, below = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(4, 3)))
+    rows = figure.add_gridspec(2, height_ratios=(4, 3))
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     mean, noise, correlation = above.subplots(1, 3)
     height = round(float(plot.part.axis(0)[plot.part.shape[0] // 2]), 9) + 0.0
     _draw_slice(mean, plot.image, plot.part, f"mean of the halves, at z = {height:.4g} mm")

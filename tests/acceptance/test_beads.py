@@ -167,7 +167,7 @@ def test_a_measured_trajectory_must_state_its_height(tmp_path, frames):
 
 def test_a_beam_that_dies_early_names_the_key_that_helps(tmp_path, frames):
     counts = np.rint(20_000 * np.exp(-frames)).astype(np.uint16)
-    counts[700:] = 0
+    counts[500:] = 0
     lit = {"projections.values": "counts", "projections.open_beam": 20_000}
-    with pytest.raises(InputError, match=r"dropped \(500\).*projections\.views"):
+    with pytest.raises(InputError, match=r"dropped \(700\).*projections\.views"):
         scan(tmp_path, counts, 0.3).reconstruct(lit)

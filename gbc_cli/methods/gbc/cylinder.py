@@ -142,6 +142,7 @@ class Cylinder:
         )
         # Random sources have some long cells too, but between turns every cell spans the gap.
         has_turns = coverage.elongation > 2.5 and coverage.gap < 1.25 * coverage.length
+        has_turns &= coverage.spacing < 0.6 * window  # or else the views are merely few
         if traces_curve or (has_turns and coverage.gap > window / 2):
             raise InputError(
                 f"the sources do not fill a cylinder: they follow a helix or a few circles, with "

@@ -137,6 +137,11 @@ def test_close_turns_are_a_warning_but_random_sources_are_no_turns():
     assert "helix" not in (pose(PAPER.on_cylinder(angles, heights)).coverage.warning or "")
 
 
+@pytest.mark.parametrize("count", [12, 20, 30, 60, 100])
+def test_a_few_even_views_are_no_helix(count):
+    assert pose(NARROW.on_cylinder(*low_discrepancy(count, 60.0, 30.0))).coverage.warning is None
+
+
 def test_a_hole_is_measured_and_placed():
     views = without(filled(count=8000), lambda x, y, z: (x > 0) & (np.hypot(y, z - 60) < 30))
     coverage = pose(views).coverage
