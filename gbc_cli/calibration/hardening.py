@@ -29,10 +29,11 @@ log = logging.getLogger(__name__)
 _ACROSS = 28  # voxels of the coarse tomogram
 _SURPLUS = 3  # times the sufficient views
 _LONGEST = 4  # of a long scan, the middle is used: this many times its width
-_ROUNDS = 2  # the second takes up the blur and the offset of the first, which would bias the fit
-_BLUR = 4  # voxels
+_ROUNDS = 3  # the later ones take up the blur and the offset of the first, which would bias the fit
+_BLUR = 2.5  # voxels
 _MOST_COMPARED, _GROUP = 128, 8  # groups, and the views in each
 _BATCH = 64
+_HANDICAP = 0.2  # of a polynomial with no cubic term
 
 _LEAST_CHANGE = 0.01  # of shape, which is worth correcting
 _LEAST_EXPLAINED = 0.4  # against the disagreement that is left
@@ -145,13 +146,15 @@ def _fit(powers: np.ndarray, left: np.ndarray) -> _Fit:
     def norm(coefficients: np.ndarray, gram: np.ndarray) -> np.ndarray:
         return np.asarray(np.sqrt(np.vecdot(coefficients @ gram, coefficients) / sizes[0, 0]))
 
-    # The cubic term is but weakly determined, so it is kept to what spectra give: 0 to 2 c2².
-    # c2 is tried in units of the typical line integral.
+    # c2 is tried in units of the typical line integral. Spectra give a c3 from 0 to 2 c2², the last
+    # if their attenuations are spread evenly. A scan hardly tells which, so that one is preferred.
     bends = np.sinh(np.linspace(-0.5, 3, 3501))[:, None] * sums[0] / sums[1]
-    cubics = np.linspace(0, 2, 9) * np.maximum(bends, 0) ** 2
-    tried = np.stack(np.broadcast_arrays(1, bends, cubics), axis=-1).reshape(-1, 3)
-    disagreements = norm(tried * (sums[0] / (tried @ sums))[:, None], products)
-    best, bend = disagreements.argmin(), np.array([-1, sums[0] / sums[1], 0])
+    ratios = np.linspace(0, 2, 9)
+    tried = np.stack(np.broadcast_arrays(1, bends, ratios * np.maximum(bends, 0) ** 2), axis=-1)
+    disagreements = norm(tried * (sums[0] / (tried @ sums))[..., None], products)
+    handicapped = disagreements * (1 + _HANDICAP * (1 - ratios / 2))
+    best = np.unravel_index(handicapped.argmin(), handicapped.shape)
+    bend = np.array([-1, sums[0] / sums[1], 0])
     return _Fit(
         tried[best],
         before=float(norm(np.eye(3)[0], products)),

@@ -47,12 +47,17 @@ def true_vectors(case: str, stage: np.ndarray, pixel: float, voxel: float) -> np
     return vectors
 
 
+def helix(size: int) -> np.ndarray:
+    """The angles and heights of a scan for that many voxels a side."""
+    count = round(1100 * size / 96)
+    a_turn = np.floor(np.sqrt(np.sqrt(3) * np.pi * TO_AXIS * count / HEIGHT)) + 0.618
+    return np.outer(np.arange(count) - (count - 1) / 2, [2 * np.pi / a_turn, HEIGHT / count])
+
+
 def scanned(folder: Path, case: str, size: int, core: grains.Core) -> Path:
     """The config as logged. true.geom, beside it, has the geometry as it was."""
-    count, pixels = round(1100 * size / 96), round(125 * size / 96)
-    pixel, rise = 400 / pixels, HEIGHT / count
-    a_turn = np.floor(np.sqrt(np.sqrt(3) * np.pi * TO_AXIS / rise)) + 0.618
-    stage = np.outer(np.arange(count) - (count - 1) / 2, [2 * np.pi / a_turn, rise])
+    stage, pixels = helix(size), round(125 * size / 96)
+    pixel = 400 / pixels
     settings = {
         "projections": {"path": "frames.tif", "open_beam": PHOTONS},
         "geometry": {
@@ -75,14 +80,18 @@ def scanned(folder: Path, case: str, size: int, core: grains.Core) -> Path:
 
 
 def measure(config: Path, truth: np.ndarray) -> list[str]:
+    seconds = []
+
     def err_1(config: Path, *settings: str) -> tuple[float, bool]:
         run = gbc("reconstruct --overwrite --json", config, "output.preview=false", *settings)
+        seconds.append(run.seconds)
         warned = any("gbc align" in each for each in json.loads(run.stdout)["warnings"])
         with h5py.File(config.with_name("tomogram.h5")) as file:
             return 1000 * float(np.abs(file["entry/data/data"][...] - truth).mean()), warned
 
     aligned = config.with_name("aligned.yaml")
-    found = json.loads(gbc(f"align --json --overwrite --write {aligned}", config).stdout)
+    aligning = gbc(f"align --json --overwrite --write {aligned}", config)
+    found = json.loads(aligning.stdout)
     (before, warned), (after, again) = err_1(config), err_1(aligned)
     true, _ = err_1(config, f"geometry={{vectors: {config.with_name('true.geom')}}}")
     changes = ", ".join(key.removeprefix("geometry.") for key in found["changes"])
@@ -92,6 +101,7 @@ def measure(config: Path, truth: np.ndarray) -> list[str]:
         changes or "none",
         *(f"{e:.2f}" for e in (before, after, true)),
         f"{after / true:.3f}",
+        f"{aligning.seconds / seconds[0]:.1f}",
     ]
 
 
@@ -104,8 +114,8 @@ def main() -> None:
 
     core = grains.packed(5.6, 11, (0.3, 0.75), 6000)
     truth = core.voxelised((options.size,) * 3, WIDTH / options.size)
-    print("| What happens | `reconstruct` warns | Changes | As logged | Aligned | True | Ratio |")
-    print("|---" * 7 + "|")
+    print("| What happens | Warns | Changes | As logged | Aligned | True | Ratio | Time |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         for case in options.cases:
             config = scanned((options.keep or Path(scratch)) / case, case, options.size, core)
