@@ -24,6 +24,7 @@ DIAMETER, CEMENT, CONTRAST = 15.0, 0.06, 0.5  # mm, 1/mm, and a share of the gra
 PHOTONS, DARK = 20_000, 100
 MENDED = ["corrections.beam_hardening=auto", f"corrections.sample_diameter={DIAMETER}"]
 MENDED += ["corrections.rings=true"]
+REFINED = "reconstruction.refine={passes: 2, total_variation: 1}"
 
 
 def true_vectors(stage: np.ndarray, pixel: float, voxel: float) -> np.ndarray:
@@ -59,7 +60,7 @@ def scanned(folder: Path, size: int, core: grains.Core, *, faulty: bool) -> Path
             "detector": {"pixel_size": pixel},
             "table": {"path": "stage.csv", "angle_unit": "rad"},
         },
-        "volume": {"shape": [size * 2 // 3, size, size], "voxel_size": voxel, "centre": [0, 0, 0]},
+        "volume": {"shape": [size * 5 // 6] * 3, "voxel_size": voxel, "centre": [0, 0, 0]},
         "output": {"path": "tomogram.h5"},
     }
     config = write_config(folder, settings)
@@ -84,7 +85,7 @@ def tomograms(folder: Path, size: int, core: grains.Core) -> dict[str, np.ndarra
     return found | {
         "Aligned": reconstructed(aligned),
         "And corrected": reconstructed(aligned, *MENDED),
-        "And refined": reconstructed(aligned, *MENDED, "reconstruction.refine.passes=2"),
+        "And refined": reconstructed(aligned, *MENDED, REFINED),
         "Without the faults": reconstructed(
             scanned(folder / "sound", size, core, faulty=False), MENDED[1]
         ),
@@ -94,7 +95,7 @@ def tomograms(folder: Path, size: int, core: grains.Core) -> dict[str, np.ndarra
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", type=Path)
-    parser.add_argument("--size", type=int, default=96, help="voxels across")
+    parser.add_argument("--size", type=int, default=96, help="voxels in 12 mm")
     parser.add_argument("--keep", type=Path, help="a folder for the scans")
     options = parser.parse_args()
 
@@ -102,9 +103,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         found = tomograms(options.keep or Path(scratch), size, core)
     truth = CEMENT + CONTRAST * core.voxelised(found["Aligned"].shape, motion.WIDTH / size)
-    inside = np.hypot(*np.indices((size, size)) - (size - 1) / 2) < size / 2
+    inside = np.hypot(*np.indices(truth.shape[1:]) - (len(truth) - 1) / 2) < len(truth) / 2
 
-    figure = Figure(figsize=(13, 2.9), layout="constrained")
+    figure = Figure(figsize=(13, 3.2), layout="constrained")
     print("| Step | Level | err_1 at the right level, 10⁻³/mm |\n|---|---|---|")
     for panel, (name, volume) in zip(figure.subplots(1, len(found)), found.items(), strict=True):
         level = volume[:, inside].mean() / truth[:, inside].mean()

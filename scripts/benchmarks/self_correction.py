@@ -34,23 +34,26 @@ def hardening(folder: Path) -> None:
     volume["voxel_size"], balls, cement = 0.125, grains_in(views), rod(views, 5.6, 11)
     objects = {"Grains": 1.5 * balls, "Grains in cement": 0.7 * balls + 0.1 * cement}
     objects["A uniform rod"] = 0.15 * cement
-    print("| Object | Uncorrected | With `auto` | Gain | Fitted | Change with one energy |")
-    print("|---" * 6 + "|")
+    print("| Object | Fitted | Uncorrected | Corrected | Gain | With the noise | One energy |")
+    print("|---" * 7 + "|")
     for name, integrals in objects.items():
         truth = Stored(folder, views, integrals).tomogram(volume=volume)
         inside = truth > truth.max() / 4
         scan = Stored(folder, views, measured(two_energies(integrals), 10_000))
-        before, after = (
-            shape_error(scan.tomogram(volume=volume, corrections=each)[inside], truth[inside])
-            for each in ({}, AUTO)
-        )
         config = scan.config(volume=volume, corrections=AUTO)
         fitted = gbc_cli.reconstruct(config, overwrite=True).as_json()["beam_hardening"]
+        errors = []
+        for frames in (two_energies(integrals), scan.integrals):
+            scan = Stored(folder, views, frames)
+            for corrections in ({}, {"beam_hardening": fitted}):
+                found = scan.tomogram(volume=volume, corrections=corrections)
+                errors.append(shape_error(found[inside], truth[inside]))
         scan = Stored(folder, views, measured(integrals, 10_000))
         plain, auto = (scan.tomogram(volume=volume, corrections=each) for each in ({}, AUTO))
         change = np.abs(auto - plain).mean() / np.abs(plain).mean()
-        cells = f"{before:.3f} | {after:.3f} | {before / after:.1f} | {fitted} | {change:.1%}"
-        print(f"| {name} | {cells} |", flush=True)
+        cells = "{0:.3f} | {1:.4f} | {4:.0f} | {2:.3f} to {3:.3f}"
+        cells = cells.format(*errors, errors[0] / errors[1])
+        print(f"| {name} | {fitted} | {cells} | {change:.1%} |", flush=True)
 
 
 def quality(folder: Path) -> None:

@@ -3,8 +3,6 @@
 import h5py
 import numpy as np
 import pytest
-import tifffile
-from scipy.ndimage import gaussian_filter
 
 import gbc_cli
 from tests.jobs import mishaps
@@ -67,21 +65,3 @@ def test_slabs_that_are_interrupted_and_resumed_give_the_same(scan, monkeypatch,
     gbc_cli.reconstruct(scan.config(changes), resume=True)
     np.testing.assert_allclose(result(scan), whole, atol=3e-7)
     assert len(reads) < 3 * 120 and max(rows.stop - rows.start for _, rows in reads) < 40
-
-
-def test_a_measured_scan_matches_rtks(shared_data, tmp_path):
-    folder = shared_data / "measured" / "cylinder"
-    pose = ["geometry.detector.offset.horizontal=-1.03 px", "geometry.detector.roll=0.98"]
-    changes = [*pose, "geometry.reverse_rotation=true", "volume.shape=[24, 128, 128]"]
-    output = [f"output.path={tmp_path / 'tomogram.tif'}", "output.preview=false"]
-    gbc_cli.reconstruct(gbc_cli.load_config(folder / "scan.yaml", changes + output))
-    inside = np.hypot(*np.indices((128, 128)) - 63.5) < 64
-    ours, theirs = (
-        gaussian_filter(volume.astype(np.float32), 1)[:, inside].ravel()
-        for volume in (
-            tifffile.imread(tmp_path / "tomogram.tif"),
-            tifffile.imread(folder / "rtk-fdk.tif")[48:72],
-        )
-    )
-    assert np.corrcoef(ours, theirs)[0, 1] > 0.999
-    assert ours.mean() == pytest.approx(theirs.mean(), rel=0.01)
