@@ -29,6 +29,7 @@ def install(*extras: str) -> None:
     print("installing into", PROGRAMS.parent, flush=True)
     project = f".[{','.join(extras)}]" if extras else "."
     python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", project)
+    python("-m", "compileall", "-q", "gbc_cli")  # as pip does, unless the project is editable
 
 
 def demo(example: str = "demo") -> None:

@@ -1,7 +1,7 @@
 """The CPU's speed beside RTK's or an earlier checkout's, in one run. See docs/performance.md.
 
 python scripts/benchmarks/speed.py --rtk-python PYTHON_WITH_ITK_RTK [whole kernel counts ...]
-python scripts/benchmarks/speed.py --earlier CHECKOUT [earlier earlier_pass]
+python scripts/benchmarks/speed.py --earlier CHECKOUT earlier
 """
 
 import argparse
@@ -63,17 +63,6 @@ class Benchmarks:
             print(f"  err_1 within the support {found[0]:.6f}, now {found[1]:.6f}", end=": ")
             print(f"{found[1] / found[0] - 1:+.2%}")
 
-    def earlier_pass(self) -> None:
-        """The same for what a second pass of refinement adds."""
-        config = self._simulated("ideal", paper_geometry(self.size, self.views))
-        timers = [
-            self._timer(config, "native", checkout, f"reconstruction.refine.passes={passes}")
-            for checkout in (self.options.earlier, OURS)
-            for passes in (1, 2)
-        ]
-        before, now = np.diff(np.reshape(self._in_turn(*timers), (2, 2, -1)), axis=1)[:, 0]
-        print(f"a pass: {spread(before)} s, now {spread(now)}: {spread(before / now)} times")
-
     def kernel(self) -> None:
         """Views that see every voxel, in a process for each kind of processor."""
         frames = np.random.default_rng(0).random((RTK_VIEWS, PIXELS, PIXELS), np.float32)
@@ -133,7 +122,7 @@ class Benchmarks:
         return [np.array(results) for results in zip(*rounds, strict=True)]
 
     def _timer(
-        self, config: Path, target: str = "native", checkout: Path = OURS, *settings: str
+        self, config: Path, target: str = "native", checkout: Path = OURS
     ) -> Callable[[], float]:
         environment = PROCESSORS[target] | {
             "PYTHONPATH": str(checkout.resolve()),
@@ -143,8 +132,7 @@ class Benchmarks:
         }
 
         def seconds() -> float:
-            run = gbc(RECONSTRUCT, config, *self.compute, *settings, environment=environment)
-            return run.seconds
+            return gbc(RECONSTRUCT, config, *self.compute, environment=environment).seconds
 
         seconds()  # fills the caches
         return seconds
@@ -198,12 +186,11 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.benchmarks) - set(names):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
-    comparisons = {name for name in names if name.startswith("earlier")}
-    if options.earlier or comparisons & set(options.benchmarks):
+    if options.earlier or "earlier" in options.benchmarks:
         if not (options.earlier and (options.earlier / "gbc_cli").is_dir()):
             parser.error("--earlier must name a checkout of this project")
     else:
-        names = [name for name in names if name not in comparisons]
+        names.remove("earlier")
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.folder or Path(temporary)
         folder.mkdir(parents=True, exist_ok=True)

@@ -11,12 +11,14 @@ import pytest
 import gbc_cli
 from gbc_cli.io.tomograms import open_tomogram
 
+HERE = Path(__file__).parent
 STORED_AT = 1_700_000_000  # a checkpoint knows its inputs by this, which git does not keep
 
 
-@pytest.fixture(params=["1"])
-def stored(request, tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name(request.param), tmp_path / "stored")
+@pytest.fixture
+def stored(tmp_path):
+    """Version 1 of everything. The later files go with this scan."""
+    folder = shutil.copytree(HERE / "1", tmp_path / "stored")
     for file in folder.iterdir():
         os.utime(file, (STORED_AT, STORED_AT))
     return folder
@@ -43,9 +45,20 @@ def test_a_config_its_table_and_its_scan_reconstruct(stored, scan):
     assert_is_the_stored_tomogram(stored / "again.h5", 1e-3)
 
 
-def test_a_checkpoint_resumes(stored, caplog):
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_checkpoint_resumes(stored, version, caplog):
+    shutil.rmtree(stored / "resumed.h5.resume")
+    shutil.copytree(HERE / version / "resumed.h5.resume", stored / "resumed.h5.resume")
     config = gbc_cli.load_config(stored / "scan.yaml", [f"output.path={stored / 'resumed.h5'}"])
     with caplog.at_level("INFO"):
         gbc_cli.reconstruct(config, resume=True)
     assert "resuming with 8 of 16 slices finished, and 2 saved sums" in caplog.text
     assert_is_the_stored_tomogram(stored / "resumed.h5", 1e-3)
+
+
+def test_a_motion_file_displaces_the_views(stored):
+    """It raises them all by a voxel, and the sample with them."""
+    settings = [f"geometry.motion={HERE / 'motion-1' / 'raised.motion.h5'}"]
+    settings += ["volume.centre=[0.6, 0, 0]", f"output.path={stored / 'raised.h5'}"]
+    gbc_cli.reconstruct(gbc_cli.load_config(stored / "scan.yaml", settings))
+    assert_is_the_stored_tomogram(stored / "raised.h5", 2e-3)

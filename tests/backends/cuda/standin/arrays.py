@@ -9,7 +9,7 @@ import scipy.fft
 
 from tests.backends.cuda.standin.machine import Allocation, Misuse, current_gpu, get_current_stream
 
-LARGE = 2**30  # bytes from which an array is a sparse file
+LARGE = 2**22  # bytes from which an array is a sparse file
 
 
 class ndarray:

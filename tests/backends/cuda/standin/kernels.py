@@ -76,7 +76,7 @@ class Program:
         with self._lock:
             if not self._process or self._process.poll() is not None:
                 pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-                self._process = subprocess.Popen([self._path], **pipes)
+                self._process = subprocess.Popen([self._path], pipesize=2**20, **pipes)
             process, results = self._process, []
             process.stdin.write(struct.pack("7i", list(self.kernels).index(name), *grid, *block))
             for parameter, argument in zip(self.kernels[name], arguments, strict=True):
@@ -87,7 +87,8 @@ class Program:
                     process.stdin.write(struct.pack("3q1024s", *header, file.name.encode()))
                     continue
                 kind = _COPIED_IN_AND_OUT if parameter.is_written else _COPIED_IN
-                process.stdin.write(struct.pack("3q", kind, values.nbytes, 0) + values.tobytes())
+                process.stdin.write(struct.pack("3q", kind, values.nbytes, 0))
+                process.stdin.write(values.reshape(-1).view(np.uint8))
                 results += [values] * parameter.is_written
             process.stdin.flush()
             for values in results:
