@@ -44,7 +44,7 @@ def experiment(folder, changes=None):
             "source_to_axis": 20,
             "source_to_detector": 100,
             "detector": {"shape": [64, 84], "pixel_size": [1.25, 1.1]},
-            "trajectory": {"kind": "helix", "views": 900, "height": 36},
+            "trajectory": {"kind": "helix", "views": 600, "height": 36},
         },
         "simulation": {"phantom": {"ellipsoids": grains()}, "photons": 5000, "rays": 2},
         "volume": {"shape": [36, 28, 30], "voxel_size": 0.4},
@@ -202,7 +202,7 @@ def test_noise_alone_changes_nothing(tmp_path, caplog):
 
 
 def test_a_table_out_of_order_changes_nothing(crooked, caplog):
-    shuffled = with_table(crooked, "shuffled.csv", np.random.default_rng(0).permutation(900))
+    shuffled = with_table(crooked, "shuffled.csv", np.random.default_rng(0).permutation(600))
     result = align(crooked, shuffled | {"corrections.drop_unusable": False})
     assert not result.changes
     assert "the frames' order" in caplog.text

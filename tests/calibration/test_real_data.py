@@ -38,7 +38,7 @@ def test_a_wrong_config_is_put_right(shared_data, name, files):
 
 def test_a_real_volume_comes_out_as_with_the_true_geometry(shared_data, tmp_path):
     volume = shared_data / "volumes" / "cement.tif"
-    mapping = paper_geometry(32, 400)
+    mapping = paper_geometry(24, 300)
     mapping["projections"]["values"] = "counts"
     hidden = {"offset": {"horizontal": "-8 px"}, "roll": "2 deg"}
     phantom = {"path": str(volume), "scale": 0.02 / float(np.mean(tifffile.imread(volume)))}

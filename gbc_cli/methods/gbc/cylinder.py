@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -75,12 +76,14 @@ class Cylinder:
         index, fraction = np.divmod((rho - rho.min()) / step, 1)
         index, fraction = index.astype(int), fraction.astype(np.float32)
         radii = rho.min() + step * np.arange(index.max() + 2)
+        profiles = self._profiles(tuple(radii.tolist()), tuple(grid.axis(0).tolist()))
         expected = np.empty(grid.shape, np.float32)
-        for plane, profile in zip(expected, self._profiles(radii, grid.axis(0)), strict=True):
+        for plane, profile in zip(expected, profiles, strict=True):
             plane[...] = profile[index] + fraction * np.diff(profile)[index]
         return expected
 
-    def _profiles(self, radii: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
+    @lru_cache(4)  # noqa: B019  (each pass of refinement asks again, and a cylinder is small)
+    def _profiles(self, radii: tuple[float, ...], heights: tuple[float, ...]) -> list[np.ndarray]:
         """S_E(ρ) at each height, as an integral over the azimuth α of the lines through a voxel.
 
         Seen from above, a line meets the cylinder at distances ℓ₁ and ℓ₂. Weight times source
@@ -100,7 +103,7 @@ class Cylinder:
 
         return [
             np.sum(share * (towards(self.height / 2 - z) + towards(self.height / 2 + z)), (0, 2))
-            for z in (heights - self.centre[0]).tolist()
+            for z in np.subtract(heights, self.centre[0]).tolist()
         ]
 
     def funk_transform(self, sine: np.ndarray) -> np.ndarray:

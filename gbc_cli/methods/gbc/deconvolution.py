@@ -1,5 +1,7 @@
 """The deconvolution T = sinc · sinc · sinc · |ξ| / G."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
@@ -8,6 +10,13 @@ from gbc_cli.methods.filters import filter_window
 from gbc_cli.methods.gbc.locus import Locus
 
 _TABLE_STEPS = 1 << 16
+
+
+@lru_cache(2)
+def _inverse_funk(locus: Locus) -> np.ndarray:
+    """1 / G, at even steps of sin θ_ξ."""
+    sines = np.arange(_TABLE_STEPS + 1) / _TABLE_STEPS
+    return (1 / locus.funk_transform(sines)).astype(np.float32)
 
 
 class Deconvolution:
@@ -19,8 +28,7 @@ class Deconvolution:
 
     def __init__(self, backend: Backend, locus: Locus) -> None:
         self._backend = backend
-        sines = np.arange(_TABLE_STEPS + 1) / _TABLE_STEPS
-        self._inverse_funk = backend.upload((1 / locus.funk_transform(sines)).astype(np.float32))
+        self._inverse_funk = backend.upload(_inverse_funk(locus))
 
     def __call__(
         self, volume: Array, grid: Grid, sinc_widths: np.ndarray, window: str = "ramp"
