@@ -30,6 +30,9 @@ from gbc_cli.geometry.grid import Grid
 
 SCRIPTS = Path(__file__).resolve().parent
 
+# Errors are over the box, so its corners are not to be smoothed.
+DIRECT = [*refining(0), "reconstruction.low_pad.coarse_corners=false"]
+
 Point = tuple[float, float]  # seconds and err_1
 
 
@@ -66,7 +69,7 @@ def errors(arguments: argparse.Namespace, folder: Path) -> None:
         grid = Grid.centred([size] * 3, scan["volume"]["voxel_size"])
         truth = open_phantom(load_config(path)).voxelised(grid)
         volumes = []
-        for settings in [refining(0), *(refining(passes, tv) for tv in (0, 1) if passes)]:
+        for settings in [DIRECT, *(refining(passes, tv) for tv in (0, 1) if passes)]:
             config = load_config(path, settings)
             reconstruct(config, overwrite=True)
             volumes.append(tomogram(config))
@@ -84,7 +87,8 @@ def rtk(arguments: argparse.Namespace, folder: Path) -> None:
     common.append("compute.device=cpu")
 
     def measure(passes: int, total_variation: float = 0) -> Point:
-        run = gbc("reconstruct --overwrite", path, *common, *refining(passes, total_variation))
+        settings = refining(passes, total_variation) if passes else DIRECT
+        run = gbc("reconstruct --overwrite", path, *common, *settings)
         error = float(np.abs(tomogram(load_config(path, common)) - truth).mean())
         print(f"{passes} passes, TV {total_variation}: {run.seconds:.1f} s, err_1 {error:.3g}")
         return run.seconds, error
@@ -187,7 +191,7 @@ def main() -> None:
         "data", type=Path, help="holds scan.yaml, truth.tif, projections.mha and geometry.xml"
     )
     task.add_argument("--rtk-python", default=sys.executable, help="one that has itk-rtk")
-    task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 3])
+    task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 3, 8])
     task.add_argument("--iterations", type=int, default=16)
     task.add_argument("--threads", type=int, default=2)
     task.add_argument(

@@ -1,10 +1,10 @@
-"""Automatic beam hardening, and quality without a reference. Prints Markdown.
+"""Automatic beam hardening, quality without a reference, and what they and `align` cost.
 
     python scripts/benchmarks/self_correction.py hardening
     python scripts/benchmarks/self_correction.py quality
     python scripts/benchmarks/self_correction.py cost
 
-The scans are exact chords of rods and balls with photon noise, in the paper's rock scanner.
+The first two use exact chords of rods and balls with photon noise, in the paper's rock scanner.
 """
 
 import argparse
@@ -73,15 +73,22 @@ def quality(folder: Path) -> None:
 
 def cost(folder: Path) -> None:
     """Each against a plain command, in the paper's geometry at 256 with 3000 views."""
-    config = simulated_once(folder / "paper", paper_geometry(256, 3000))
-    runs = [
-        ("reconstruct --overwrite", config),
-        ("reconstruct --overwrite", config, "corrections.beam_hardening=auto"),
-        ("evaluate --no-reference", config),
-    ]
-    plain, fitting, judging = np.min([[gbc(*run).seconds for run in runs] for _ in range(2)], 0)
-    print(f"a reconstruction takes {plain:.1f} s; automatic hardening adds", end=" ")
-    print(f"{fitting / plain - 1:.2f} of that, and evaluate takes {judging / plain:.2f}")
+    scan, voxel = paper_geometry(256, 3000), 146.1 / 256
+    scan["projections"]["values"], scan["simulation"] = "counts", {"photons": 10_000}
+    config = simulated_once(folder / "still", scan)
+    scan["simulation"]["faults"] = {"shake": 0.7 * voxel, "spot_wander": 2 * voxel}
+    moving = simulated_once(folder / "moving", scan)
+    runs = {
+        "a reconstruction": ("reconstruct --overwrite", config),
+        "with automatic hardening": ("reconstruct --overwrite", config, f"corrections={AUTO}"),
+        "evaluate --no-reference": ("evaluate --no-reference", config),
+        "align, of a still scan": ("align", config),
+        "align, of a moving one": ("align", moving),
+    }
+    plain = min(gbc(*runs["a reconstruction"]).seconds for _ in range(2))
+    for name, run in runs.items():
+        taken = gbc(*run).seconds
+        print(f"{name}: {taken:.1f} s, or {taken / plain:.2f} reconstructions", flush=True)
 
     check, seconds = method.check_agreement, []
 
