@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gbc_cli.io.delimited import is_unit
@@ -14,6 +15,9 @@ _EMPTY_WORDS |= {"projection", "view", "of", "in"}
 _OTHER_WORDS = {"time", "timestamp", "date", "elapsed", "seconds", "exposure", "temperature"}
 _OTHER_WORDS |= {"current", "voltage", "image", "frame", "index", "note", "comment"}
 _OTHER_WORDS |= {"view", "projection", "number", "no", "nr", "n"}
+_FRAME_WORDS = {"image", "frame", "index", "view", "projection", "file", "filename"}
+_BEFORE_NAMES = {"", "all", "the", "and", "stage", "sample", "source"}
+_VECTOR_WORDS = {"source": "s", "src": "s", "detector": "d", "det": "d"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,17 @@ class Column:
         return all(
             cell.lstrip("0") == str(n).lstrip("0") for n, cell in enumerate(self.cells, int(first))
         )
+
+    @property
+    def numbers_frames_out_of_turn(self) -> bool:
+        """As after a spreadsheet has sorted the rows. A file's name ends in its number."""
+        if not _FRAME_WORDS & set(words_in(self.title)) or self.counts_rows:
+            return False
+        found = (re.search(r"(?<!\d)(\d{1,9})\D*$", cell) for cell in self.cells)
+        numbers = [int(match[1]) for match in found if match]
+        if len(set(numbers)) < len(self.cells):
+            return False
+        return max(numbers) - min(numbers) < 1.25 * len(numbers) and numbers != sorted(numbers)
 
     @property
     def is_no_position(self) -> bool:
@@ -52,6 +67,28 @@ def words_in(title: str) -> list[str]:
     """Of the name, without its unit."""
     words = _all_words(re.split(r"[(\[]", title)[0])
     return words[:-1] if len(words) > 1 and is_unit(words[-1]) else words
+
+
+def vector_name(title: str) -> str:
+    """`sx` for `S_x`, `source x (mm)` and ASTRA's `srcX`."""
+    name = "".join(words_in(title))
+    return _VECTOR_WORDS.get(name[:-1], name[:-1]) + name[-1:]
+
+
+def noted_unit(notes: list[str], names: set[str], units: Mapping[str, float]) -> str:
+    """From a note such as `heights in um` or `units: rad, um`, unless several disagree."""
+    found = set()
+    for note in notes:
+        words, is_named = ["", *_all_words(note), ""], False
+        for before, word, after in zip(words, words[1:], words[2:], strict=False):
+            if word in names or word in ("unit", "units"):
+                # Not `pixel height in um`, nor `sample height in cm: 2`.
+                is_named = before in _BEFORE_NAMES | names or before.isdigit() or is_unit(before)
+            elif is_named and word != "in" and word in units and not after.isdigit():
+                found.add(word)
+            elif not is_unit(word) and word not in ("is", "are", "and", "given"):
+                is_named = False
+    return " or ".join(sorted({units[word]: word for word in found}.values()))
 
 
 def matches(title: str, wanted: str | int | None, usual: set[str]) -> bool:

@@ -10,7 +10,15 @@ import numpy as np
 
 from gbc_cli.config.geometry import Table, TextFile
 from gbc_cli.errors import InputError
-from gbc_cli.io.columns import ANGLE_WORDS, HEIGHT_WORDS, Column, matches, unit_in, words_in
+from gbc_cli.io.columns import (
+    ANGLE_WORDS,
+    HEIGHT_WORDS,
+    Column,
+    matches,
+    noted_unit,
+    unit_in,
+    vector_name,
+)
 from gbc_cli.io.delimited import Sheet, is_number, is_unit, read_sheet
 from gbc_cli.io.lines import FORMAT_VERSION, Line
 from gbc_cli.text import write_text
@@ -20,6 +28,8 @@ log = logging.getLogger(__name__)
 
 _KEY = "geometry.table"
 _VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
+_LENGTH_WORDS = {"length", "lengths", "positions", "vectors"}
+_LONGEST_TRAVEL = 3000  # millimetres
 
 
 def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
@@ -34,8 +44,20 @@ def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
     if height:
         height_scale = _scale(sheet, height, "height", table.height_unit, MILLIMETRES)
         heights = sheet.numbers(height.cells, decimal, height_scale or 1.0, MILLIMETRES)
+        span = float(heights.max()) - float(heights.min())
+        if height_scale is None and height.cells[0][-1].isdigit() and span > _LONGEST_TRAVEL:
+            raise sheet.fault(
+                f"the heights have no unit, and span {span:.4g}, which is too far for "
+                f"millimetres; set {_KEY}.height_unit"
+            )
     if angle_scale is None and angle.cells[0][-1].isdigit():
         _check_degrees(sheet, np.degrees(angles))
+    if shuffled := [column.title for column in columns if column.numbers_frames_out_of_turn]:
+        log.warning(
+            "%s: the column %r is out of order, but rows go with the frames in turn; if it numbers "
+            "the frames, sort the rows by it",
+            *(table.path, shuffled[0]),
+        )
     return angles, heights
 
 
@@ -44,10 +66,10 @@ def read_vectors(file: TextFile) -> np.ndarray:
     sheet = read_sheet(file, "geometry.vectors")
     rows = sheet.cells()
     columns = [Column("", cells) for cells in zip(*rows, strict=True)]
-    titles = _titles(sheet, sheet.preamble[-1], len(columns)) if sheet.preamble else []
+    titles = _vector_titles(sheet, len(columns))
     if len(titles) == len(columns):
         columns = [replace(c, title=title) for c, title in zip(columns, titles, strict=True)]
-    named = {"".join(words_in(column.title)): column for column in columns}
+    named = {vector_name(column.title): column for column in columns}
     if named.keys() >= set(_VECTOR_NAMES):
         columns = [named[name] for name in _VECTOR_NAMES]
     elif len(columns) == 13 and columns[0].counts_rows:
@@ -59,13 +81,38 @@ def read_vectors(file: TextFile) -> np.ndarray:
             sheet.rows[0],
         )
     decimal = sheet.decimal_mark([cell for column in columns for cell in column.cells])
-    scales = [unit_factor(unit_in(column.title), MILLIMETRES) or 1.0 for column in columns]
-    return np.column_stack(
-        [
-            sheet.numbers(column.cells, decimal, scale, MILLIMETRES)
-            for column, scale in zip(columns, scales, strict=True)
-        ]
-    )
+    noted = noted_unit(_notes(sheet), _LENGTH_WORDS, MILLIMETRES)
+
+    def numbers(column: Column) -> np.ndarray:
+        unit = unit_in(column.title) or noted or "mm"
+        if not (scale := unit_factor(unit, MILLIMETRES)):
+            raise sheet.fault(f"{unit!r} is not a unit of length; save the vectors in millimetres")
+        return sheet.numbers(column.cells, decimal, scale, MILLIMETRES)
+
+    return np.column_stack([numbers(column) for column in columns])
+
+
+def _vector_titles(sheet: Sheet, width: int) -> list[str]:
+    """Comments, and a row of units, may stand between the header and the rows."""
+    for place, line in reversed(list(enumerate(sheet.preamble))):
+        titles = _titles(sheet, line, width)
+        if len(titles) == width and not all(is_unit(title.strip("()[]")) for title in titles):
+            below = sheet.preamble[place + 1 :]
+            units = _units_row(sheet, below[0], line) if below else {}
+            if units or not below or set(map(vector_name, titles)) >= set(_VECTOR_NAMES):
+                return [f"{t} ({units[t]})" if t in units else t for t in titles]
+    return []
+
+
+def _notes(sheet: Sheet) -> list[str]:
+    """What stands above the rows, less a header, whose units are each of one column."""
+    width = sum(map(bool, sheet.split(sheet.rows[-1])))
+    return [
+        line.text
+        for line in sheet.preamble
+        if re.search(r"(?i)\b(in\s|units?\b)", line.text)
+        and (line.is_comment or len(_titles(sheet, line, width)) != width)
+    ]
 
 
 def write_stage_table(path: Path, angles: np.ndarray, heights: np.ndarray) -> None:
@@ -202,17 +249,25 @@ def _choose_columns(
         height = rest[0]
     elif height is None and any(len(set(column.cells)) > 1 for column in rest):
         raise unclear("height", "cannot tell which column is the height (for a circle, none)")
+    # In NeXus's axes, and on many stages, it is y that points up.
+    y_varies = any(matches(c.title, None, {"y"}) and len(set(c.cells)) > 1 for c in rest)
+    if height and y_varies and table.height_column is None and len(set(height.cells)) == 1:
+        raise unclear("height", f"{height.title} is constant, and y may be the height")
     return angle, height
 
 
 def _scale(
     sheet: Sheet, column: Column, role: str, given: str | None, units: Mapping[str, float]
 ) -> float | None:
-    unit = given or unit_in(column.title)
+    names = ANGLE_WORDS if role == "angle" else HEIGHT_WORDS | _LENGTH_WORDS
+    unit = given or unit_in(column.title) or noted_unit(_notes(sheet), names, units)
     factor = unit_factor(unit, units)
     if unit and factor is None:
         usual = "deg or rad" if role == "angle" else "mm, um or another length"
-        raise sheet.fault(f"{unit!r} is not a unit of {role}; set {_KEY}.{role}_unit to {usual}")
+        raise sheet.fault(
+            f"{unit!r} is not a known unit of {role}; if it means {usual}, set "
+            f"{_KEY}.{role}_unit, and if not, convert the column"
+        )
     return factor
 
 

@@ -69,6 +69,12 @@ SAVED = {
     .replace("275.02,,", '275.02,"frame # 3\n4,5,6",'),
     "a note in the last row": table("note;angle;z", ";{a};{h}").replace(";1512", '"a\nb";1512'),
     "wrapped titles": table('"angle\n(rad)","z\n(um)",size', '{rad},{um},5" disc'),
+    "units in a comment": table("# heights in µm, angles in rad\nangle,z", "{rad},{um}"),
+    "units in a title": table("Log 7 (units: rad, um)\nangle;z", "{rad};{um}"),
+    "other lengths in a comment": table(
+        "# sample height in cm: 2\n# pixel height in um\n# voxel units: um\nangle,z", "{a},{h}"
+    ),
+    "a count that starts again": table("view,angle,z", "{n},{a},{h}").replace("\n11,", "\n0,"),
     "minus signs": CLEAN.replace("-", "−"),
 }
 
@@ -88,6 +94,8 @@ UNCLEAR = [
     (table("Höhe;Winkel", "{h};{a}"), {"angle_column": "winkel", "height_column": "Höhe"}),
     (table("angle,Hub", "{a},{h}"), {"height_column": 2}),
     (table("angle,z,height", "{a},0,{h}"), {"height_column": "height"}),
+    (table("angle,x,y,z", "{a},0,{h},12.5"), {"height_column": "y"}),
+    (table("angle,height", "{a},{um}e3"), {"height_unit": "nm"}),
     (table("", "{n} {h} {a}"), {"angle_column": 3, "height_column": 2}),
     (table("angle:height", "{a}:{h}"), {"delimiter": ":"}),
 ]
@@ -124,6 +132,13 @@ def test_the_log_of_a_circle_may_have_other_columns(saved, title, keys):
     angles, heights = read_stage_table(Table(path=path, **keys))
     np.testing.assert_allclose(np.degrees(angles), DEGREES)
     assert heights is None
+
+
+@pytest.mark.parametrize(("title", "cell"), [("Image", "{n}"), ("File name", "core2_{n}.tif")])
+def test_rows_that_a_spreadsheet_has_sorted_are_pointed_out(saved, caplog, title, cell):
+    header, *rows = table(f"{title},angle,z", cell + ",{a},{h}").splitlines()
+    read_stage_table(Table(path=saved("\n".join([header, *sorted(rows)]))))
+    assert f"{title!r} is out of order" in caplog.text
 
 
 def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
@@ -192,6 +207,30 @@ NAMES = [f"{vector}_{axis}" for vector in "SDuv" for axis in "xyz"]
 )
 def test_vectors_as_people_save_them(saved, text):
     np.testing.assert_array_equal(read_vectors(TextFile(path=saved(text))), VECTORS)
+
+
+ASTRA = [vector + axis for vector in ("src", "d", "u", "v") for axis in "XYZ"][::-1]
+
+
+@pytest.mark.parametrize(
+    ("header", "scale"),
+    [
+        (",".join(ASTRA), 1),
+        (",".join(ASTRA) + "\n# started at nine", 1),
+        (",".join(ASTRA) + "\n" + ",".join(["[um]"] * 12), 1000),
+        ("# all lengths are in cm\n" + ",".join(ASTRA), 0.1),
+    ],
+    ids=["astra", "comment", "row of units", "noted unit"],
+)
+def test_a_header_of_vectors_gives_their_order_and_unit(saved, header, scale):
+    path = saved(savetxt(scale * VECTORS[:, ::-1], delimiter=",", header=header, comments=""))
+    np.testing.assert_allclose(read_vectors(TextFile(path=path)), VECTORS)
+
+
+def test_vectors_in_pixels_are_refused(saved):
+    header = ",".join(f"{name} (px)" for name in NAMES)
+    with pytest.raises(InputError, match="'px' is not a unit of length"):
+        read_vectors(TextFile(path=saved(savetxt(delimiter=",", header=header))))
 
 
 def test_vectors_need_twelve_columns(saved):
