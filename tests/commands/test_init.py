@@ -317,6 +317,14 @@ def written(folder, name, change=str.encode):
     return folder / name
 
 
+@pytest.mark.parametrize("name", ["rock.pca", "geom.csv"])
+def test_a_companion_file_in_capitals(tmp_path, name):
+    clean = described(written(tmp_path, name), tmp_path)[1].as_rows()
+    (other,) = FILES[name].keys() - {name}
+    (tmp_path / other).rename(tmp_path / other.upper())
+    np.testing.assert_array_equal(described(tmp_path / name, tmp_path)[1].as_rows(), clean)
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_every_way_of_saving_gives_the_same_views(tmp_path, name):
     clean = described(written(tmp_path, name), tmp_path)[1].as_rows()

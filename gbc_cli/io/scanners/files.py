@@ -19,6 +19,13 @@ def scanner_text(path: Path) -> str:
     return read_text(path, _MOST_BYTES)
 
 
+def beside(path: Path, name: str) -> Path:
+    """In any letter case, as on the scanner's own computer. It may not exist."""
+    exact = path.parent / name
+    alike = (file for file in path.parent.iterdir() if file.name.lower() == name.lower())
+    return exact if exact.exists() else min(alike, default=exact)
+
+
 def to_number(text: str) -> float:
     """NaN unless it is one. No scanner marks thousands, so a comma is a decimal mark."""
     match = _NUMBER.fullmatch(text.strip().replace("−", "-"))

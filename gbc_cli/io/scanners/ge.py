@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gbc_cli.io.scanners.draft import TO_LOWER_COLUMNS, Draft, numbered, px, undescribable
-from gbc_cli.io.scanners.files import Ini, logged_views
+from gbc_cli.io.scanners.files import Ini, beside, logged_views
 
 # By the section and key that are not 0 in them.
 _OTHER_KINDS = {
@@ -67,7 +67,7 @@ def _refuse_other_kinds(ini: Ini) -> None:
 
 def _logged_angles(ini: Ini, views: int) -> np.ndarray | None:
     """The detector's shift is left out: the frames are stored shifted back and cropped."""
-    if not (log := ini.path.with_suffix(".pcj")).is_file():
+    if not (log := beside(ini.path, f"{ini.path.stem}.pcj")).is_file():
         if ini["SectorScan"].is_on("Active"):
             raise undescribable(ini.path, "a sector scan", f"Put {log.name} beside it")
         return None

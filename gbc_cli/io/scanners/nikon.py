@@ -7,7 +7,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.scanners.draft import ALIGN, TO_HIGHER_COLUMNS, Draft, deg, numbered, px
-from gbc_cli.io.scanners.files import Ini, Settings, logged_views
+from gbc_cli.io.scanners.files import Ini, Settings, beside, logged_views
 from gbc_cli.units import MILLIMETRES, unit_factor
 
 
@@ -80,7 +80,7 @@ def _place_axis(draft: Draft, ct: Settings, unit: float) -> None:
 def _logged_angles(path: Path, name: str, views: int) -> np.ndarray:
     """In degrees from the first."""
     names = (f"{name}.ang", f"{path.stem}.ang", f"{name}_ctdata.txt", "_ctdata.txt")
-    for log in (path.parent / each for each in names):
+    for log in (beside(path, each) for each in names):
         if log.is_file():
             angles = np.unwrap(logged_views(log, 1, views)[:, 0], period=360)
             return angles - angles[0]

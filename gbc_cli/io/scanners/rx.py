@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.scanners.draft import Draft, first_frame, numbered, undescribable
-from gbc_cli.io.scanners.files import Settings, cells_of, numbers_of, scanner_text
+from gbc_cli.io.scanners.files import Settings, beside, cells_of, numbers_of, scanner_text
 
 XML_NAME, CSV_NAMES = "unireconstruction.xml", ("geom.csv", "geometry.csv")
 _FRAME = re.compile(r"(?i)\b(proj)[\\/]+([^\\/]*?)(\d+)(\.tiff?)\b\"?")
@@ -32,7 +32,7 @@ def read_rx(path: Path) -> Draft:
     rows, columns = _shape(xml, frames, np.linalg.norm([up, across], axis=2).mean(axis=1))
     draft = Draft("RX Solutions", frames, (rows, columns), len(points))
     draft.vectors = np.hstack([source, centre, across / columns, -up / rows])
-    flats, darks = (table.parent / f"{kind}XRays.tif" for kind in ("Flats", "Darks"))
+    flats, darks = (beside(table, f"{kind}XRays.tif") for kind in ("Flats", "Darks"))
     if flats.is_file():
         draft.set("projections.flats", flats, "Remove if the frames are already corrected.")
         if darks.is_file():
@@ -67,8 +67,8 @@ class _Xml:
 
 def _beside(path: Path, *names: str) -> Path:
     for name in names:
-        if (path.parent / name).is_file():
-            return path.parent / name
+        if (found := beside(path, name)).is_file():
+            return found
     raise InputError(f"an RX Solutions scan needs {' or '.join(names)} beside {path}")
 
 
