@@ -27,6 +27,12 @@ def gathered(settings: Projections) -> Recording:
     recording = open_recording(settings.path, settings, without=elsewhere)
     if not recording.has_views:
         raise InputError(f"projections.path: {settings.path} holds only flats or darks")
+    for key, reference in given.items():
+        if getattr(settings, key).is_dir() and set(reference.files) == set(recording.files):
+            raise InputError(
+                f"projections.{key}: no series in that folder is named as the {key}, which leaves "
+                "the projections themselves; choose the files with a glob"
+            )
     if settings.sinograms:
         recording = _from_sinograms(recording)
     recording = _with_references(recording, settings, given)
@@ -35,17 +41,24 @@ def gathered(settings: Projections) -> Recording:
     values = settings.values or recording.values or "counts"
     if _is_inverted(recording, settings, values == "line_integrals"):
         top = np.iinfo(recording.frames.dtype).max
+        recording = replace(recording, missing=recording.missing and top - recording.missing)
         stacks = [s and Converted(s, s.dtype.type, lambda stored, _: top - stored) for s in stacks]
     frames, flats, flats_after, darks = unwrapped(*stacks) if values == "counts" else stacks
     assert frames
     return replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
 
 
-def masked(frames: Frames, mask: np.ndarray | None) -> Frames:
-    """With NaN for the bad pixels, which are then repaired like any other."""
-    if mask is None:
-        return frames
-    return Converted(frames, np.float32, lambda stored, rows: np.where(mask[rows], np.nan, stored))
+def masked(recording: Recording) -> Frames:
+    """With NaN for the bad and the missing pixels, which are then repaired like any other."""
+    mask, missing = recording.mask, recording.missing
+    if mask is None and missing is None:
+        return recording.frames
+
+    def convert(stored: np.ndarray, rows: slice) -> np.ndarray:
+        bad = False if missing is None else np.isclose(stored, missing, rtol=1e-6, atol=0)
+        return np.where(bad if mask is None else bad | mask[rows], np.nan, stored)
+
+    return Converted(recording.frames, np.float32, convert)
 
 
 def relative_exposure(recording: Recording) -> np.ndarray | None:
@@ -69,7 +82,7 @@ def relative_exposure(recording: Recording) -> np.ndarray | None:
 
 def _open(key: str, path: Path) -> Recording:
     try:
-        return open_recording(path, ordered=False)
+        return open_recording(path, role=key)
     except InputError as error:
         raise InputError(f"projections.{key}: {error}") from error
 

@@ -76,7 +76,7 @@ def _logs_each_exposure(views: Views, exposures: int) -> bool:
 
 def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
     """Each step is offered only with the condition under which it is right."""
-    count, height, _ = shape
+    count, height, width = shape
     if each > 1:
         return (
             f", which have {each} frames for each of {count / each:g} positions. Set "
@@ -86,6 +86,12 @@ def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
         return (
             f" of {height} rows, so each may be the sinogram of one detector row. If so, set "
             "projections.sinograms: true; if not, give the geometry a row for each frame"
+        )
+    if width == rows:
+        return (
+            f" of {width} columns, so the views may run along the last axis. If so, save them "
+            "along the first, or name an HDF5 dataset's axes, as in axes = 'y:x:theta'; if not, "
+            "give the geometry a row for each frame"
         )
     if count % rows == 0:
         return (
@@ -101,8 +107,8 @@ def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
     key, spare = ("geometry.rows", "rows") if rows > count else ("projections.views", "frames")
     return (
         f". Only if the {spare} to spare are the last ones, as when a view closes the circle or "
-        f"the scan stopped early, set {key}: {{stop: {min(rows, count)}}}; if they are elsewhere, "
-        "remove them"
+        f"the scan stopped early, set {key}: {{stop: {min(rows, count)}}}; if they are the first, "
+        f"as when flats lead the stack, {{start: {abs(rows - count)}}}; if elsewhere, remove them"
     )
 
 

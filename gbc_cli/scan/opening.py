@@ -86,6 +86,7 @@ def open_scan(described: Description) -> Scan:
     timeless = recording.flats_after is None and recording.flat_times is None
     groups = repeats.grouped(views, numbers, settings.repeats, across_passes=timeless)
     if groups is not None:
+        repeats.check_same_place(views, groups, settings.repeats)
         views = Views.from_rows(repeats.means(views.as_rows(), groups), views.shape)
     elif recording.order.doubt:
         raise InputError(recording.order.doubt)
@@ -146,7 +147,7 @@ def _measurements(
     """`groups` says which view each of the selected frames belongs to."""
     stored, values = recording.frames, settings.values or recording.values or "counts"
     kept = _kept(settings.crop, stored.shape[1:])
-    frames: Frames = Selection(masked(stored, recording.mask), numbers, *kept)
+    frames: Frames = Selection(masked(recording), numbers, *kept)
     exposure = relative_exposure(recording) if values == "counts" else None
     exposure = None if exposure is None else exposure[numbers]
     if groups is not None:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Derived, Frames, pixels
 
@@ -12,6 +13,7 @@ log = logging.getLogger(__name__)
 
 _SAME_PLACE = 0.35  # pixels by which the image of the object may move between repeats
 _MOST_UNEXPECTED = 10  # repeats that are looked for where no count points to them
+_MOST_BLUR = 3  # pixels between a frame and the view that it is averaged into
 _THUMBNAIL = 32
 
 
@@ -32,6 +34,20 @@ def grouped(
             groups %= period
     # A few retakes share their weight as they are, and a scan that never moved is refused later.
     return groups if 0 < groups.max() < 0.8 * len(groups) - 1 else None
+
+
+def check_same_place(views: Views, groups: np.ndarray, stated: int | None) -> None:
+    """Neighbours in a fine scan may be averaged, but not views that are far apart."""
+    if not stated:
+        return
+    poses = _poses(views)
+    moved = np.linalg.norm(poses - means(poses, groups)[groups], axis=1)
+    if np.mean(moved > _MOST_BLUR) > 0.1:
+        raise InputError(
+            f"projections.repeats is {stated}, but the geometry moves the image by up to "
+            f"{2 * moved.max():.0f} px within such a run of frames; remove the key, or give the "
+            "geometry a row for each position"
+        )
 
 
 def means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -86,7 +86,8 @@ def moved(views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.
                 f"the sample moves sideways by {np.ptp(travel, axis=0).max():.3g} mm, says "
                 f"{stated.translations.field}. Set geometry.translations: under_rotation if that "
                 "stage carries the rotation stage, over_rotation if it turns with the sample, or "
-                "ignore if it only keeps the sample on the axis"
+                "ignore if it only keeps the sample on the axis. If it is the lift, give its "
+                "heights in a geometry.table and set ignore"
             )
     if stated.shifts and geometry.image_shifts != "ignore":
         shifts = _pairs(stated.shifts, numbers)

@@ -115,3 +115,34 @@ def test_white_at_zero(tmp_path):
         opened(path)
     measured = opened(path, invert=True, flats=path)
     np.testing.assert_array_equal([pixels(measured.frames), pixels(measured.flats)], [counts] * 2)
+
+
+PARTS = {"p": [1, 2, 3], "flat": [90, 91], "flat_after": [80, 81], "dark": [4, 5]}
+
+
+@pytest.mark.parametrize("is_folder", [True, False])
+def test_one_folder_or_file_for_every_kind_of_frame(tmp_path, is_folder):
+    path = tmp_path if is_folder else tmp_path / "all.h5"
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        for name, values in PARTS.items():
+            file[name] = frames = np.uint16(values)[:, None, None] + 0 * STACK[0]
+            for number, frame in enumerate(frames):
+                tifffile.imwrite(tmp_path / f"{name}_{number}.tif", frame)
+    measured = opened(path, dataset="p", flats=path, flats_after=path, darks=path)
+    found = measured.frames, measured.flats, measured.flats_after, measured.darks
+    assert list(map(held, found)) == list(PARTS.values())
+
+
+def test_projections_are_not_taken_for_the_darks_of_their_folder(tmp_path):
+    for name in ("p1", "p2", "p3", "flat1", "flat2"):
+        tifffile.imwrite(tmp_path / f"{name}.tif", STACK[0])
+    with pytest.raises(InputError, match=r"projections\.darks: .* the projections themselves"):
+        opened(tmp_path / "p*", darks=tmp_path)
+
+
+@pytest.mark.parametrize("name", ["_FillValue", "missing_value"])
+def test_a_stated_fill_value_is_no_measurement(tmp_path, name):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("frames", data=STACK).attrs.update({name: 77, "scale_factor": 0.3})
+    expected = np.where(STACK == 77, np.nan, 0.3 * STACK)
+    np.testing.assert_allclose(pixels(opened(tmp_path / "a.h5").frames), expected, rtol=1e-6)

@@ -102,6 +102,7 @@ def test_a_repeat_without_a_beam_is_left_out(tmp_path, caplog, dark):
         (FRAMES[IN_A_ROW], np.r_[ONCE, 0], "projections.repeats: 3"),
         (FRAMES[IN_A_ROW][:-5], ONCE, "projections.repeats: 3"),
         (FRAMES.swapaxes(0, 1), ONCE, "projections.sinograms: true"),
+        (FRAMES.transpose(1, 2, 0), ONCE, "along the last axis"),
         (FRAMES[::2], ONCE, "by its step if frames were skipped"),
     ],
 )
@@ -109,6 +110,14 @@ def test_no_range_is_advised_where_it_would_be_wrong(tmp_path, frames, rows, adv
     with pytest.raises(InputError, match=advice) as caught:
         configured_scan(config(*written(tmp_path, frames, rows)))
     assert "{stop" not in str(caught.value)
+
+
+def test_frames_of_different_positions_are_not_averaged(tmp_path):
+    with pytest.raises(InputError, match="repeats is 2, but the geometry moves"):
+        configured_scan(config(*written(tmp_path, FRAMES, ONCE), repeats=2))
+    files = written(tmp_path, FRAMES, ONCE, 0.5 * ONCE, 0 * ONCE)
+    pairs = FRAMES.reshape(-1, 2, 8, 12).mean(axis=1)
+    assert_views(configured_scan(config(*files, repeats=2)), pairs, ONCE[:15] + 0.25)
 
 
 def test_the_keys_that_are_advised(tmp_path):

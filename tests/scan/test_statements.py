@@ -152,8 +152,9 @@ def test_a_stage_log_that_is_not_there(nxtomo, name):
     assert len(configured_scan(config(nxtomo, length_unit="mm", views={"stop": 3})).views) == 3
 
 
-def test_angles_without_a_unit_that_span_one_turn_in_radians(tmp_path):
-    turn, path = np.linspace(0, 6.2, 30), tmp_path / "a.h5"
+@pytest.mark.parametrize("span", [6.2, 150])
+def test_angles_without_a_unit_that_span_whole_turns_in_radians(tmp_path, span):
+    turn, path = np.linspace(0, span, 30), tmp_path / "a.h5"
     state(path, {"exchange/data": np.ones((30, 4, 6)), "exchange/theta": -turn}, "/")
     assert "projections.angle_unit" in refusal(path, SCANNER)
     views = configured_scan(config(path, SCANNER, angle_unit="rad")).views

@@ -28,14 +28,14 @@ def open_recording(
     settings: Projections | None = None,
     *,
     without: Collection[Path] = (),
-    ordered: bool = True,
+    role: str | None = None,
 ) -> Recording:
-    """`without` are files of a folder to leave out. Flats and darks need not be `ordered`."""
+    """`without` are files of a folder to leave out. Flats and darks have their key as `role`."""
     settings = settings or Projections()
     with reading(path):
         files = find_files(path)
         if len(files) == 1:
-            return _open_file(files[0], settings)
+            return _open_file(files[0], settings, role)
         files = [file for file in files if file not in without] or files
         tiffs, pngs, blocks = (
             [file for file in files if file.suffix.lower() in suffixes]
@@ -50,8 +50,8 @@ def open_recording(
                 f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one file"
             )
         reader = png.open_png if images is pngs else tiff.open_tiff
-        images = one_series(path, images) if ordered or path.is_dir() else images
-        images, order = in_order(path, images, settings.order_by) if ordered else (images, Order())
+        images = one_series(path, images, role) if not role or path.is_dir() else images
+        images, order = (images, Order()) if role else in_order(path, images, settings.order_by)
         return replace(reader(images), order=order)
 
 
@@ -68,7 +68,7 @@ def open_frames(path: Path, dataset: str | None = None) -> Frames:
     return open_stack(path, dataset).frames
 
 
-def _open_file(path: Path, settings: Projections) -> Recording:
+def _open_file(path: Path, settings: Projections, role: str | None) -> Recording:
     with path.open("rb") as stream:
         mark, suffix = stream.read(4), path.suffix.lower()
     if mark == png.MARK:
@@ -83,4 +83,4 @@ def _open_file(path: Path, settings: Projections) -> Recording:
         raise InputError(f"{path} is not a TIFF, PNG, HDF5, MetaImage or netCDF-4 file")
     with open_file(path) as file:
         known = open_nexus(file, settings) or open_exchange(file, settings)
-        return known or open_plain(file, settings.dataset)
+        return known or open_plain(file, settings.dataset, role)

@@ -37,6 +37,7 @@ class Recording:
     dark_level: float = 0.0
     saturation: float | None = None
     mask: np.ndarray | None = None  # the pixels that are known to be bad
+    missing: float | None = None  # the value of a pixel that was not measured
     white_is_zero: bool = False
     geometry: StatedGeometry = field(default_factory=StatedGeometry)
     trajectory_height: float | None = None  # that `gbc simulate` chose, if not the usual default

@@ -5,7 +5,7 @@ import logging
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
@@ -21,6 +21,10 @@ _NUMBER = re.compile(r"([-+]?)([0-9]+)(?:[.,]([0-9]+))?")
 _NOT_PROJECTIONS = re.compile(
     r"flat|dark|white|bright|preview|thumb|(?<![a-z])(ref|ff|df)(?![a-z])"
 )
+_ROLES = {
+    "flats": r"flat|white|bright|(?<![a-z])(ref|ff)(?![a-z])",
+    "darks": r"dark|(?<![a-z])df(?![a-z])",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,17 @@ def find_files(path: Path) -> list[Path]:
     return sorted(files, key=lambda file: (tuple(map(int, _DIGITS.findall(str(file)))), file))
 
 
-def one_series(path: Path, files: Sequence[Path]) -> list[Path]:
-    """The files that are named alike, without the flats, darks and previews among them."""
+def named_as(role: str, names: Iterable[str]) -> list[str]:
+    """Those that say that they are the "flats", "flats_after" or "darks"."""
+    found = [name for name in names if re.search(_ROLES[role.split("_")[0]], name.lower())]
+    unlike = "mask|error|varia|std|preview|thumb" + ("" if role == "darks" else "|dark")
+    found = [name for name in found if not re.search(unlike, name.lower())]
+    late = [name for name in found if re.search("after|post", name.lower())]
+    return late if role == "flats_after" else [name for name in found if name not in late] or late
+
+
+def one_series(path: Path, files: Sequence[Path], role: str | None = None) -> list[Path]:
+    """The files that are named alike: those of a `role`, or else the projections."""
     groups = defaultdict(list)
     for file in files:
         groups[_NUMBER.sub("*", file.stem.lower())].append(file)
@@ -62,13 +75,15 @@ def one_series(path: Path, files: Sequence[Path]) -> list[Path]:
         likely = [group for group in likely if len(group) > 2]
     if len(groups) == 1:
         return list(files)
+    if role:
+        likely = [groups[name] for name in named_as(role, groups)] or likely
     if len(likely) != 1:
         listed = _some([f"{len(group)} like {group[0].name}" for group in groups.values()])
         raise InputError(
             f"{path} holds several series of images: {listed}; choose one with a glob as the path"
         )
     strays = [file.name for group in groups.values() if group is not likely[0] for file in group]
-    log.warning("%s: left out %s, as not of the numbered series", path, _some(strays))
+    log.warning("%s: left out %s, as not of the %s", path, _some(strays), role or "numbered series")
     return likely[0]
 
 
@@ -84,6 +99,12 @@ def in_order(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[lis
     varying = [place for place, run in enumerate(numbers) if np.ptp(run)]
     places = [place - 1 for place in by] or _deciding(numbers, varying)
     order = np.lexsort(numbers[places[::-1]]) if places else np.arange(len(files))
+    if not by and _is_clock_out_of_turn(numbers[:, order], places):
+        raise InputError(
+            f"the files in {path} are named like {names[0]}, by a time that passes midnight or a "
+            "date that passes the end of a month; number them in the order in which they were "
+            "taken, or set projections.order_by to the places of year, month, day and time"
+        )
     rivals = [] if by else [place for place in varying if _is_rival(numbers, place, places)]
     if any((np.diff(numbers[place, order]) < 0).any() for place in rivals):
         raise InputError(_unclear(path, names[0], places, rivals[-1:]))
@@ -138,6 +159,24 @@ def _is_rival(numbers: np.ndarray, place: int, deciding: list[int]) -> bool:
     return place != deciding[0] and len(np.unique(numbers[place])) == numbers.shape[1]
 
 
+def _is_clock_out_of_turn(numbers: np.ndarray, places: list[int]) -> bool:
+    """Whether sorting from left to right has put the end of a scan before its start."""
+    first = numbers[places[0]] if places else np.zeros(1)
+    if len(places) < 3:
+        return _is_time(first) and first[0] < 10_000 < 230_000 < first[-1] < 240_000
+    if first[0] == 0 and first[-1] == 23 and np.diff(first).max() > 1:
+        return True
+    years = numbers[places[0] + 1 : places[0] + 3]
+    is_dated = ((years > 1990) & (years < 2100)).all(axis=1).any()
+    return bool(is_dated and first[0] == 1 and np.diff(first).max() > 6 and first[-1] <= 31)
+
+
+def _is_time(run: np.ndarray) -> bool:
+    """Such as 092603, perhaps after a date, over more than a minute."""
+    are_valid = (run % 100 < 60) & (run // 100 % 100 < 60) & (run % 1 == 0)
+    return bool(are_valid.all() and np.ptp(run // 100) and run.max() > 10_000)
+
+
 def _unclear(path: Path, name: str, one: list[int], other: list[int]) -> str:
     first, second = ([place + 1 for place in places] for places in (one, other))
     return (
@@ -152,7 +191,7 @@ def _missing(files: list[Path], keys: np.ndarray) -> str | None:
     usual = np.bincount(sizes).argmax()
     if len(keys) == 2 and np.mean(sizes == usual) > 0.7 and (sizes[1:-1] < usual).any():
         return f"a file next to {files[starts[1 + (sizes[1:-1] < usual).argmax()]].name}"
-    if len(outer) < 2 or len(keys) > 2:
+    if len(outer) < 2 or len(keys) > 2 or _is_time(outer):
         return None
     steps = np.diff(outer)
     if len(keys) > 1 or (outer % 1).any() or outer[0] < 0:

@@ -1,3 +1,4 @@
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,8 @@ def ordered(names, by=()):
         [f"turn{n // 20}/view{n % 20}" for n in N],
         [f"{n // 12}.{n % 12 + 1}" for n in N],
         [f"2024-03-14_{t // 3600}-{t // 60 % 60}-{t % 60}" for t in range(35900, 36400, 7)],
+        [f"20240314_09{t // 60:02}{t % 60:02}" for t in range(0, 200, 3)],
+        [f"14-03-2024_{t // 3600}-{t // 60 % 60}-{t % 60}" for t in range(35900, 36400, 7)],
     ],
     ids=lambda names: names[11],
 )
@@ -81,3 +84,21 @@ def test_a_short_count_after_a_long_one_is_doubted():
 def test_a_number_that_occurs_twice():
     with pytest.raises(InputError, match="same number"):
         ordered(["p1", "p2", "p02", "p3"])
+
+
+def stamped(pattern):
+    start = datetime(2024, 3, 31, 23, 58)
+    return [f"{start + timedelta(seconds=7 * n):{pattern}}" for n in N]
+
+
+@pytest.mark.parametrize(
+    "pattern", ["a%H-%M-%S", "a_%H%M%S", "%d-%m-%Y_%H-%M-%S", "%d_%m_%Y_%H%M%S"]
+)
+def test_a_clock_that_comes_round_gives_no_order(pattern):
+    with pytest.raises(InputError, match="midnight"):
+        ordered(stamped(pattern))
+
+
+def test_a_date_settles_midnight():
+    assert ordered(stamped("%Y%m%d%H%M%S")).gap is None
+    assert ordered(stamped("%d-%m-%Y_%H-%M-%S"), [3, 2, 1, 4, 5, 6]).gap is None

@@ -92,7 +92,9 @@ class Fields:
             return values
         factor = self._factor(name, RADIANS, self.settings.angle_unit)
         span = np.ptp(values[np.isfinite(values)]) if np.isfinite(values).any() else 0
-        if factor is None and (self.unit(name) or (len(values) > 20 and 3 < span < 40)):
+        # Radians of many turns span more, but are never all whole numbers.
+        widest = 170 if np.any(np.abs(values - values.round()) > 1e-4) else 40
+        if factor is None and (self.unit(name) or (len(values) > 20 and 3 < span < widest)):
             fault = f"has no unit, and spans only {span:.3g}, which may be radians"
             return self._unit_doubt(name, fault, "angle_unit")
         return values * (factor or RADIANS["deg"])

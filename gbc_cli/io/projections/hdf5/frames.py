@@ -40,7 +40,18 @@ def open_dataset(
     folder, name = posixpath.split(name)
     scale, offset = _calibration(data, name, [group[folder or "."], plot])
     stack = Recording(rescaled(frames, scale, offset), tuple(dict.fromkeys(files)))
-    return replace(stack, unwritten=unwritten, value_unit=unit_of(data))
+    fill = _fill_value(data)
+    missing = fill and fill * scale + offset
+    return replace(stack, unwritten=unwritten, missing=missing or None, value_unit=unit_of(data))
+
+
+def _fill_value(data: h5py.Dataset) -> float | None:
+    """Of the CF conventions. Writers state 0 without meaning it, and NaN needs no marking."""
+    for name in ("_FillValue", "missing_value"):
+        value = np.ravel(data.attrs.get(name, 0))
+        if value.size == 1 and value.dtype.kind in "uif" and 0 < abs(float(value[0])) < np.inf:
+            return float(value[0])
+    return None
 
 
 def _shape(data: h5py.Dataset, axes: Axes) -> tuple[int, int, int]:

@@ -12,12 +12,13 @@ from gbc_cli.io.projections.hdf5.files import require, text, unit_of
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset
 from gbc_cli.io.projections.hdf5.presence import named
 from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.series import named_as
 from gbc_cli.io.projections.stated import Doubt
 from gbc_cli.units import MILLIMETRES, unit_factor
 
 
-def open_plain(file: h5py.File, dataset: str | None) -> Recording:
-    dataset = dataset or _only_stack(file)
+def open_plain(file: h5py.File, dataset: str | None, role: str | None = None) -> Recording:
+    dataset = dataset or _only_stack(file, role)
     data, group = require(file, dataset), file[posixpath.dirname(dataset) or "."]
     names = axis_names(data, group)
     axes = stated_axes(names)
@@ -45,16 +46,20 @@ def stated_axes(names: list[str]) -> Axes:
     return (first, *(rest[::-1] if [names[axis] for axis in rest] == ["x", "y"] else rest))
 
 
-def _only_stack(file: h5py.File) -> str:
+def _only_stack(file: h5py.File, role: str | None) -> str:
+    """For flats or darks, the one that is named so."""
     names: list[str] = []
     file.visit(names.append)
     ranks = {f"/{name}": getattr(file[name], "ndim", 0) for name in names}
     rank = 3 if 3 in ranks.values() else 2
     stacks = [name for name in ranks if ranks[name] == rank]
+    if role and len(marked := named_as(role, (n for n in ranks if ranks[n] in (2, 3)))) == 1:
+        return marked[0]
     if len(stacks) != 1:
+        remedy = f"save the {role} alone" if role else "name one with projections.dataset"
         raise InputError(
             f"{file.filename} is in no known layout, and its stacks of images are: "
-            f"{', '.join(stacks[:8]) or 'none'}; name one with projections.dataset"
+            f"{', '.join(stacks[:8]) or 'none'}; {remedy}"
         )
     return stacks[0]
 
