@@ -17,6 +17,7 @@ from gbc_cli.scan.corrections.wrapping import unwrapped
 log = logging.getLogger(__name__)
 
 _REFERENCES = ("flats", "flats_after", "darks")
+_LOOKED_AT = 9  # frames, to check a monitor
 
 
 def gathered(settings: Projections) -> Recording:
@@ -45,7 +46,8 @@ def gathered(settings: Projections) -> Recording:
         stacks = [s and Converted(s, s.dtype.type, lambda stored, _: top - stored) for s in stacks]
     frames, flats, flats_after, darks = unwrapped(*stacks) if values == "counts" else stacks
     assert frames
-    return replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
+    recording = replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
+    return _believed(recording) if values == "counts" else recording
 
 
 def masked(recording: Recording) -> Frames:
@@ -78,6 +80,35 @@ def relative_exposure(recording: Recording) -> np.ndarray | None:
         flats = np.interp(np.arange(count), *np.transpose(lit)) if lit else np.nanmedian(own)
         ratio *= np.nan_to_num(own / flats, nan=1)
     return ratio if np.abs(ratio - 1).max() > 1e-3 else None
+
+
+def _believed(recording: Recording) -> Recording:
+    """Without a monitor or a saturation that the counts contradict, as a placeholder does."""
+    frames, name = recording.frames, recording.files[0]
+    written = recording.written(np.arange(frames.shape[0]))
+    if recording.saturation and written.size:
+        typical = np.nanmedian(pixels(frames, written[len(written) // 2]))
+        if typical > 1.5 * recording.saturation:
+            log.warning("the saturation_value in %s is far below its counts, and is not used", name)
+            recording = replace(recording, saturation=None)
+    if recording.beam and not _follows_monitor(recording, written):
+        log.warning("the counts in %s do not follow its monitor, which is not used", name)
+        recording = replace(recording, beam={})
+    return recording
+
+
+def _follows_monitor(recording: Recording, written: np.ndarray) -> bool:
+    """Unless it makes the brightest parts of some frames far less alike than they were."""
+    beam = recording.beam["frames"]
+    lit = written[beam[written] > 0]
+    if lit.size < _LOOKED_AT or np.ptp(beam[lit]) < 2e-3 * beam[lit].max():
+        return True
+    picks = lit[np.argsort(beam[lit])[np.linspace(0, lit.size - 1, _LOOKED_AT).astype(int)]]
+    dark = np.nanmedian(pixels(recording.darks, 0)) if recording.darks else recording.dark_level
+    levels = np.array([np.nanquantile(pixels(recording.frames, n), 0.9) for n in picks]) - dark
+    with np.errstate(all="ignore"):
+        levels = np.log(levels / recording.seconds.get("frames", np.ones(len(beam)))[picks])
+        return not np.std(levels - np.log(beam[picks])) > 2 * np.std(levels) + 1e-3
 
 
 def _open(key: str, path: Path) -> Recording:
@@ -113,6 +144,7 @@ def _with_references(
     if not (recording.darks or recording.dark_level) and (lender := given.get("flats")):
         recording = _borrowing(recording, "darks", lender) if lender.darks else recording
     dark, lit = (recording.seconds.get(key, np.zeros(0)) for key in ("darks", "frames"))
+    dark, lit = dark[dark > 0], lit[lit > 0]  # 0 stands for a time that was not logged
     if dark.size and lit.size and abs(np.median(dark) - np.median(lit)) > 0.1 * np.median(lit):
         log.warning(
             "the darks were exposed for %.3g s and the projections for %.3g s, so the dark current "

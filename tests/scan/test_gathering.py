@@ -146,3 +146,24 @@ def test_a_stated_fill_value_is_no_measurement(tmp_path, name):
         file.create_dataset("frames", data=STACK).attrs.update({name: 77, "scale_factor": 0.3})
     expected = np.where(STACK == 77, np.nan, 0.3 * STACK)
     np.testing.assert_allclose(pixels(opened(tmp_path / "a.h5").frames), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_a_monitor_is_used_only_if_the_counts_follow_it(tmp_path, caplog, follows):
+    monitor = np.linspace(200, 186, 21)
+    with h5py.File(nexus(tmp_path / "a.nx", [1] + [0] * 20, monitor), "r+") as file:
+        levels = 100 * monitor if follows else np.full(21, 20_000)
+        file["entry/instrument/detector/data"][...] = levels[:, None, None] + STACK[0] % 7
+    exposure = opened(tmp_path / "a.nx").exposure
+    assert exposure == pytest.approx(monitor[1:] / 200) if follows else exposure is None
+    assert ("do not follow its monitor" in caplog.text) != follows
+
+
+@pytest.mark.parametrize(("stated", "used"), [(-1, None), (2, None), (12, 12)])
+def test_a_saturation_that_the_counts_contradict(tmp_path, stated, used):
+    assert opened(nexus(tmp_path / "a.nx", [0] * 12, saturation_value=stated)).saturation == used
+
+
+def test_an_exposure_that_was_not_logged_is_no_other_exposure(tmp_path, caplog):
+    measured = opened(nexus(tmp_path / "a.nx", [2, 1, 0, 0], count_time=[0, 0, 0.5, 0.5]))
+    assert (measured.exposure, caplog.text) == (None, "")

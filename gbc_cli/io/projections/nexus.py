@@ -85,7 +85,7 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
         flat_times=times,
         seconds={} if seconds is None else {key: seconds[part] for key, part in parts.items()},
         beam={} if beam is None else {key: beam[part] for key, part in parts.items()},
-        saturation=own.number("saturation_value"),
+        saturation=max(own.number("saturation_value") or 0, 0) or None,
         mask=_mask(detector, (rows, columns)),
         geometry=nexus_geometry(Fields(entry, settings, count, chosen), name, (rows, columns)),
         unwritten=np.asarray(stack.unwritten)[chosen],
