@@ -20,7 +20,9 @@ from gbc_cli.figures.plan import draw_plan
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.keeping import check_keeping, keeping_output
+from gbc_cli.io.keeping import check_keeping, keep_if_other, keeping_output
+from gbc_cli.io.projections.formats import open_recording
+from gbc_cli.io.projections.series import find_files
 from gbc_cli.io.tables import read_stage_table, write_stage_table, write_vectors
 from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.fitting import fit_locus
@@ -117,7 +119,19 @@ def plan(config: Config, *, overwrite: bool = False) -> ScanPlan:
         ):
             _write(listing, config, views)
             draw_plan(drawing, scanner, locus, sample, views)
+            if table.is_file() and _is_measured(config):
+                keep_if_other(table, listing, "may be the only record of the measured scan's views")
     return ScanPlan(locus, sample, views, needed, voxel, table, figure, warnings)
+
+
+def _is_measured(config: Config) -> bool:
+    if (path := config.projections.path) is None:
+        return False
+    with suppress(InputError):
+        return not open_recording(path, config.projections).simulated
+    with suppress(InputError):  # such as a scan that is still running
+        return bool(find_files(path))
+    return False
 
 
 def _trajectory(config: Config) -> Trajectory:

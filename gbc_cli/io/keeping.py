@@ -8,6 +8,7 @@ import hashlib
 import logging
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -69,6 +70,13 @@ def set_aside(path: Path, command: str) -> Path:
     aside = path.rename(_new_name(path))
     log.warning("%s is not as gbc %s wrote it, so it is kept as %s", path, command, aside)
     return aside
+
+
+def keep_if_other(table: Path, new: Path, why: str) -> None:
+    """Copy aside one of our own tables, unless `new` has the same rows under its first line."""
+    if table.is_file() and len({f.read_bytes().partition(b"\n")[2] for f in (table, new)}) > 1:
+        aside = shutil.copy2(table, _new_name(table))
+        log.warning("%s %s, so it is kept as %s", table, why, aside)
 
 
 def _is_foreign(path: Path, command: str) -> bool:

@@ -144,3 +144,19 @@ def test_a_stage_log_is_kept(tmp_path):
     with pytest.raises(InputError, match="misread"):
         plan(design(tmp_path, table={"path": "stage.csv", "angle_column": 1}), overwrite=True)
     assert (tmp_path / "stage.csv").read_text() == "precious"
+
+
+def test_the_table_that_a_measured_scan_followed_survives_another_plan(tmp_path, undrawn):
+    def planned(diameter):
+        config = design(tmp_path, diameter, table="stage.csv")
+        stored = config.projections.model_copy(update={"path": tmp_path / "scan.png"})
+        wanted = config.plan.model_copy(update={"sample_height": diameter})
+        changes = {"projections": stored, "plan": wanted}
+        return plan(config.model_copy(update=changes), overwrite=True).warnings
+
+    assert planned(9) == planned(10) == []
+    followed = (tmp_path / "stage.csv").read_bytes()
+    Image.new("L", (112, 104)).save(tmp_path / "scan.png")
+    assert planned(10) == []
+    assert planned(8)[0].endswith("stage.kept-1.csv")
+    assert (tmp_path / "stage.kept-1.csv").read_bytes() == followed
