@@ -17,6 +17,7 @@ from gbc_cli.scan.corrections.wrapping import unwrapped
 log = logging.getLogger(__name__)
 
 _REFERENCES = ("flats", "flats_after", "darks")
+_LOOKED_AT = 9  # frames, to check a monitor
 
 
 def gathered(settings: Projections) -> Recording:
@@ -27,6 +28,12 @@ def gathered(settings: Projections) -> Recording:
     recording = open_recording(settings.path, settings, without=elsewhere)
     if not recording.has_views:
         raise InputError(f"projections.path: {settings.path} holds only flats or darks")
+    for key, reference in given.items():
+        if getattr(settings, key).is_dir() and set(reference.files) == set(recording.files):
+            raise InputError(
+                f"projections.{key}: no series in that folder is named as the {key}, which leaves "
+                "the projections themselves; choose the files with a glob"
+            )
     if settings.sinograms:
         recording = _from_sinograms(recording)
     recording = _with_references(recording, settings, given)
@@ -35,17 +42,25 @@ def gathered(settings: Projections) -> Recording:
     values = settings.values or recording.values or "counts"
     if _is_inverted(recording, settings, values == "line_integrals"):
         top = np.iinfo(recording.frames.dtype).max
+        recording = replace(recording, missing=recording.missing and top - recording.missing)
         stacks = [s and Converted(s, s.dtype.type, lambda stored, _: top - stored) for s in stacks]
     frames, flats, flats_after, darks = unwrapped(*stacks) if values == "counts" else stacks
     assert frames
-    return replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
+    recording = replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
+    return _believed(recording) if values == "counts" else recording
 
 
-def masked(frames: Frames, mask: np.ndarray | None) -> Frames:
-    """With NaN for the bad pixels, which are then repaired like any other."""
-    if mask is None:
-        return frames
-    return Converted(frames, np.float32, lambda stored, rows: np.where(mask[rows], np.nan, stored))
+def masked(recording: Recording) -> Frames:
+    """With NaN for the bad and the missing pixels, which are then repaired like any other."""
+    mask, missing = recording.mask, recording.missing
+    if mask is None and missing is None:
+        return recording.frames
+
+    def convert(stored: np.ndarray, rows: slice) -> np.ndarray:
+        bad = False if missing is None else np.isclose(stored, missing, rtol=1e-6, atol=0)
+        return np.where(bad if mask is None else bad | mask[rows], np.nan, stored)
+
+    return Converted(recording.frames, np.float32, convert)
 
 
 def relative_exposure(recording: Recording) -> np.ndarray | None:
@@ -67,9 +82,38 @@ def relative_exposure(recording: Recording) -> np.ndarray | None:
     return ratio if np.abs(ratio - 1).max() > 1e-3 else None
 
 
+def _believed(recording: Recording) -> Recording:
+    """Without a monitor or a saturation that the counts contradict, as a placeholder does."""
+    frames, name = recording.frames, recording.files[0]
+    written = recording.written(np.arange(frames.shape[0]))
+    if recording.saturation and written.size:
+        typical = np.nanmedian(pixels(frames, written[len(written) // 2]))
+        if typical > 1.5 * recording.saturation:
+            log.warning("the saturation_value in %s is far below its counts, and is not used", name)
+            recording = replace(recording, saturation=None)
+    if recording.beam and not _follows_monitor(recording, written):
+        log.warning("the counts in %s do not follow its monitor, which is not used", name)
+        recording = replace(recording, beam={})
+    return recording
+
+
+def _follows_monitor(recording: Recording, written: np.ndarray) -> bool:
+    """Unless it makes the brightest parts of some frames far less alike than they were."""
+    beam = recording.beam["frames"]
+    lit = written[beam[written] > 0]
+    if lit.size < _LOOKED_AT or np.ptp(beam[lit]) < 2e-3 * beam[lit].max():
+        return True
+    picks = lit[np.argsort(beam[lit])[np.linspace(0, lit.size - 1, _LOOKED_AT).astype(int)]]
+    dark = np.nanmedian(pixels(recording.darks, 0)) if recording.darks else recording.dark_level
+    levels = np.array([np.nanquantile(pixels(recording.frames, n), 0.9) for n in picks]) - dark
+    with np.errstate(all="ignore"):
+        levels = np.log(levels / recording.seconds.get("frames", np.ones(len(beam)))[picks])
+        return not np.std(levels - np.log(beam[picks])) > 2 * np.std(levels) + 1e-3
+
+
 def _open(key: str, path: Path) -> Recording:
     try:
-        return open_recording(path, ordered=False)
+        return open_recording(path, role=key)
     except InputError as error:
         raise InputError(f"projections.{key}: {error}") from error
 
@@ -100,6 +144,7 @@ def _with_references(
     if not (recording.darks or recording.dark_level) and (lender := given.get("flats")):
         recording = _borrowing(recording, "darks", lender) if lender.darks else recording
     dark, lit = (recording.seconds.get(key, np.zeros(0)) for key in ("darks", "frames"))
+    dark, lit = dark[dark > 0], lit[lit > 0]  # 0 stands for a time that was not logged
     if dark.size and lit.size and abs(np.median(dark) - np.median(lit)) > 0.1 * np.median(lit):
         log.warning(
             "the darks were exposed for %.3g s and the projections for %.3g s, so the dark current "

@@ -115,3 +115,55 @@ def test_white_at_zero(tmp_path):
         opened(path)
     measured = opened(path, invert=True, flats=path)
     np.testing.assert_array_equal([pixels(measured.frames), pixels(measured.flats)], [counts] * 2)
+
+
+PARTS = {"p": [1, 2, 3], "flat": [90, 91], "flat_after": [80, 81], "dark": [4, 5]}
+
+
+@pytest.mark.parametrize("is_folder", [True, False])
+def test_one_folder_or_file_for_every_kind_of_frame(tmp_path, is_folder):
+    path = tmp_path if is_folder else tmp_path / "all.h5"
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        for name, values in PARTS.items():
+            file[name] = frames = np.uint16(values)[:, None, None] + 0 * STACK[0]
+            for number, frame in enumerate(frames):
+                tifffile.imwrite(tmp_path / f"{name}_{number}.tif", frame)
+    measured = opened(path, dataset="p", flats=path, flats_after=path, darks=path)
+    found = measured.frames, measured.flats, measured.flats_after, measured.darks
+    assert list(map(held, found)) == list(PARTS.values())
+
+
+def test_projections_are_not_taken_for_the_darks_of_their_folder(tmp_path):
+    for name in ("p1", "p2", "p3", "flat1", "flat2"):
+        tifffile.imwrite(tmp_path / f"{name}.tif", STACK[0])
+    with pytest.raises(InputError, match=r"projections\.darks: .* the projections themselves"):
+        opened(tmp_path / "p*", darks=tmp_path)
+
+
+@pytest.mark.parametrize("name", ["_FillValue", "missing_value"])
+def test_a_stated_fill_value_is_no_measurement(tmp_path, name):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("frames", data=STACK).attrs.update({name: 77, "scale_factor": 0.3})
+    expected = np.where(STACK == 77, np.nan, 0.3 * STACK)
+    np.testing.assert_allclose(pixels(opened(tmp_path / "a.h5").frames), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_a_monitor_is_used_only_if_the_counts_follow_it(tmp_path, caplog, follows):
+    monitor = np.linspace(200, 186, 21)
+    with h5py.File(nexus(tmp_path / "a.nx", [1] + [0] * 20, monitor), "r+") as file:
+        levels = 100 * monitor if follows else np.full(21, 20_000)
+        file["entry/instrument/detector/data"][...] = levels[:, None, None] + STACK[0] % 7
+    exposure = opened(tmp_path / "a.nx").exposure
+    assert exposure == pytest.approx(monitor[1:] / 200) if follows else exposure is None
+    assert ("do not follow its monitor" in caplog.text) != follows
+
+
+@pytest.mark.parametrize(("stated", "used"), [(-1, None), (2, None), (12, 12)])
+def test_a_saturation_that_the_counts_contradict(tmp_path, stated, used):
+    assert opened(nexus(tmp_path / "a.nx", [0] * 12, saturation_value=stated)).saturation == used
+
+
+def test_an_exposure_that_was_not_logged_is_no_other_exposure(tmp_path, caplog):
+    measured = opened(nexus(tmp_path / "a.nx", [2, 1, 0, 0], count_time=[0, 0, 0.5, 0.5]))
+    assert (measured.exposure, caplog.text) == (None, "")
