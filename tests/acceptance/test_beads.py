@@ -171,3 +171,11 @@ def test_a_beam_that_dies_early_names_the_key_that_helps(tmp_path, frames):
     lit = {"projections.values": "counts", "projections.open_beam": 20_000}
     with pytest.raises(InputError, match=r"dropped \(700\).*projections\.views"):
         scan(tmp_path, counts, 0.3).reconstruct(lit)
+
+
+def test_frames_that_were_never_written_do_not_count_as_air(tmp_path, frames, caplog):
+    scan(tmp_path, frames, 0.3).reconstruct()
+    assert "never written" not in caplog.text
+    stopped = np.where(np.arange(1200)[:, None, None] < 900, frames, 0)
+    scan(tmp_path, stopped, 0.3).reconstruct()
+    assert "dropped 300 of 1200 views, never written" in caplog.text

@@ -1,5 +1,6 @@
 """What the method needs to know about the surface that the sources fill."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -23,7 +24,7 @@ class Coverage:
     warning: str | None = None
 
 
-class Locus(Protocol):
+class Locus(Hashable, Protocol):
     """The weight of a ray is w = ray_weight · area / (R² cos 2θ + ρ²), softening included.
 
     The first factor depends on the pixel alone and the back ends supply the rest. On a cylinder

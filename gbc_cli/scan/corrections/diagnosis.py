@@ -59,7 +59,22 @@ def unusable_frames(
 
     suspect = (found.valid <= half_valid) | (found.mean < dark_below) | (shadow < faint)
     views = np.flatnonzero(suspect).tolist()
-    return {view: why for view, why in zip(views, workers.map(reason, views), strict=True) if why}
+    reasons = dict(zip(views, workers.map(reason, views), strict=True))
+    if field is None:
+        reasons |= dict.fromkeys(_unwritten(frames, found, layout), "never written")
+    return {view: why for view, why in reasons.items() if why}
+
+
+def _unwritten(frames: Frames, found: Survey, layout: Layout) -> range:
+    """Zeros to the end, where a file was made at full size. An object leaves a helix gradually."""
+    count, heights = len(found.mean), layout.heights
+    last = count - 1
+    if np.abs(np.diff(heights)).max(initial=0) <= 0.05 * np.ptp(heights):
+        while last > 0 and found.mean[last] == 0 and not read_rows(frames, last).any():
+            last -= 1
+    if last < count - 1 and np.abs(read_rows(frames, last)).mean() > 0.1 * found.mean.max():
+        return range(last + 1, count)
+    return range(0)
 
 
 def report_unusable(reasons: dict[int, str], numbers: np.ndarray, drop: bool) -> None:
