@@ -16,6 +16,9 @@ from gbc_cli.scan.opening import Scan
 
 
 def scan_of_arrays(line_integrals: Any, vectors: Any) -> Scan:
+    for name, array in (("line_integrals", line_integrals), ("vectors", vectors)):
+        if not getattr(getattr(array, "id", None), "valid", True):
+            raise InputError(f"{name} is a dataset of an HDF5 file that has been closed")
     frames = _ArrayFrames(line_integrals)
     views = Views.from_rows(_checked_rows(vectors, frames.shape), frames.shape[1:])
     check_views(views, "vectors")

@@ -117,6 +117,13 @@ def test_bad_arguments_are_named(ball):
             reconstruct_arrays(**good | change)
 
 
+def test_a_dataset_of_a_closed_file_is_named(ball, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        frames = file.create_dataset("frames", data=ball[0])
+    with pytest.raises(InputError, match=r"line_integrals is a dataset .* closed"):
+        reconstruct_arrays(frames, ball[1], **VOLUME)
+
+
 def test_ranks_share_it_and_each_gets_the_whole():
     done = launch(2, [sys.executable, "-m", "tests.commands.test_arrays"])
     assert done.returncode == 0, done.stderr

@@ -132,7 +132,7 @@ def _refusal(holes: np.ndarray, fan: float, balance: float) -> InputError:
         return InputError(
             f"the detector is offset so far that it needs a full turn, but the sources cover an "
             f"arc of {arc:.4g}°, so some lines are never measured. If the sample stays within "
-            "the detector's short side, centre the detector with projections.columns."
+            "the detector's short side, centre the detector with projections.crop.columns."
         )
     return InputError(
         f"the arc is too short: the sources cover {arc:.4g}° of a circle, and this detector needs "

@@ -201,7 +201,11 @@ CYLINDER = SCANNER.on_cylinder(*low_discrepancy(900, 60, 60))
         (circle(TURN[:60]), {}, "arc is too short: the sources cover 180° .* needs 209.9°"),
         (circle(TURN[:68]), {}, "arc is too short"),
         (circle(np.radians(TURN)), {}, "arc is too short.*angle_unit"),
-        (circle(TURN[:90], (20, 50), horizontal=12), {}, "offset so far that it needs a full turn"),
+        (
+            circle(TURN[:90], (20, 50), horizontal=12),
+            {},
+            "so far that it needs a full turn.*crop.columns",
+        ),
         (circle([*TURN[:40], *TURN[60:100]]), {}, "opposite rays are missing too"),
         (circle(TURN[::20]), {}, "6 views .* too few"),
         (circle(0 * TURN), {}, "the sample must turn"),
