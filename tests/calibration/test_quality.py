@@ -49,6 +49,14 @@ def judged(folder, views, integrals, **sections):
     return evaluate(scan.config(**sections))
 
 
+def test_a_detector_of_one_row(tmp_path):
+    views, volume = scan_views("circle", 120, (1, 44)), VOLUME | {"shape": [1, 28, 26]}
+    clean = Stored(tmp_path, views, grains(views)).tomogram(volume=volume)
+    scan = Stored(tmp_path, views, measured(grains(views), 150))
+    true = np.std(scan.tomogram(volume=volume) - clean)
+    assert evaluate(scan.config(volume=volume)).metrics["noise"] == pytest.approx(true, rel=0.25)
+
+
 @pytest.mark.parametrize(
     ("kind", "window"), [*((kind, "ramp") for kind in SCANS), ("circle", "hann")]
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gbc_cli.calibration.facing.images import binned
 from gbc_cli.calibration.trials import Model, Trials, enclosed_rows, measured_columns
 from gbc_cli.methods.base import Method
 
@@ -19,14 +20,15 @@ def view_mismatch(trials: Trials, method: Method, model: Model) -> np.ndarray:
     """
     backend, sampling = trials.backend, method.sampling
     views, columns = np.arange(len(sampling.views)), measured_columns(sampling)
-    squares, signal = np.zeros((2, len(views), sampling.detector.shape[0] // _BIN), np.float32)
+    rows = max(sampling.detector.shape[0] // _BIN, 1)
+    squares, signal = np.zeros((2, len(views), rows), np.float32)
     for numbers, images in trials.stream(method)("comparing the views", views):
         signal[numbers] = _row_squares(backend.download(images[:, :, columns]))
         model.subtract(sampling, numbers, images)
         squares[numbers] = _row_squares(backend.download(images[:, :, columns]))
 
     usual = _usual(squares, sampling.views.source[:, 2], trials.views)
-    enclosed = enclosed_rows(sampling, trials.sample, views)[:, : _BIN * usual.shape[1] : _BIN]
+    enclosed = enclosed_rows(sampling, trials.sample, views)[:, : _BIN * rows : _BIN]
     weights = (signal * enclosed)[trials.views]
     level = np.average(usual[trials.views], weights=weights if weights.any() else None)
     squares *= np.divide(level, usual, out=np.ones_like(usual), where=(usual > level) & ~enclosed)
@@ -42,11 +44,7 @@ def standing_out(mismatch: np.ndarray, views: np.ndarray) -> np.ndarray:
 
 def _row_squares(images: np.ndarray) -> np.ndarray:
     """[view, row], after binning."""
-    rows, columns = (side // _BIN * _BIN for side in images.shape[1:])
-    binned = sum(
-        images[:, row:rows:_BIN, column:columns:_BIN] for row, column in np.ndindex(_BIN, _BIN)
-    )
-    return np.asarray(np.square(binned).sum(axis=2))
+    return np.asarray(np.square(binned(images, np.minimum(images.shape[1:], _BIN))).sum(axis=2))
 
 
 def _usual(squares: np.ndarray, heights: np.ndarray, usable: np.ndarray) -> np.ndarray:
