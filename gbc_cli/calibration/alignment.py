@@ -14,7 +14,7 @@ from gbc_cli.calibration.findings import PARAMETERS, SENSES, Findings, Movement,
 from gbc_cli.calibration.motion.tracking import Tracker
 from gbc_cli.calibration.pose.fit import Fit
 from gbc_cli.calibration.pose.mounting import TO_AXIS, Mounting, farther, pixels_a_unit
-from gbc_cli.calibration.pose.search import Estimate, Sense, search
+from gbc_cli.calibration.pose.search import Estimate, Sense, plausible, search
 from gbc_cli.calibration.pose.verdict import Finding, judge
 from gbc_cli.geometry.views import Views
 from gbc_cli.scan.motion import displaced
@@ -40,8 +40,13 @@ def find_geometry(
     # At random, as every n-th view of a helix may leave no two facing each other.
     chosen = np.sort(np.random.default_rng(0).permutation(usable)[: effort.views])
     estimates = search(described[chosen], pose, partial(reader.images, chosen), effort.pairs)
+    tracking = described[usable], partial(reader.images, usable), effort
+    motion, tracker = _tracked(estimates[0], *tracking)
+    if tracker and len(estimates) > 1:
+        del tracker  # to make room
+        estimates = _plausible_when_steadied(estimates, *tracking)
+        motion, tracker = _tracked(estimates[0], *tracking)
     best, mounting = estimates[0], described.reversed(*estimates[0].sense)
-    motion, tracker = _tracked(best, mounting[usable], partial(reader.images, usable), effort)
     fit = tracker.pose_fit() if tracker else best.fit
 
     found, true = _judged(best, fit, pose)
@@ -73,9 +78,10 @@ def find_geometry(
 
 
 def _tracked(
-    best: Estimate, mounting: Mounting, read: Callable[[np.ndarray], Images], effort: Effort
+    best: Estimate, described: Mounting, read: Callable[[np.ndarray], Images], effort: Effort
 ) -> tuple[Movement, Tracker | None]:
     """With the tracker only if it has found motion."""
+    mounting = described.reversed(*best.sense)
     if mounting.is_circle or best.fit.astray or not best.fit.informed:
         return Movement("undetermined"), None
     tracker = Tracker(mounting, best.fit.pose, read, effort.pairs_for_motion // 2)
@@ -86,6 +92,28 @@ def _tracked(
     if tracker.moved:
         return Movement("corrected", tracker.pixels), tracker
     return Movement("confirmed", tracker.pixels), None
+
+
+def _plausible_when_steadied(
+    estimates: list[Estimate],
+    described: Mounting,
+    read: Callable[[np.ndarray], Images],
+    effort: Effort,
+) -> list[Estimate]:
+    """Motion can hide a wrong sense, so the senses are compared again with it undone."""
+    steadied = []
+    for each in estimates:
+        mounting = described.reversed(*each.sense)
+        tracker = Tracker(mounting, each.fit.pose, read, effort.pairs_for_motion // 2)
+        if not tracker.run():
+            return estimates
+        steadied.append(replace(each, fit=tracker.pose_fit(), binning=tracker.binning))
+    if np.ptp(
+        [each.binning for each in steadied], axis=0
+    ).any():  # coarser pixels always agree more
+        return estimates
+    senses = [each.sense for each in plausible(steadied)]
+    return [each for each in estimates if each.sense in senses]
 
 
 def _judged(best: Estimate, fit: Fit, configured: np.ndarray) -> tuple[list[Finding], np.ndarray]:

@@ -11,7 +11,7 @@ import gbc_cli
 from gbc_cli.commands.align import align_file
 from gbc_cli.geometry.views import Views
 from scripts.benchmarks import grains
-from scripts.benchmarks.cores import Stored, measured, scan_views, two_energies
+from scripts.benchmarks.cores import Stored, measured, rod, scan_views, two_energies
 
 LOGGED = scan_views("helix", 520, (50, 56), height=30)
 CORE = grains.packed(5, 10, (0.5, 1.1), 1200)
@@ -91,6 +91,25 @@ def test_noise_and_hardening_are_not_taken_for_motion(tmp_path, photons, beam):
 
 def test_angles_that_run_the_other_way_are_noticed(tmp_path):
     assert reconstructed(scanned(tmp_path, "still"), "geometry.reverse_rotation=true")[1]
+
+
+def test_a_drifting_beam_is_not_taken_for_motion(tmp_path):
+    views = scan_views("circle", 120, (24, 56))
+    drift = 0.1 * np.sin(np.linspace(0, 2 * np.pi, len(views)))[:, None, None]
+    scan = Stored(tmp_path, views, measured(0.1 * rod(views, 5, 10), 10_000) + drift)
+    assert not any("gbc align" in text for text in gbc_cli.reconstruct(scan.config()).warnings)
+
+
+def test_shaking_does_not_hide_a_wrong_sense(tmp_path, monkeypatch):
+    monkeypatch.setattr("gbc_cli.commands.align.write_figure", lambda *_: None)
+    logged = scan_views("helix", 260, (36, 40), height=22)
+    rows = grains.moved(logged.as_rows(), 0.4 * np.random.default_rng(1).normal(size=(260, 3)))
+    cement = 0.1 * rod(Views.from_rows(rows, logged.shape), 5, 10)
+    integrals = cement + grains.packed(4, 8, (0.6, 1.2), 30).projected(rows, logged.shape)
+    scan = Stored(tmp_path, logged, measured(integrals, 10_000))
+    result = gbc_cli.align(scan.config(geometry={"vectors": "scan.geom", "reverse_rotation": True}))
+    assert result.changes == {"geometry.reverse_rotation": False}
+    assert result.motion.status == "corrected"
 
 
 def test_the_file_holds_the_true_shifts_and_the_config_its_comments(aligned):

@@ -24,7 +24,7 @@ _COARSER = 3  # a second look, at which a gross fault shows through heavy noise
 _FAINTEST_SHADOW = 0.05  # of the darkest
 # What a pair may differ by: standard deviations of its noise, a slip in pixels, a share of its
 # value for scatter and imperfect flats, and the most that a view's beam may be off.
-_NOISE, _SLIP, _SHARE, _FLICKER = 4.0, 0.6, 0.03, 0.06
+_NOISE, _SLIP, _SHARE, _FLICKER = 4.0, 0.6, 0.03, 0.12
 _MOST_AT_ODDS = 0.1
 _AROUND = np.array([[0, 0], [-2, -2], [-2, 2], [2, -2], [2, 2], [0, 2], [2, 0], [0, -2], [-2, 0]])
 
@@ -116,10 +116,12 @@ def _at_odds(patches: Patches, views: np.ndarray) -> float:
     noise = np.sqrt(np.mean(around[..., 2, 2] ** 2, axis=0).sum(axis=1))
     level = np.abs(values).max(axis=1)
     unexplained = _SHARE * np.maximum(level, np.quantile(level, 0.8))
-    allowed = np.sqrt((_NOISE * noise) ** 2 + (_SLIP * slopes) ** 2 + unexplained**2)
     crossing = level > _FAINTEST_SHADOW * level.max()
     if crossing.sum() < _FEWEST_PAIRS:
         return 0.0
+    # From so few pixels, a pair's own estimate is often far too low.
+    noise = np.maximum(noise, np.median(noise[crossing]))
+    allowed = np.sqrt((_NOISE * noise) ** 2 + (_SLIP * slopes) ** 2 + unexplained**2)
     differences = _without_flicker(values[:, 0] - values[:, 1], views)
     return float(np.mean((np.abs(differences) > allowed)[crossing]))
 

@@ -107,6 +107,11 @@ class Tracker:
         return np.asarray(shifts * (self._counts > 0)[:, None, None])
 
     @property
+    def binning(self) -> np.ndarray:
+        """Of the images last looked at."""
+        return self._lines.binning
+
+    @property
     def _shifts(self) -> np.ndarray:
         both = np.vecmat(self._unknowns[:, SAMPLE], self._axes)
         spot = np.vecmat(self._unknowns[:, SPOT], self._axes[:, :2])

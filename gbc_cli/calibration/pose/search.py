@@ -87,14 +87,14 @@ def search(
         start = _best(estimates).pose
         estimates = refine([each.at(start) for each in estimates], by, images.__iter__, few)
         # On the coarsest images a good fit may yet be far from its best.
-        estimates = _plausible(estimates, margin=0.1 if level else 1.0)
-    estimates = _plausible(refine(estimates, by, images.__iter__, most_pairs // len(estimates)))
+        estimates = plausible(estimates, margin=0.1 if level else 1.0)
+    estimates = plausible(refine(estimates, by, images.__iter__, most_pairs // len(estimates)))
     del levels, images
 
     while binning.max() > 1 and estimates[0].fit.informed and not estimates[0].fit.astray:
         binning = np.maximum(1, np.rint(binning / _REFINEMENT).astype(int))
         finer = refine(estimates, binning, partial(read, binning), most_pairs // len(estimates))
-        finer = _plausible(finer)
+        finer = plausible(finer)
         if finer[0].sense == estimates[0].sense and finer[0].fit.spread > estimates[0].fit.spread:
             # These pixels hold more noise than detail.
             return [each for each in estimates if any(each.sense == f.sense for f in finer)]
@@ -139,7 +139,7 @@ def _refined(
                 found = fit(mounting, pose, pairs, own, binning)
             latest[each.sense] = Estimate(each.sense, mounting, each.pairs, found, binning)
             log.debug("binned %d × %d, %s: %s", *binning, each.sense, found)
-        hopeful = _plausible(list(latest.values()), margin=_HOPELESS)
+        hopeful = plausible(list(latest.values()), margin=_HOPELESS)
         if not (moving := [each for each in hopeful if not (each.fit.settled or each.fit.astray)]):
             break
     return list(latest.values())
@@ -161,7 +161,7 @@ def _best(estimates: list[Estimate]) -> Fit:
     return min((each.fit for each in estimates), key=lambda fit: fit.mismatch)
 
 
-def _plausible(estimates: list[Estimate], margin: float = 0.1) -> list[Estimate]:
+def plausible(estimates: list[Estimate], margin: float = 0.1) -> list[Estimate]:
     """Those whose mismatch is not both clearly and by that margin worse than the least."""
     best = _best(estimates)
 
