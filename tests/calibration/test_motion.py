@@ -95,7 +95,7 @@ def test_angles_that_run_the_other_way_are_noticed(tmp_path):
 
 def test_a_drifting_beam_is_not_taken_for_motion(tmp_path):
     views = scan_views("circle", 120, (24, 56))
-    drift = 0.1 * np.sin(np.linspace(0, 2 * np.pi, len(views)))[:, None, None]
+    drift = 0.11 * np.tanh(9 * np.sin(np.linspace(0, 2 * np.pi, len(views))))[:, None, None]
     scan = Stored(tmp_path, views, measured(0.1 * rod(views, 5, 10), 10_000) + drift)
     assert not any("gbc align" in text for text in gbc_cli.reconstruct(scan.config()).warnings)
 
