@@ -25,6 +25,7 @@ from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.atomic import check_output
+from gbc_cli.io.keeping import set_aside
 from gbc_cli.scan.corrections.calibrate import calibrate
 from gbc_cli.scan.motion import displaced, motion_of
 from gbc_cli.scan.opening import Scan
@@ -70,6 +71,8 @@ def align_file(
         check_output(motion, overwrite)
         result = align(config, beside=write).saved(motion, overwrite=overwrite)
         changes = result.changes | ({"geometry.motion": motion} if result.motion_file else {})
+        if write.is_file() and write.suffix.lower() not in (".yaml", ".yml"):
+            set_aside(write, "align")
         write_config(path, overrides, changes, write)
     return replace(result, config=write, warnings=warnings)
 

@@ -23,6 +23,7 @@ from gbc_cli.figures.comparison import FIGURE_MEMORY, FIGURE_SUFFIXES, draw_comp
 from gbc_cli.figures.quality import draw_quality
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import atomic_output, check_output
+from gbc_cli.io.keeping import set_aside
 from gbc_cli.io.projections.formats import open_recording
 from gbc_cli.io.tomograms import Tomogram, open_tomogram, tomogram_path
 from gbc_cli.scan.corrections.calibrate import calibrate
@@ -54,6 +55,9 @@ def evaluate(
 
     def write_report(target: Path) -> None:
         target.write_text(json.dumps(result.metrics, indent=2, allow_nan=False) + "\n")
+
+    if settings.report and not _is_free_for_a_report(settings.report):
+        set_aside(settings.report, "evaluate")
 
     def write_figure(target: Path) -> None:
         resources.release_freed_memory()
@@ -136,10 +140,19 @@ def _check_named_outputs(config: Config, overwrite: bool) -> None:
     taken = {path.resolve() for path in inputs if path}
     for key, path in (("report", settings.report), ("figure", settings.figure)):
         if path:
-            if path.resolve() in taken:
+            if taken & {path.resolve(), path.resolve().parent}:
                 raise InputError(f"evaluation.{key}: the config uses {path} for something else")
             taken.add(path.resolve())
             check_output(path, overwrite)
+
+
+def _is_free_for_a_report(path: Path) -> bool:
+    """Anything but an earlier one may be a log or a measurement."""
+    if not path.is_file():
+        return True
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 200, 0))
+        return b'"program_version"' in file.read()
 
 
 def _save(write: Write, named: Path | None, default: Path, overwrite: bool) -> Path | None:

@@ -12,6 +12,7 @@ from gbc_cli.commands.align import align_file
 from gbc_cli.geometry.views import Views
 from scripts.benchmarks import grains
 from scripts.benchmarks.cores import Stored, measured, rod, scan_views, two_energies
+from tests.scans import Experiment
 
 LOGGED = scan_views("helix", 520, (50, 56), height=30)
 CORE = grains.packed(5, 10, (0.5, 1.1), 1200)
@@ -87,6 +88,17 @@ def test_a_still_scan_is_left_alone(aligned):
 @pytest.mark.parametrize(("photons", "beam"), [(100, np.asarray), (10**6, two_energies)])
 def test_noise_and_hardening_are_not_taken_for_motion(tmp_path, photons, beam):
     assert not reconstructed(scanned(tmp_path, "still", photons, beam))[1]
+
+
+def test_thin_level_layers_are_not_taken_for_motion(tmp_path):
+    discs = [
+        {"centre": [z, 0, 0], "semi_axes": [2.4, 34, 34], "value": 1} for z in range(-24, 25, 8)
+    ]
+    geometry = {"source_to_axis": 100, "source_to_detector": 250, "trajectory": {"views": 400}}
+    geometry["detector"] = {"pixel_size": 4.7, "shape": [64, 64]}
+    mapping = {"geometry": geometry, "simulation": {"phantom": {"ellipsoids": discs}}}
+    mapping |= {"projections": {"path": "scan.h5"}, "output": {"path": "t.h5", "preview": False}}
+    assert not gbc_cli.reconstruct(Experiment(tmp_path, mapping).simulate().config()).warnings
 
 
 def test_angles_that_run_the_other_way_are_noticed(tmp_path):

@@ -225,3 +225,11 @@ def test_the_figure_is_drawn(tmp_path, monkeypatch, volume):
     renamed = Output(path=config.output.path.rename(tmp_path / "échantillon 岩.h5"))
     with Image.open(evaluate(config.model_copy(update={"output": renamed})).figure) as image:
         assert len(np.unique(image.convert("L"))) > 200
+
+
+def test_a_log_under_the_reports_name_is_set_aside(tmp_path):
+    config = prepare(tmp_path, TRUTH, report="stage.csv")
+    (tmp_path / "stage.csv").write_text("angle\n0\n")
+    for _ in range(2):
+        evaluate(config, overwrite=True)
+    assert [path.read_text() for path in tmp_path.glob("*.kept-*")] == ["angle\n0\n"]

@@ -51,7 +51,7 @@ def share_at_odds(
     candidates = np.sort(random.permutation(np.flatnonzero(usable))[:_CANDIDATES])
     views = scan.views[candidates]
     cameras = Cameras.of(views)
-    pairs = _crowds(cameras, random)
+    pairs = _oblique(_crowds(cameras, random), views.source)
     if len(pairs) < _FEWEST_PAIRS:
         return 0.0
 
@@ -104,6 +104,12 @@ def _crowds(cameras: Cameras, random: np.random.Generator) -> Pairs:
         if len(np.unique(found)) >= 0.8 * _VIEWS and len(found) >= _ENOUGH_PAIRS:
             break
     return Pairs.of(found)
+
+
+def _oblique(pairs: Pairs, sources: np.ndarray) -> Pairs:
+    """The steeper half. Along a level layer, the two views' pixels blur it too differently."""
+    rise = np.abs(np.diff(sources[pairs.views, 2])).ravel()
+    return pairs[rise >= np.median(rise)] if len(pairs) > _ENOUGH_PAIRS else pairs
 
 
 def _at_odds(patches: Patches, views: np.ndarray) -> float:

@@ -51,8 +51,12 @@ class Cylinder:
         return math.tan(vertical) / math.cos(horizontal), math.tan(horizontal)
 
     @property
-    def edges(self) -> tuple[float, float]:
-        return self.vertical.soft, self.horizontal.soft
+    def edge(self) -> float:
+        return self.vertical.soft
+
+    @property
+    def bounding_edge(self) -> float:
+        return self.horizontal.soft
 
     def with_height(self, source_height: float) -> Self:
         return replace(self, height=source_height)

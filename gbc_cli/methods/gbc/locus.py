@@ -49,8 +49,12 @@ class Locus(Hashable, Protocol):
         """How far the window reaches up and to the right, as tangents."""
 
     @property
-    def edges(self) -> tuple[float, float]:
-        """In radians: the soft edge that crosses the support, and the one that bounds it."""
+    def edge(self) -> float:
+        """The width in radians of the soft edge that rays through the support can meet."""
+
+    @property
+    def bounding_edge(self) -> float:
+        """That of the one that bounds the support."""
 
     def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
         """The `frame` and `radius` of `IdealViews`."""

@@ -28,7 +28,7 @@ def window_binning(locus: Locus, detector: IdealDetector, stride: int) -> int:
 
 def coarse_binning(locus: Locus, detector: IdealDetector, coarse_voxel: float) -> int:
     """Of the images for the coarse levels. Their S_A is binned alike, which forgives much."""
-    edge = min(max(locus.edges[0], 0.05), _SMOOTHEST)
+    edge = min(max(locus.edge, 0.05), _SMOOTHEST)
     return max(1, int(min(coarse_voxel / locus.radius, edge / 2.5) / max(detector.pitch)))
 
 
@@ -37,5 +37,5 @@ def _detail(locus: Locus) -> tuple[float, float]:
 
     No ray through the support meets the edge that bounds it, but interpolation reaches there.
     """
-    crossing, bounding = locus.edges
-    return min(crossing, _SMOOTHEST), min(crossing, _SMOOTHEST, 2 * bounding)
+    along = min(locus.edge, _SMOOTHEST)
+    return along, min(along, 2 * locus.bounding_edge)

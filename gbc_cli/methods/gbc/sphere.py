@@ -39,9 +39,13 @@ class Sphere:
         return math.tan(self.cone.half_angle), math.tan(self.cone.half_angle)
 
     @property
-    def edges(self) -> tuple[float, float]:
+    def edge(self) -> float:
         # Rays through the support never meet the edge, so only its sampling sets a scale.
-        return 2 * self.cone.soft, self.cone.soft
+        return 2 * self.cone.soft
+
+    @property
+    def bounding_edge(self) -> float:
+        return self.cone.soft
 
     def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
         inward = self.centre[::-1] - views.source
