@@ -8,7 +8,6 @@ to nothing to do, which is start-up. All read from the system's file cache.
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -67,8 +66,9 @@ def reconstruct_idly(config: str) -> None:
     main(["reconstruct", "--overwrite", "-q", config])
 
 
-def copy_plainly(folder: Path, size: int) -> None:
-    buffer = bytearray(4 * 2**20)
+def copy_plainly(folder: Path, size: int, buffer_bytes: int) -> None:
+    (folder / "plain.raw").unlink(missing_ok=True)
+    buffer = np.empty(buffer_bytes, np.uint8).data
     with (folder / "scan.h5").open("rb", buffering=0) as scan:
         while scan.readinto(buffer):
             pass
@@ -107,14 +107,18 @@ def main() -> None:
         large = write_scan(folder, arguments.size, arguments.views, arguments.pixels)
         tiny = write_scan(folder / "tiny", 16, 200, None)
         os.sync()
+        # A buffer that stays in the processor's cache, and one that holds a batch of 64 frames.
+        buffers = 4 * 2**20, 64 * (folder / "scan.h5").stat().st_size // arguments.views
         for _ in range(arguments.rounds):
-            for output in ("plain.raw", "tomogram.h5"):
-                (folder / output).unlink(missing_ok=True)
-            plain, start_up = seconds(copy_plainly, folder, arguments.size), command(tiny)
-            whole = command(large)
-            ratios.append((whole - start_up) / plain)
-            print(f"plain {plain:.2f} s, start-up {start_up:.2f} s, gbc {whole:.2f} s")
-    print(f"beyond start-up, gbc takes {statistics.median(ratios):.2f} times as long")
+            (folder / "tomogram.h5").unlink(missing_ok=True)
+            plain = [seconds(copy_plainly, folder, arguments.size, each) for each in buffers]
+            start_up, whole = command(tiny), command(large)
+            ratios.append((whole - start_up) / np.array(plain))
+            print("plain {:.2f} and {:.2f} s, ".format(*plain), end="")
+            print(f"start-up {start_up:.2f} s, gbc {whole:.2f} s")
+    print(
+        "beyond start-up, gbc takes {:.2f} and {:.2f} times as long".format(*np.median(ratios, 0))
+    )
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ def paper(arguments: argparse.Namespace, folder: Path) -> None:
 
 
 def cost(arguments: argparse.Namespace, folder: Path) -> None:
-    """A pass is what a second one adds to a whole command."""
+    """A pass is what it adds to a whole command. The checkouts take turns, for three rounds."""
     paths = []
     for size in (32, arguments.size):  # the first only compiles the kernels
         scan = paper_geometry(size, round(VIEWS_A_VOXEL * size))
@@ -138,19 +138,15 @@ def cost(arguments: argparse.Namespace, folder: Path) -> None:
         settings += [f"compute.threads={arguments.threads}", "compute.device=cpu"]
         return gbc(RECONSTRUCT, path, *settings, environment={"PYTHONPATH": str(checkout)}).seconds
 
-    each = []
-    for checkout in filter(None, [Path(__file__).parents[2], arguments.before]):
-        checkout, small, large = (path.resolve() for path in (checkout, *paths))
-        with chdir(large.parent):  # Python would prefer a package in the working directory
-            _, direct, one, two = (
-                seconds(checkout, path, passes)
-                for path, passes in ((small, 1), (large, 0), (large, 1), (large, 2))
-            )
-        each.append(two - one)
-        print(
-            f"{checkout}: direct {direct:.1f} s, with one pass {one:.1f} s; a pass takes "
-            f"{each[-1]:.1f} s, or {each[-1] / direct:.2f} direct commands",
-            flush=True,
-        )
+    checkouts = [path.resolve() for path in (Path(__file__).parents[2], arguments.before) if path]
+    small, large = (path.resolve() for path in paths)
+    with chdir(large.parent):  # Python would prefer a package in the working directory
+        for checkout in checkouts:
+            seconds(checkout, small, 1)
+        rounds = [[[seconds(c, large, n) for n in (0, 1)] for c in checkouts] for _ in range(3)]
+    direct, added = np.array(rounds)[..., 0], np.diff(rounds)[..., 0]
+    for checkout, whole, passes in zip(checkouts, direct.T, added.T, strict=True):
+        print(f"{checkout}: direct {whole.round(1)} s, a pass {passes.round(1)} s,", end=" ")
+        print(f"or {np.median(passes / whole):.2f} direct commands")
     if arguments.before:
-        print(f"a pass is {each[1] / each[0]:.2f} times faster than before")
+        print(f"a pass is {np.sort(added[:, 1] / added[:, 0]).round(2)} times faster than before")
