@@ -54,4 +54,4 @@ class Reader:
 def binned(batch: np.ndarray, by: np.ndarray) -> np.ndarray:
     rows, columns = batch.shape[1:] // by * by
     parts = [batch[:, r : rows : by[0], c : columns : by[1]] for r, c in np.ndindex(*by)]
-    return np.mean(parts, axis=0)
+    return np.asarray(sum(parts) / len(parts)) if len(parts) > 1 else batch
