@@ -61,6 +61,20 @@ def decoding_seconds(path: Path) -> float:
     return time.perf_counter() - started
 
 
+def library_seconds(path: Path) -> float:
+    """The same by the format's usual library, which gbc's own decoding may outrun."""
+    started = time.perf_counter()
+    if path.is_file():
+        with h5py.File(path) as file:
+            for _ in file["data"]:
+                pass
+    for file in path.glob("*.tif"):
+        tifffile.imread(file, maxworkers=1)
+    for file in path.glob("*.png"):
+        imagecodecs.png_decode(file.read_bytes())
+    return time.perf_counter() - started
+
+
 def main(folder: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--views", type=int, default=600)
@@ -77,23 +91,20 @@ def main(folder: Path) -> None:
     config, frames = write_config(folder, mapping), noisy_rod(arguments.pixels, arguments.views)
     paths = {kind: stored(kind, folder, frames) for kind in ["plain", *arguments.kinds]}
 
-    times: dict[str, list[tuple[float, float]]] = {kind: [] for kind in paths}
+    times: dict[str, list[tuple[float, ...]]] = {kind: [] for kind in paths}
     gbc("reconstruct", config, f"projections.path={paths['plain']}")  # compiles the kernels
     for _ in range(arguments.runs):
         for kind, path in paths.items():
             run = gbc("reconstruct --overwrite", config, f"projections.path={path}")
-            times[kind].append((run.seconds, decoding_seconds(path)))
+            times[kind].append((run.seconds, decoding_seconds(path), library_seconds(path)))
 
-    cores, (plain, _) = allowed_cores(), np.min(times.pop("plain"), axis=0)
+    cores, (plain, *_) = allowed_cores(), np.min(times.pop("plain"), axis=0)
     print(f"{cores} cores; a preview from plain frames takes {plain:.2f} s")
-    print(
-        "| Frames | Preview | One decoding, over the cores | Time beyond plain frames, in those |"
-    )
+    print("| Frames | Preview | Beyond plain, in gbc's decodings over the cores | The library's |")
     for kind, runs in times.items():
-        preview, decoding = np.min(runs, axis=0) / [1, cores]
-        print(
-            f"| {kind} | {preview:.2f} s | {decoding:.2f} s | {(preview - plain) / decoding:.2f} |"
-        )
+        preview, *decodings = np.min(runs, axis=0) / [1, cores, cores]
+        ratios = (f"{(preview - plain) / each:.2f} of {each:.2f} s" for each in decodings)
+        print(f"| {kind} | {preview:.2f} s | {' | '.join(ratios)} |")
 
 
 if __name__ == "__main__":

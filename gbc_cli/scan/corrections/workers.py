@@ -13,6 +13,7 @@ Result = TypeVar("Result")
 
 # Work that is over sooner is mostly Python's own, and threads would only wait for each other.
 _QUICK_SECONDS = 1.5e-4
+_TRIALS = 4  # one quick frame says little: it may have been decoded for an earlier sample
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ class Workers:
         waiting = iter(range(count))
 
         def assist() -> None:
-            for item in waiting:
-                started = time.perf_counter()
+            started = time.perf_counter()
+            for done, item in enumerate(waiting, 1):
                 function(item)
-                if time.perf_counter() - started < _QUICK_SECONDS:
+                if done >= _TRIALS and time.perf_counter() - started < done * _QUICK_SECONDS:
                     return
 
         with ThreadPoolExecutor(self.threads, "gbc-reader") as pool:
