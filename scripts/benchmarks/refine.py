@@ -191,7 +191,7 @@ def main() -> None:
         "data", type=Path, help="holds scan.yaml, truth.tif, projections.mha and geometry.xml"
     )
     task.add_argument("--rtk-python", default=sys.executable, help="one that has itk-rtk")
-    task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 3, 8])
+    task.add_argument("--passes", type=int, nargs="+", default=[1, 2, 8])
     task.add_argument("--iterations", type=int, default=16)
     task.add_argument("--threads", type=int, default=2)
     task.add_argument(
