@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline, kernel
-from gbc_cli.backends.cpu.lines import RUNS, add_runs, plan_runs
+from gbc_cli.backends.cpu.lines import RUNS, add_runs, fetch, plan_runs
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.rays import window_reach
@@ -127,10 +127,10 @@ def _add_upright(
                 view = group + turn
                 for member in range(turn, RUNS, GROUP):
                     column = (member >> 2) * strides[0] + ((member & 3) + TILE) * strides[1]
-                    _fetch(tile, column, column + z1 - z0)
+                    fetch(tile, column, column + z1 - z0)
                 later, low, high = _image(images, view + GROUP), shadows[turn, 2], shadows[turn, 3]
                 for column in range(shadows[turn, 0] + number, shadows[turn, 1], tiles):
-                    _fetch(later, column * line + low, column * line + high)
+                    fetch(later, column * line + low, column * line + high)
 
                 rest = (y, y1, x, x1, z0, z1)
                 if _plan_tile(runs, rest, strides, spacing, poses, view, optics, images):
@@ -229,12 +229,6 @@ def _shadow(
         int(max(low / row_pitch + principal_row, 0)),
         int(min(high / row_pitch + principal_row + 2, shape[2])),
     )
-
-
-@inline
-def _fetch(pointer: Any, start: int, stop: int) -> None:
-    for index in range(start & -16, stop, 16):
-        simd.prefetch(pointer, index)
 
 
 @kernel

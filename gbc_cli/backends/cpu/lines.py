@@ -196,6 +196,13 @@ def add_runs(runs: Any, targets: Any, source: Any, gap: int, length: int) -> Non
                 _add_gathering(run, target, first, stop, source, gap, length)
 
 
+@inline
+def fetch(line: Any, start: int, stop: int) -> None:
+    """Have the processor bring those samples into its cache."""
+    for index in range(start & -16, stop, 16):
+        simd.prefetch(line, index)
+
+
 def guarded_lines(
     planes: int, lines: int, length: int, *, guard: int = GUARD, border: int = 0
 ) -> np.ndarray:

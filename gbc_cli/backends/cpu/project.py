@@ -10,7 +10,7 @@ import numpy as np
 
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline, kernel
-from gbc_cli.backends.cpu.lines import RUNS, add_runs, plan_runs
+from gbc_cli.backends.cpu.lines import RUNS, add_runs, fetch, plan_runs
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.geometry.grid import Grid
@@ -19,7 +19,7 @@ from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 # A block of BLOCK × BLOCK voxel columns stays in the second-level cache while a group of views
 # passes over it, and a detector column stays in the first while it crosses the block.
 BLOCK = RUNS
-GROUP = 8
+GROUP = 16
 
 
 def project(
@@ -49,16 +49,21 @@ def project(
     x, y, _ = ((axis - grid.origin[::-1]) / spacing + 1).tolist()
     circle = x, y, min(radius + max(grid.spacing[1:]), 1e15) ** 2
     squares = np.square(np.append(up, np.zeros(LANES)), dtype=np.float32)
-    size = min(GROUP, -(-len(views) // threads.count))
 
-    def fill(first: int) -> None:
-        group = slice(first, first + size)
-        images[group] = 0
-        rays = poses[group], paths[group], window
-        _add_samples(images[group], volume, blocks, circle, *rays, optics)
-        _scale_by_step(images[group], paths[group], window, squares, right)
+    def fill(group: np.ndarray) -> None:
+        for view in group:
+            images[view] = 0
+        _add_samples(images, group, volume, blocks, circle, poses, paths, window, optics)
+        _scale_by_step(images, group, paths, window, squares, right)
 
-    threads.share(fill, range(0, len(views), size))
+    threads.share(fill, _groups(views.source[:, 2] - grid.centre[0], threads.count))
+
+
+def _groups(heights: np.ndarray, threads: int) -> list[np.ndarray]:
+    """Views at like heights need the same slices. Those nearest the middle take longest."""
+    size = min(GROUP, -(-len(heights) // (2 * threads)))
+    groups = np.split(np.argsort(heights), range(size, len(heights), size))
+    return sorted(groups, key=lambda group: abs(heights[group].mean()))
 
 
 def _blocks_within(grid: Grid, axis: np.ndarray, radius: float) -> np.ndarray:
@@ -98,6 +103,7 @@ def _shadow(x: int, y: int, pose: np.ndarray, optics: Any, columns: int) -> tupl
 @kernel
 def _add_samples(
     images: np.ndarray,
+    group: np.ndarray,
     volume: np.ndarray,
     blocks: np.ndarray,
     circle: tuple[float, float, float],
@@ -114,7 +120,7 @@ def _add_samples(
     for block in range(len(blocks)):
         x, y = blocks[block, 0], blocks[block, 1]
         voxels = simd.advanced(corner, y * y_stride + x * x_stride)
-        for view in range(len(poses)):
+        for view in group:
             level = poses[view, 2]
             along_x = x, nx, x_stride, poses[view, 0], circle[0], dx
             along_y = y, ny, y_stride, poses[view, 1], circle[1], dy
@@ -161,19 +167,23 @@ def _add_samples(
                         level,
                         step,
                     )
+                    if first == 0:  # the next column's rays reach much the same rows
+                        low, high = simd.lane(start, LANES - 1), simd.lane(stop, LANES - 1)
+                        fetch(_line(images, view, column + 1), low, high)
                 add_runs(runs, _line(images, view, column), voxels, line_stride, nz)
 
 
 @kernel
 def _scale_by_step(
     images: np.ndarray,
+    group: np.ndarray,
     paths: np.ndarray,
     window: np.ndarray,
     up_squared: np.ndarray,
     right: np.ndarray,
 ) -> None:
     """Multiply by each ray's length between planes, and clear what spilled past the window."""
-    for view in range(len(images)):
+    for view in group:
         for column in range(images.shape[1]):
             target = _line(images, view, column)
             depth = 1 / max(abs(paths[view, column, 0]), abs(paths[view, column, 1]))
