@@ -9,6 +9,7 @@ from gbc_cli.io.delimited import is_unit
 
 ANGLE_WORDS = {"angle", "angles", "theta", "rotation", "rot", "phi", "omega", "θ", "φ", "ω"}
 HEIGHT_WORDS = {"height", "heights", "z", "h", "lift", "vertical", "zpos", "posz"}
+SIDEWAYS_WORDS = {"x", "y", "xpos", "ypos", "posx", "posy", "lateral", "horizontal", "shift"}
 _EMPTY_WORDS = {"sample", "stage", "source", "axis", "motor", "position", "pos", "translation"}
 _EMPTY_WORDS |= {"projection", "view", "of", "in"}
 # Columns that cannot be the height, in the log of a circle.

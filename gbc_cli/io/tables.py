@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.columns import (
     ANGLE_WORDS,
     HEIGHT_WORDS,
+    SIDEWAYS_WORDS,
     Column,
     matches,
     noted_unit,
@@ -30,6 +32,7 @@ _KEY = "geometry.table"
 _VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
 _LENGTH_WORDS = {"length", "lengths", "positions", "vectors"}
 _LONGEST_TRAVEL = 3000  # millimetres
+_ENCODER_JITTER = 0.005  # millimetres
 
 
 def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
@@ -58,7 +61,23 @@ def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
             "the frames, sort the rows by it",
             *(table.path, shuffled[0]),
         )
+    for column in columns:
+        if column not in (angle, height) and matches(column.title, None, SIDEWAYS_WORDS):
+            _warn_of_travel(sheet, column, table.path)
     return angles, heights
+
+
+def _warn_of_travel(sheet: Sheet, column: Column, path: Path) -> None:
+    """A table has no sideways axis, and its signs could only be guessed."""
+    scale = unit_factor(unit_in(column.title) or "mm", MILLIMETRES) or 1.0
+    with suppress(InputError):  # it need not hold numbers
+        places = sheet.numbers(column.cells, sheet.decimal_mark(column.cells), scale, MILLIMETRES)
+        if np.ptp(places) > _ENCODER_JITTER:
+            log.warning(
+                "%s: the column %r varies, but only angles and heights are read; if the stage "
+                "moved sideways, give geometry.vectors, or let gbc align find the motion",
+                *(path, column.title),
+            )
 
 
 def read_vectors(file: TextFile) -> np.ndarray:

@@ -271,3 +271,22 @@ def test_fuzzing_gives_finite_numbers_or_a_clear_error(tmp_path_factory, text, e
             assert path.name in str(error)
         else:
             assert all(array is None or np.isfinite(array).all() for array in arrays)
+
+
+@pytest.mark.parametrize(
+    ("title", "cell", "warns"),
+    [
+        ("Stage X (mm)", "{h}", True),
+        ("y_um", "{um}", True),
+        ("y_um", "{h}", False),  # under 3 µm in all
+        ("x", "1.25", False),
+        ("x", "off", False),
+        ("temperature", "{h}", False),
+    ],
+)
+def test_sideways_travel_is_not_dropped_in_silence(tmp_path, caplog, title, cell, warns):
+    path = tmp_path / "stage.csv"
+    path.write_text(table(f"angle,{title},height", "{a}," + cell + ",{h}"))
+    _, heights = read_stage_table(Table(path=path))
+    np.testing.assert_allclose(heights, HEIGHTS)
+    assert (f"{title!r} varies" in caplog.text) == warns
