@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -95,6 +95,12 @@ def gbc(
         sys.exit(f"failed: {' '.join(arguments)}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Run(time.perf_counter() - started, peak, stdout)
+
+
+def seconds(function: Callable[..., object], *arguments: Any, **keywords: Any) -> float:
+    started = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - started
 
 
 def simulated_once(folder: Path, config: Mapping[str, Any]) -> Path:

@@ -11,13 +11,11 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import RADIUS, paper_geometry, write_config
+from harness import RADIUS, paper_geometry, seconds, write_config
 
 RODS_RADIUS, RODS_VALUE, OPEN_BEAM = 0.6 * RADIUS, 0.01, 50_000
 
@@ -78,12 +76,6 @@ def copy_plainly(folder: Path, size: int, buffer_bytes: int) -> None:
             volume.write(plane.data)
         volume.flush()
         os.fsync(volume.fileno())
-
-
-def seconds(function: Callable[..., object], *arguments: Any, **keywords: Any) -> float:
-    started = time.perf_counter()
-    function(*arguments, **keywords)
-    return time.perf_counter() - started
 
 
 def main() -> None:

@@ -2,15 +2,15 @@
 
 import argparse
 import tempfile
-import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 import h5py
 import imagecodecs
 import numpy as np
 import tifffile
-from harness import gbc, paper_geometry, write_config
+from harness import gbc, paper_geometry, seconds, write_config
 
 from gbc_cli.io.frames import pixels
 from gbc_cli.io.projections.formats import open_recording
@@ -53,17 +53,12 @@ def stored(kind: str, folder: Path, frames: list[np.ndarray]) -> Path:
 
 def decoding_seconds(path: Path) -> float:
     """Of every frame, on one thread."""
-    frames = open_recording(path).frames
-    started = time.perf_counter()
-    for view in range(frames.shape[0]):
-        pixels(frames, view)
-    frames.close()
-    return time.perf_counter() - started
+    with closing(open_recording(path).frames) as frames:
+        return sum(seconds(pixels, frames, view) for view in range(frames.shape[0]))
 
 
-def library_seconds(path: Path) -> float:
-    """The same by the format's usual library, which gbc's own decoding may outrun."""
-    started = time.perf_counter()
+def decode_by_library(path: Path) -> None:
+    """Every frame, by the format's usual library, which gbc's own decoding may outrun."""
     if path.is_file():
         with h5py.File(path) as file:
             for _ in file["data"]:
@@ -72,7 +67,6 @@ def library_seconds(path: Path) -> float:
         tifffile.imread(file, maxworkers=1)
     for file in path.glob("*.png"):
         imagecodecs.png_decode(file.read_bytes())
-    return time.perf_counter() - started
 
 
 def main(folder: Path) -> None:
@@ -96,7 +90,8 @@ def main(folder: Path) -> None:
     for _ in range(arguments.runs):
         for kind, path in paths.items():
             run = gbc("reconstruct --overwrite", config, f"projections.path={path}")
-            times[kind].append((run.seconds, decoding_seconds(path), library_seconds(path)))
+            own, library = decoding_seconds(path), seconds(decode_by_library, path)
+            times[kind].append((run.seconds, own, library))
 
     cores, (plain, *_) = allowed_cores(), np.min(times.pop("plain"), axis=0)
     print(f"{cores} cores; a preview from plain frames takes {plain:.2f} s")

@@ -284,9 +284,8 @@ def test_fuzzing_gives_finite_numbers_or_a_clear_error(tmp_path_factory, text, e
         ("temperature", "{h}", False),
     ],
 )
-def test_sideways_travel_is_not_dropped_in_silence(tmp_path, caplog, title, cell, warns):
-    path = tmp_path / "stage.csv"
-    path.write_text(table(f"angle,{title},height", "{a}," + cell + ",{h}"))
+def test_sideways_travel_is_not_dropped_in_silence(saved, caplog, title, cell, warns):
+    path = saved(table(f"angle,{title},height", "{a}," + cell + ",{h}"))
     _, heights = read_stage_table(Table(path=path))
     np.testing.assert_allclose(heights, HEIGHTS)
     assert (f"{title!r} varies" in caplog.text) == warns
