@@ -20,16 +20,19 @@ LAYERS = [
     "cli",
     "__init__",
     "commands",
-    "calibration",
+    "analysis",
     "jobs",
+    "calibration",
     "scan",
     "phantoms figures",
     "methods io",
     "backends",
     "geometry",
     "config",
-    "text resources launchers",
-    "errors units progress cache version warned",
+    "parallel",
+    "system",
+    "text",
+    "errors version",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 # Slow to load, optional, or not on every system.

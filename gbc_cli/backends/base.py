@@ -41,7 +41,7 @@ class Backend(Protocol):
     def xp(self) -> ModuleType:
         """NumPy or its equivalent, for the maths that all back ends share."""
 
-    def active(self) -> AbstractContextManager[None]:
+    def activate(self) -> AbstractContextManager[None]:
         """Encloses a thread's work with this back end and its arrays. It may be nested.
 
         A failure to allocate on the device leaves it as OutOfDeviceMemory.
@@ -58,19 +58,19 @@ class Backend(Protocol):
     def download(self, array: Array) -> np.ndarray:
         """A C-contiguous host array, which may share memory with `array`."""
 
-    def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
         """Call `function` on independent items, at the same time if that is faster."""
 
-    def volume(self, shape: Shape) -> Array:
+    def allocate_volume(self, shape: Shape) -> Array:
         """Zeros that can be backprojected into."""
 
-    def volume_to_project(self, shape: Shape) -> Array:
+    def allocate_bordered_volume(self, shape: Shape) -> Array:
         """Zeros that can be projected from, but not backprojected into."""
 
-    def images(self, count: int, detector: IdealDetector) -> Array:
+    def allocate_images(self, count: int, detector: IdealDetector) -> Array:
         """Zeros that can be backprojected from, as can any range of their views."""
 
-    def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+    def allocate_frames(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
         """Host memory to read frames into."""
 
     def prepare(
@@ -82,7 +82,7 @@ class Backend(Protocol):
         an integer, or a 0-d array so that a device need not be waited for.
         """
 
-    def shrink(self, images: Array, by: int, shrunk: Array) -> None:
+    def bin_images(self, images: Array, by: int, shrunk: Array) -> None:
         """Average squares of pixels, counting those past the last row or column as zero."""
 
     def convolve_rows(

@@ -12,7 +12,7 @@ class HostArrays:
     xp: ModuleType = np
     workers = 1
 
-    def active(self) -> AbstractContextManager[None]:
+    def activate(self) -> AbstractContextManager[None]:
         return nullcontext()
 
     def free_memory(self) -> int | None:
@@ -24,7 +24,7 @@ class HostArrays:
     def download(self, array: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(array)
 
-    def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+    def allocate_frames(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
         return np.empty(shape, dtype)
 
     def cosine_transform(self, volume: np.ndarray, *, inverse: bool = False) -> None:

@@ -7,7 +7,7 @@ from gbc_cli.backends.base import Backend
 from gbc_cli.backends.cuda.devices import NoGpu, count_gpus
 from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import InputError
-from gbc_cli.resources import allowed_cores
+from gbc_cli.system.machine import allowed_cores
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from gbc_cli.backends.correction import Correction, FlatField
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.errors import GbcError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealViews
+from gbc_cli.geometry.ideal import IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import rectify
-from gbc_cli.geometry.round import upright_frames
+from gbc_cli.geometry.round import upright_bases
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.trajectories import low_discrepancy
@@ -55,16 +55,18 @@ class _Trial:
         self.backend, self.random = backend, np.random.default_rng(0).random
         views = Scanner(10.0, 24.0, (1.5, 1.3), (26, 34)).on_cylinder(*low_discrepancy(40, 10, 12))
         self.views = Misalignment(0.4, -0.3, roll=0.02).applied_to(views)
-        frames, radii = upright_frames(views.source, 0, 0)
-        self.ideal = IdealViews(views.source, frames, radii, 1 + self.random(len(views)), True)
-        self.detector, self.rectification = rectify(self.views, frames, (0.7, 0.8), (1, 1))
+        bases, radii = upright_bases(views.source, 0, 0)
+        self.ideal = IdealViews(
+            views.source, bases, radii, 1 + self.random(len(views)), True, VoxelWeight.GBC
+        )
+        self.detector, self.rectification = rectify(self.views, bases, (0.7, 0.8), (1, 1))
         self.weights = 0.5 + self.random(self.detector.shape, np.float32)
 
     def results(self) -> dict[str, np.ndarray]:
         backend, few = self.backend, self.views[:3]
         turn = np.array([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
-        oblique = replace(self.ideal, frame=turn @ self.ideal.frame, upright=False)
-        with backend.active():
+        oblique = replace(self.ideal, basis=turn @ self.ideal.basis, upright=False)
+        with backend.activate():
             voxels = backend.upload(self.random(_GRID.shape, np.float32))
             return {
                 "projection of ellipsoids": backend.project_ellipsoids(_ELLIPSOIDS, few, 1),
@@ -75,20 +77,22 @@ class _Trial:
                 "shrinking": self._shrunk(),
                 "convolution of rows": self._convolved(),
                 "backprojection": self._backprojected(self.ideal),
-                "backprojection by depth": self._backprojected(replace(self.ideal, by_depth=True)),
+                "backprojection by depth": self._backprojected(
+                    replace(self.ideal, weight=VoxelWeight.INVERSE_DEPTH_SQUARED)
+                ),
                 "oblique backprojection": self._backprojected(oblique[:8]),
                 "cosine transform": self._transformed(voxels, inverse=False),
                 "inverse cosine transform": self._transformed(voxels, inverse=True),
             }
 
     def _images(self, count: int) -> Array:
-        images = self.backend.images(count, self.detector)
+        images = self.backend.allocate_images(count, self.detector)
         images[...] = self.backend.upload(self.random(images.shape, np.float32))
         return images
 
     def _reprojected(self, voxels: Array) -> np.ndarray:
         """By rays so nearly level that every back end samples them in the same planes."""
-        volume, images = self.backend.volume_to_project(_GRID.shape), self._images(4)
+        volume, images = self.backend.allocate_bordered_volume(_GRID.shape), self._images(4)
         volume[...] = voxels
         detector = replace(self.detector, steepest=0.5)
         self.backend.project(volume, _GRID, detector, self.ideal[:4], images)
@@ -105,8 +109,8 @@ class _Trial:
             flats = np.stack([0.9 * flat, 1.1 * flat])
             correction = Correction(FlatField(np.full_like(flat, 100), flats, blend))
         preparation = Preparation(correction, self.rectification, self.weights)
-        frames = backend.frame_buffer((_BATCH, *shape), dtype)
-        images = backend.images(count, self.detector)
+        frames = backend.allocate_frames((_BATCH, *shape), dtype)
+        images = backend.allocate_images(count, self.detector)
         for start in range(0, count, _BATCH):
             numbers = np.arange(start, min(start + _BATCH, count))
             batch = frames[: len(numbers)]
@@ -115,25 +119,28 @@ class _Trial:
         return backend.download(images)
 
     def _shrunk(self) -> np.ndarray:
-        shrunk = self.backend.images(3, self.detector.binned(3))
-        self.backend.shrink(self._images(3), 3, shrunk)
+        shrunk = self.backend.allocate_images(3, self.detector.binned(3))
+        self.backend.bin_images(self._images(3), 3, shrunk)
         return self.backend.download(shrunk)
 
     def _convolved(self) -> np.ndarray:
         rows, columns = self.detector.shape
-        out = self.backend.images(3, replace(self.detector, shape=(rows, columns + 9)))
+        out = self.backend.allocate_images(3, replace(self.detector, shape=(rows, columns + 9)))
         weights, taps = self.random((3, columns)), self.random(2 * columns + 8) - 0.5
         self.backend.convolve_rows(self._images(3), weights, taps, np.tile([0, rows], (3, 1)), out)
         return self.backend.download(out)
 
     def _backprojected(self, views: IdealViews) -> np.ndarray:
-        volume, needed = self.backend.volume(_GRID.shape), Support((0.0, 0.0, 0.0), 5.0, 11.0)
+        volume, needed = (
+            self.backend.allocate_volume(_GRID.shape),
+            Support((0.0, 0.0, 0.0), 5.0, 11.0),
+        )
         images = self._images(len(views))
         self.backend.backproject(images, self.detector, views, volume, _GRID, needed)
         return self.backend.download(volume) * needed.mask(_GRID)
 
     def _transformed(self, voxels: Array, *, inverse: bool) -> np.ndarray:
-        volume = self.backend.volume(_GRID.shape)
+        volume = self.backend.allocate_volume(_GRID.shape)
         volume[...] = voxels - 0.5
         self.backend.cosine_transform(volume, inverse=inverse)
         return self.backend.download(volume)

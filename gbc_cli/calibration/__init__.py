@@ -1,1 +1,1 @@
-"""What a scan tells about itself."""
+"""Finding the corrections that turn a detector's counts into line integrals."""

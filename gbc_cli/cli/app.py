@@ -13,8 +13,8 @@ import typer
 
 from gbc_cli.cli.console import Report, log, reporting
 from gbc_cli.cli.options import ConfigFile, Example, Json, Overrides, Overwrite, Quiet, Verbose
+from gbc_cli.system.warning_log import collect_warnings
 from gbc_cli.version import __version__
-from gbc_cli.warned import collected_warnings
 
 if TYPE_CHECKING:
     from gbc_cli.config.schema import Config
@@ -33,7 +33,7 @@ def command(function: Callable[..., Report]) -> Callable[..., Report]:
     @functools.wraps(function)
     def run(context: typer.Context, verbose: bool, quiet: bool, **arguments: Any) -> None:
         before = context.find_root().params  # the flags may also precede the subcommand
-        with reporting(), collected_warnings() as warnings:
+        with reporting(), collect_warnings() as warnings:
             if verbose or before["verbose"]:
                 log.setLevel(logging.DEBUG)
             elif quiet or before["quiet"]:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, NoReturn
 
 from gbc_cli.errors import GbcError
-from gbc_cli.launchers import launcher
+from gbc_cli.parallel.launchers import launcher
 
 log = logging.getLogger("gbc_cli")
 

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli import resources
+from gbc_cli.analysis.alignment.budget import affordable
+from gbc_cli.analysis.alignment.findings import Findings
+from gbc_cli.analysis.alignment.geometry import find_geometry
+from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel, farther, pose_of
+from gbc_cli.analysis.alignment.pose.search import Sense
+from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.backends.select import select_backend
-from gbc_cli.calibration.alignment import find_geometry
-from gbc_cli.calibration.effort import affordable
-from gbc_cli.calibration.facing.images import Reader
-from gbc_cli.calibration.findings import Findings
-from gbc_cli.calibration.pose.mounting import Mounting, farther, pose_of
-from gbc_cli.calibration.pose.search import Sense
+from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.align_figure import figure_path, write_figure
 from gbc_cli.commands.align_result import Aligned
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.loading import load_config, write_config
 from gbc_cli.config.projections import Crop
 from gbc_cli.config.schema import Config
@@ -26,11 +26,11 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.atomic import check_output
 from gbc_cli.io.keeping import set_aside
-from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.scan.base import Scan
 from gbc_cli.scan.motion import displaced, motion_of
-from gbc_cli.scan.opening import Scan
 from gbc_cli.scan.views import misalignment
-from gbc_cli.warned import collected_warnings
+from gbc_cli.system import machine
+from gbc_cli.system.warning_log import collect_warnings
 
 
 def align(config: Config, *, beside: Path | None = None) -> Aligned:
@@ -38,19 +38,19 @@ def align(config: Config, *, beside: Path | None = None) -> Aligned:
 
     The picture is named after `beside`, by default after the tomogram.
     """
-    with collected_warnings() as warnings, configured_scan(config) as scan:
+    with collect_warnings() as warnings, open_configured_scan(config) as scan:
         figure = figure_path(config, beside)
         geometry, straight = config.geometry, _straight_views(config)
         pose = pose_of(misalignment(geometry.detector, straight.pitch))
-        mounting = Mounting.of(straight, pose, scan.views)
-        threads = config.compute.threads or resources.allowed_cores()
-        effort = affordable(resources.memory_limit(config.compute.memory), threads, scan, mounting)
+        mounting = DetectorPoseModel.of(straight, pose, scan.views, scan.trajectory)
+        threads = config.compute.threads or machine.allowed_cores()
+        effort = affordable(machine.memory_limit(config.compute.memory), threads, scan, mounting)
 
         calibration = calibrate(scan, config.corrections)
         backend, usable = select_backend(config.compute), calibration.usable
         reader = Reader(scan.frames, calibration.correction, backend, effort.batch)
         sense = Sense(geometry.reverse_rotation, geometry.reverse_travel)
-        with backend.active():
+        with backend.activate():
             findings, true = find_geometry(mounting, pose, sense, usable, reader, effort)
             result = _in_terms_of(config, scan, findings, true)
             cases = [(config, scan), *_corrected(config, scan, result)]
@@ -62,7 +62,7 @@ def align_file(
     path: Path, overrides: Sequence[str] = (), write: Path | None = None, overwrite: bool = False
 ) -> Aligned:
     """With `write`, also save the corrected config there, and any motion beside it."""
-    with collected_warnings() as warnings:
+    with collect_warnings() as warnings:
         config = load_config(path, overrides)
         if write is None:
             return replace(align(config), warnings=warnings)
@@ -140,7 +140,7 @@ def _straight_views(config: Config) -> Views:
 
 def _views(config: Config) -> Views:
     """Of a scan that has been opened before, so that its warnings have been given."""
-    with _silence(), configured_scan(config) as scan:
+    with _silence(), open_configured_scan(config) as scan:
         return scan.views
 
 

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli import resources
-from gbc_cli.calibration.facing.images import Reader
+from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.commands.align_result import Aligned
 from gbc_cli.commands.method import configured_method
 from gbc_cli.config.reconstruction import Refine
@@ -18,7 +17,8 @@ from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import atomic_output, check_output
 from gbc_cli.jobs.engine import compute
 from gbc_cli.methods.base import Method
-from gbc_cli.scan.opening import Scan
+from gbc_cli.scan.base import Scan
+from gbc_cli.system import machine
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ def write_figure(
 
 def _slab(config: Config, scan: Scan, usable: np.ndarray, grid: Grid, reader: Reader) -> Method:
     """The middle of the configured volume, in its own voxels."""
-    free = resources.memory_limit(config.compute.memory) - resources.resident_memory()
+    free = machine.memory_limit(config.compute.memory) - machine.resident_memory()
     free -= _BYTES_A_FRAME_PIXEL * reader.batch * math.prod(scan.views.shape)
     free = min(free, reader.backend.free_memory() or free)
     for width in _WIDTHS:

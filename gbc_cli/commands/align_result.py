@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from gbc_cli.calibration.findings import PARAMETERS, Findings, setting
+from gbc_cli.analysis.alignment.findings import PARAMETERS, Findings, setting
 from gbc_cli.config.geometry import Alignment
 from gbc_cli.config.schema import Config
 from gbc_cli.geometry.grid import Triple

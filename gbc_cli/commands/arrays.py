@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gbc_cli.calibration import values
+from gbc_cli.calibration.survey import sample_rows
 from gbc_cli.commands.method import allotted, calibrated
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.config.reconstruction import Compute, Reconstruction
@@ -16,9 +18,11 @@ from gbc_cli.errors import InputError
 from gbc_cli.jobs.crew import Crew
 from gbc_cli.jobs.engine import filling
 from gbc_cli.jobs.identity import identify
-from gbc_cli.jobs.mpi import launched_team
-from gbc_cli.jobs.team import Team
-from gbc_cli.scan.arrays import scan_of_arrays
+from gbc_cli.parallel.communicator import Communicator
+from gbc_cli.parallel.mpi import open_communicator
+from gbc_cli.scan.arrays import wrap_arrays
+from gbc_cli.scan.base import Scan
+from gbc_cli.scan.layout import Layout
 from gbc_cli.scan.stream import Stream
 
 
@@ -43,25 +47,35 @@ def reconstruct_arrays(
     With `ranks`, the processes of an MPI launch share the work. Each must then make this call with
     the same arguments, and each gets the whole tomogram.
     """
-    with launched_team() if ranks else nullcontext(Team()) as team:
+    with open_communicator() if ranks else nullcontext(Communicator()) as comm:
         volume = {"shape": shape, "voxel_size": voxel_size, "centre": centre}
         sections = {"volume": volume, "reconstruction": reconstruction, "compute": compute}
         config = config_from_dict(_plain(sections), Path())
-        scan = scan_of_arrays(line_integrals, vectors)
-        allotment = allotted(config, scan, team, in_memory=True)
-        if team.size > 1:
+        scan = wrap_arrays(line_integrals, vectors, config.reconstruction.window.vertical_angle)
+        _check_line_integrals(scan)
+        allotment = allotted(config, scan, comm, in_memory=True)
+        if comm.size > 1:
             settings = config.projections, config.corrections, config.reconstruction
             job = identify(scan, allotment.method, *settings)
-            if any(other != job for other in team.gather(job)):
+            if any(other != job for other in comm.allgather(job)):
                 raise InputError("with ranks=True, every rank must pass the same scan and settings")
 
-        method, correction = calibrated(config, scan, allotment, team)
+        method, correction = calibrated(config, scan, allotment, comm)
         tomogram = np.zeros(method.grid.shape, np.float32)
         stream = partial(Stream, scan.frames, correction, method.sampling)
         crew = Crew(stream, receiving=lambda: nullcontext(filling(tomogram)))
-        crew.run(allotment.for_method(method), team)
-        team.add_up(tomogram)
+        crew.run(allotment.for_method(method), comm)
+        comm.allreduce(tomogram)
     return tomogram
+
+
+def _check_line_integrals(scan: Scan) -> None:
+    layout = Layout.of(scan.views, scan.trajectory)
+    looks = values.apparent(sample_rows(scan.frames, layout.sideways), layout)
+    if looks in ("counts", "transmission"):
+        raise InputError(
+            f"line_integrals looks like {looks}; pass -log(transmission), which is 0 in air"
+        )
 
 
 def _plain(value: Any) -> Any:

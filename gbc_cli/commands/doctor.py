@@ -18,9 +18,9 @@ from gbc_cli.backends.cuda.trust import open_checked
 from gbc_cli.backends.selfcheck import check
 from gbc_cli.errors import GbcError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
-from gbc_cli.resources import allowed_cores, allowed_memory, resident_memory
-from gbc_cli.units import format_bytes
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.system.machine import allowed_cores, allowed_memory, resident_memory
+from gbc_cli.text.units import format_bytes
 from gbc_cli.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "tifffile")
@@ -104,13 +104,18 @@ def _backprojection_time(backend: Backend, size: int) -> float:
     angles = np.linspace(0, 2 * np.pi, _VIEWS, endpoint=False)
     forward = np.stack([-np.sin(angles), np.cos(angles), np.zeros(_VIEWS)], axis=1)
     up = np.broadcast_to([0.0, 0.0, 1.0], forward.shape)
-    frames = np.stack([np.cross(forward, up), up, forward], axis=1)
-    views = IdealViews(-forward, frames, np.ones(_VIEWS), np.ones(_VIEWS), upright=True)
+    bases = np.stack([np.cross(forward, up), up, forward], axis=1)
+    views = IdealViews(
+        -forward, bases, np.ones(_VIEWS), np.ones(_VIEWS), upright=True, weight=VoxelWeight.GBC
+    )
     detector = IdealDetector((2 * size, 2 * size), (0.4 / size,) * 2, (size - 0.5,) * 2)
     grid = Grid.centred((size,) * 3, 0.5 / size)
 
-    with backend.active():
-        images, volume = backend.images(_VIEWS, detector), backend.volume(grid.shape)
+    with backend.activate():
+        images, volume = (
+            backend.allocate_images(_VIEWS, detector),
+            backend.allocate_volume(grid.shape),
+        )
         images[...] = 1.0
         times = []
         for _ in range(3):

@@ -7,15 +7,20 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from gbc_cli import resources
+from gbc_cli.analysis.evaluation.comparison import (
+    Reference,
+    compare,
+    file_reference,
+    phantom_reference,
+)
+from gbc_cli.analysis.evaluation.quality.verdict import judge
+from gbc_cli.analysis.evaluation.results import Evaluation, Quality, check_limits, failures
+from gbc_cli.analysis.hardening import fit_hardening
+from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.select import select_backend
-from gbc_cli.calibration.comparison import Reference, compare, file_reference, phantom_reference
-from gbc_cli.calibration.evaluation import Evaluation, Quality, check_limits, failures
-from gbc_cli.calibration.hardening import fit_hardening
-from gbc_cli.calibration.quality.verdict import judge
-from gbc_cli.calibration.trials import Trials
+from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.phantom import open_phantom
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.schema import Config
 from gbc_cli.config.simulation import Phantom
 from gbc_cli.errors import GbcError, InputError
@@ -24,10 +29,10 @@ from gbc_cli.figures.quality import draw_quality
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import atomic_output, check_output
 from gbc_cli.io.keeping import set_aside
-from gbc_cli.io.projections.formats import open_recording
+from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.io.tomograms import Tomogram, open_tomogram, tomogram_path
-from gbc_cli.scan.corrections.calibrate import calibrate
-from gbc_cli.scan.corrections.workers import Workers
+from gbc_cli.scan.readers import ReaderPool
+from gbc_cli.system import machine
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +51,7 @@ def evaluate(
         raise InputError(f"there is no tomogram at {path} (output.path); run gbc reconstruct first")
     _check_named_outputs(config, overwrite)
 
-    memory = resources.memory_limit(config.compute.memory)
+    memory = machine.memory_limit(config.compute.memory)
     with open_tomogram(path) as tomogram:
         has_reference = bool(settings.reference) or _has_phantom(config, tomogram)
         comparing = has_reference and not no_reference
@@ -60,9 +65,9 @@ def evaluate(
         set_aside(settings.report, "evaluate")
 
     def write_figure(target: Path) -> None:
-        resources.release_freed_memory()
-        if (needed := resources.resident_memory() + FIGURE_MEMORY) > memory:
-            raise GbcError(f"drawing it needs compute.memory: {resources.sufficient(needed)}")
+        machine.release_freed_memory()
+        if (needed := machine.resident_memory() + FIGURE_MEMORY) > memory:
+            raise GbcError(f"drawing it needs compute.memory: {machine.sufficient(needed)}")
         draw(target)
 
     return replace(
@@ -90,14 +95,16 @@ def _compared(config: Config, tomogram: Tomogram, memory: int) -> tuple[Evaluati
 def _judged(config: Config, tomogram: Tomogram, memory: int) -> tuple[Quality, Write]:
     settings, compute = config.reconstruction, config.compute
     diameter, binning = config.corrections.sample_diameter, config.projections.binning
-    with configured_scan(config) as scan:
-        workers = Workers(compute.threads or resources.allowed_cores())
+    with open_configured_scan(config) as scan:
+        workers = ReaderPool(compute.threads or machine.allowed_cores())
         calibration = calibrate(scan, config.corrections, workers)
-        trials = Trials(scan, calibration, settings, select_backend(compute), diameter, binning)
+        trials = PreviewReconstructor(
+            scan, calibration, settings, select_backend(compute), diameter, binning
+        )
         if config.corrections.beam_hardening == "auto":
             fitted = fit_hardening(scan, calibration, settings, compute, diameter)
             trials.correction = replace(trials.correction, hardening=fitted)
-        with trials.backend.active():
+        with trials.backend.activate():
             found, plot = judge(tomogram, trials, memory, refined=bool(settings.refine.passes))
     result = replace(found, failures=failures(config.evaluation.limits, found.scores))
     return result, lambda path: draw_quality(path, plot, result.title)
@@ -111,7 +118,7 @@ def _has_phantom(config: Config, tomogram: Tomogram) -> bool:
         return bool(tomogram.notes["simulated"])
     with suppress(InputError):
         if config.projections.path:
-            return open_recording(config.projections.path, config.projections).simulated
+            return open_raw_dataset(config.projections.path, config.projections).simulated
     return config.geometry.detector.shape is not None  # which only a simulation needs
 
 

@@ -12,10 +12,10 @@ from gbc_cli.config.syntax import parse_yaml
 from gbc_cli.config.template import Entry, commented, example_text, template
 from gbc_cli.errors import InputError
 from gbc_cli.io.keeping import keeping_output, set_aside
-from gbc_cli.io.scanners.draft import Draft, first_frame
+from gbc_cli.io.scanners.imported import ImportedConfig, first_frame
 from gbc_cli.io.scanners.makers import read_scanner
 from gbc_cli.io.tables import write_stage_table, write_vectors
-from gbc_cli.text import write_text
+from gbc_cli.text.files import write_text
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ def _from_scanner(file: Path, config: Path, overwrite: bool) -> tuple[str, Rows]
     return text, rows
 
 
-def _listing(draft: Draft, config: Path) -> tuple[str, Path] | None:
+def _listing(draft: ImportedConfig, config: Path) -> tuple[str, Path] | None:
     if draft.vectors is not None:
         return "geometry.vectors", config.with_name(f"{config.stem}-vectors.txt")
     if draft.angles is not None:
@@ -105,7 +105,7 @@ def _listing(draft: Draft, config: Path) -> tuple[str, Path] | None:
     return None
 
 
-def _count_frames(draft: Draft, file: Path) -> int:
+def _count_frames(draft: ImportedConfig, file: Path) -> int:
     """Frames that were binned or cropped since would make every length wrong."""
     if (frame := first_frame(draft.frames)) is None:
         return 0

@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbc_cli import resources
+from gbc_cli.analysis.conjugate.check import check_conjugate_rays
+from gbc_cli.analysis.hardening import fit_hardening
 from gbc_cli.backends.correction import Correction
-from gbc_cli.calibration.facing.check import check_agreement
-from gbc_cli.calibration.hardening import fit_hardening
+from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.summary import warn_of_limits
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.writing import writer_memory
 from gbc_cli.jobs.allotment import Allotment, allot
 from gbc_cli.jobs.memory import KEPT_A_VIEW, POSING_A_VIEW
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method
-from gbc_cli.scan.corrections.calibrate import calibrate
-from gbc_cli.scan.corrections.continuation import continued_method
-from gbc_cli.scan.corrections.workers import Workers
-from gbc_cli.scan.opening import Scan
-from gbc_cli.units import MEBIBYTE
+from gbc_cli.parallel.communicator import Communicator
+from gbc_cli.scan.base import Scan
+from gbc_cli.scan.readers import ReaderPool
+from gbc_cli.scan.truncation import continued_method
+from gbc_cli.system import machine
+from gbc_cli.text.units import MEBIBYTE
 
 _FEW_VIEWS = 10_000
 _CHECKING_MEMORY, _HARDENING_MEMORY = 40 * MEBIBYTE, 80 * MEBIBYTE  # one follows the other
@@ -45,25 +45,27 @@ def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = No
         ) from error
 
 
-def allotted(config: Config, scan: Scan, team: Team, *, in_memory: bool = False) -> Allotment:
+def allotted(
+    config: Config, scan: Scan, comm: Communicator, *, in_memory: bool = False
+) -> Allotment:
     """The method, with its back ends and its budget, for a tomogram in a file or `in_memory`."""
     compute, count = config.compute, len(scan.views)
     geometry, posing = KEPT_A_VIEW * count, POSING_A_VIEW * count
-    limit = resources.memory_limit(compute.memory)
-    if too_many := count > _FEW_VIEWS and resources.PROGRAM_MEMORY + geometry + posing > limit:
+    limit = machine.memory_limit(compute.memory)
+    if too_many := count > _FEW_VIEWS and machine.PROGRAM_MEMORY + geometry + posing > limit:
         # The job will be refused, and a sample of its views is enough to tell what would do.
         sample = np.random.default_rng(0).choice(count, _FEW_VIEWS, replace=False)
         scan, geometry = replace(scan, views=scan.views[sample]), geometry + posing
     method = configured_method(config, scan)
 
-    held = resources.PROGRAM_MEMORY + geometry
+    held = machine.PROGRAM_MEMORY + geometry
     if not (in_memory and compute.memory):  # such a limit leaves out the caller's own data
-        held = resources.program_memory(geometry)
+        held = machine.program_memory(geometry)
     held += 4 * method.grid.size * in_memory
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
     fitting = _HARDENING_MEMORY if config.corrections.beam_hardening == "auto" else _CHECKING_MEMORY
     allotment = allot(
-        scan, config.corrections, method, compute, team, held=held, writer=writer, fitting=fitting
+        scan, config.corrections, method, compute, comm, held=held, writer=writer, fitting=fitting
     )
     if too_many:  # memory has come free meanwhile
         raise InputError(f"there is too little memory for the geometry of {count} views")
@@ -71,19 +73,19 @@ def allotted(config: Config, scan: Scan, team: Team, *, in_memory: bool = False)
 
 
 def calibrated(
-    config: Config, scan: Scan, allotment: Allotment, team: Team
+    config: Config, scan: Scan, allotment: Allotment, comm: Communicator
 ) -> tuple[Method, Correction]:
     """Look at the frames: gives the method without the unusable ones, and their correction."""
     method, threads = allotment.method, allotment.threads
-    workers = Workers(threads, team.rank, team.size, lambda work: team.gather(work()))
+    workers = ReaderPool(threads, comm.rank, comm.size, lambda work: comm.allgather(work()))
     calibration = calibrate(scan, config.corrections, workers)
     if not calibration.usable.all():
         method = configured_method(config, scan, calibration.usable)
     warn_of_limits(method)
     backend, voxel_size = allotment.backends[0], method.grid.spacing[0]
-    team.once(lambda: check_agreement(scan, calibration, backend, voxel_size))
+    comm.run_on_root(lambda: check_conjugate_rays(scan, calibration, backend, voxel_size))
     if (settings := config.corrections).beam_hardening != "auto":
         return method, calibration.correction
     sections = config.reconstruction, config.compute, settings.sample_diameter
-    polynomial = team.once(lambda: fit_hardening(scan, calibration, *sections))
+    polynomial = comm.run_on_root(lambda: fit_hardening(scan, calibration, *sections))
     return method, replace(calibration.correction, hardening=polynomial)

@@ -8,17 +8,18 @@ from gbc_cli.commands.scan import description
 from gbc_cli.config.geometry import Detector, Trajectory
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.circle import fit_circle
+from gbc_cli.geometry.classification import TrajectoryKind, classify_trajectory
+from gbc_cli.geometry.redundancy import share_lines
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.methods.fdk.circle import fit_circle, is_circle
-from gbc_cli.methods.fdk.redundancy import share_lines
 from gbc_cli.methods.gbc.fitting import design_locus, fit_locus
 from gbc_cli.phantoms.configured import Phantom, phantom_in
 from gbc_cli.phantoms.detector import stored_values
-from gbc_cli.scan.description import Description
-from gbc_cli.scan.design import design_scanner, suited
-from gbc_cli.scan.views import configured_views
+from gbc_cli.scan.description import ScanDescription
+from gbc_cli.scan.design import complete_trajectory, design_scanner
+from gbc_cli.scan.views import build_views
 
 _CIRCLE_FILL = 0.9  # of the radius, which leaves air at the sides as GBC's soft edge does
 
@@ -30,18 +31,18 @@ def open_phantom(config: Config) -> Phantom:
 
 
 def simulated_views(config: Config) -> Views:
-    return stored_views(suited(description(config), config.reconstruction.window))
+    return stored_views(complete_trajectory(description(config), config.reconstruction.window))
 
 
-def stored_views(described: Description) -> Views:
+def stored_views(described: ScanDescription) -> Views:
     """Of the images as they will be stored, in a scan that has no frames yet."""
     shape = described.geometry.detector.shape
     if shape is None:
         raise InputError("a simulation needs geometry.detector.shape, as [rows, columns]")
-    return configured_views(described, shape)
+    return build_views(described, shape)
 
 
-def _nominal_support(described: Description) -> Support:
+def _nominal_support(described: ScanDescription) -> Support:
     """With no misalignment, so that the config from `gbc align` keeps its phantom."""
     geometry, trajectory = described.geometry, described.geometry.trajectory or Trajectory()
     if not (geometry.table or geometry.vectors or geometry.rtk or trajectory.kind == "circle"):
@@ -52,7 +53,11 @@ def _nominal_support(described: Description) -> Support:
     geometry = geometry.model_copy(update={"detector": straight, "motion": None})
     views = stored_views(replace(described, geometry=geometry))
     try:
-        return _within_circle(views) if is_circle(views) else fit_locus(views).support
+        return (
+            _within_circle(views)
+            if classify_trajectory(views) == TrajectoryKind.CIRCLE
+            else fit_locus(views).support
+        )
     except InputError:  # any trajectory can be simulated
         heights, radius = views.source[:, 2], np.hypot(*views.source[:, :2].T).min()
         distance = np.linalg.norm(views.centre - views.source, axis=1).max()

@@ -21,7 +21,7 @@ from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.keeping import check_keeping, keep_if_other, keeping_output
-from gbc_cli.io.projections.formats import open_recording
+from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.io.projections.series import find_files
 from gbc_cli.io.tables import read_stage_table, write_stage_table, write_vectors
 from gbc_cli.methods.gbc.cylinder import Cylinder
@@ -30,8 +30,8 @@ from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.phantoms.configured import FILL
 from gbc_cli.scan import design
 from gbc_cli.scan.trajectory import stated_height, trajectory_views
-from gbc_cli.units import format_bytes
-from gbc_cli.warned import collected_warnings
+from gbc_cli.system.warning_log import collect_warnings
+from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +105,7 @@ class ScanPlan:
 
 def plan(config: Config, *, overwrite: bool = False) -> ScanPlan:
     """Write a stage table, or vectors for a sphere, and a figure."""
-    with collected_warnings() as warnings:
+    with collect_warnings() as warnings:
         trajectory = _trajectory(config)
         table, figure = _outputs(config, trajectory)
         for path in (table, figure):
@@ -128,7 +128,7 @@ def _is_measured(config: Config) -> bool:
     if (path := config.projections.path) is None:
         return False
     with suppress(InputError):
-        return not open_recording(path, config.projections).simulated
+        return not open_raw_dataset(path, config.projections).simulated
     with suppress(InputError):  # such as a scan that is still running
         return bool(find_files(path))
     return False

@@ -10,7 +10,7 @@ from typing import Any
 
 from gbc_cli.backends.correction import Correction
 from gbc_cli.commands.method import allotted, calibrated
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.commands.summary import describe, figures, warn_of_limits
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import dump_config
@@ -19,12 +19,12 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms import tomogram_path
 from gbc_cli.jobs.identity import identify
 from gbc_cli.jobs.job import Job
-from gbc_cli.jobs.mpi import launched_team
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Rows
-from gbc_cli.scan.opening import Scan
-from gbc_cli.units import format_bytes
-from gbc_cli.warned import collected_warnings
+from gbc_cli.parallel.communicator import Communicator
+from gbc_cli.parallel.mpi import open_communicator
+from gbc_cli.scan.base import Scan
+from gbc_cli.system.warning_log import collect_warnings
+from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
@@ -56,15 +56,15 @@ def reconstruct(
     make this call.
     """
     started = time.monotonic()
-    with collected_warnings() as warnings, launched_team() as team:
-        _refuse_different_jobs(team, config, overwrite, resume, dry_run)
+    with collect_warnings() as warnings, open_communicator() as comm:
+        _refuse_different_jobs(comm, config, overwrite, resume, dry_run)
         path = tomogram_path(config.output)
         with (
-            configured_scan(config, or_planned=dry_run) as scan,
-            _job(config, scan, team, overwrite, resume) as job,
+            open_configured_scan(config, or_planned=dry_run) as scan,
+            _job(config, scan, comm, overwrite, resume) as job,
         ):
             rows, found = _dry_run(config, job) if dry_run else _run(config, job, warnings, started)
-    return Reconstructed(path, rows if team.rank == 0 else [], found, warnings)
+    return Reconstructed(path, rows if comm.rank == 0 else [], found, warnings)
 
 
 def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple[Rows, Figures]:
@@ -72,7 +72,7 @@ def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple
     if (expected := job.claim()) is None:
         return [("tomogram", f"{job.path}, which was already complete")], figures(method)
 
-    method, correction = calibrated(config, scan, job.allotment, job.team)
+    method, correction = calibrated(config, scan, job.allotment, job.comm)
     hardening = {"beam_hardening": list(correction.hardening)}
     notes = {"method": method.name, **hardening, "simulated": scan.simulated, "warnings": warnings}
     outcome = job.run(method, correction, dump_config(config), notes)
@@ -108,11 +108,11 @@ def _hardening(correction: Correction, settings: Corrections) -> Rows:
     return [("beam hardening", found)] if settings.beam_hardening == "auto" else []
 
 
-def _job(config: Config, scan: Scan, team: Team, overwrite: bool, resume: bool) -> Job:
-    allotment = allotted(config, scan, team)
+def _job(config: Config, scan: Scan, comm: Communicator, overwrite: bool, resume: bool) -> Job:
+    allotment = allotted(config, scan, comm)
     sections = config.projections, config.corrections, config.reconstruction
     return Job(
-        *(scan, allotment, config.output, team),
+        *(scan, allotment, config.output, comm),
         identify=partial(identify, scan, allotment.method, *sections),
         other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
         overwrite=overwrite,
@@ -120,9 +120,9 @@ def _job(config: Config, scan: Scan, team: Team, overwrite: bool, resume: bool) 
     )
 
 
-def _refuse_different_jobs(team: Team, config: Config, *flags: bool) -> None:
+def _refuse_different_jobs(comm: Communicator, config: Config, *flags: bool) -> None:
     """Only `compute` may differ, since machines do."""
-    jobs = team.gather({**config.model_dump(mode="json", exclude={"compute"}), "flags": flags})
+    jobs = comm.allgather({**config.model_dump(mode="json", exclude={"compute"}), "flags": flags})
     for rank, job in enumerate(jobs):
         if differing := [name for name in job if job[name] != jobs[0][name]]:
             raise InputError(

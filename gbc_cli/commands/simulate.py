@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli import resources
 from gbc_cli.backends.select import select_backend
 from gbc_cli.commands.phantom import open_phantom, stored_views
 from gbc_cli.commands.scan import description
@@ -24,11 +23,12 @@ from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from gbc_cli.phantoms.motion import disturbed
-from gbc_cli.progress import progress
-from gbc_cli.scan.description import Description
-from gbc_cli.scan.design import future_method, suited
+from gbc_cli.scan.description import ScanDescription
+from gbc_cli.scan.design import complete_trajectory, future_method
 from gbc_cli.scan.views import misalignment
-from gbc_cli.units import format_bytes
+from gbc_cli.system import machine
+from gbc_cli.system.progress import progress
+from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     if stored.path is None:
         raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
     _batch_size(config)  # refuses an absurd detector before anything of its size is made
-    described = suited(description(config), config.reconstruction.window)
+    described = complete_trajectory(description(config), config.reconstruction.window)
     views = stored_views(described)
     detector = DetectorModel(config.simulation, stored, len(views), views.shape)
 
@@ -82,7 +82,7 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     return SimulatedScan(files, shape, detector.values, about, scan.bytes_of(*series))
 
 
-def _raised(config: Config, described: Description) -> float | None:
+def _raised(config: Config, described: ScanDescription) -> float | None:
     """The trajectory's height, where a reader of the config would arrive at another."""
     given, taken = (each.geometry.trajectory or Trajectory() for each in (config, described))
     return None if taken.height == given.height or taken.height_step else taken.height
@@ -102,8 +102,8 @@ def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Serie
 
 
 def _batch_size(config: Config) -> int:
-    limit = resources.memory_limit(config.compute.memory)
-    held = resources.resident_memory() + resources.COMPILER_MEMORY
+    limit = machine.memory_limit(config.compute.memory)
+    held = machine.resident_memory() + machine.COMPILER_MEMORY
     pixels = math.prod(config.geometry.detector.shape or ())
     fitting = (limit - held) // (_BYTES_A_PIXEL * pixels)
     if fitting < 1:
@@ -115,7 +115,7 @@ def _batch_size(config: Config) -> int:
 
 
 def _threads(config: Config) -> int:
-    return config.compute.threads or resources.allowed_cores()
+    return config.compute.threads or machine.allowed_cores()
 
 
 def _projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray]:
@@ -174,7 +174,7 @@ def _warn_if_opaque(integral: float, photons: float) -> None:
         )
 
 
-def _warn_of_truncation(config: Config, described: Description, phantom: Phantom) -> None:
+def _warn_of_truncation(config: Config, described: ScanDescription, phantom: Phantom) -> None:
     if config.corrections.sample_diameter:
         return
     with suppress(InputError):  # any trajectory can be simulated

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gbc_cli.methods.base import Method, Rows
-from gbc_cli.scan.opening import Scan
+from gbc_cli.scan.base import Scan
 
 log = logging.getLogger(__name__)
 

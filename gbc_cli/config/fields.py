@@ -18,7 +18,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticUseDefault
 
-from gbc_cli.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
+from gbc_cli.text.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
 
 
 def keywords(annotation: Any) -> list[str]:

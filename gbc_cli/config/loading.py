@@ -16,7 +16,7 @@ from gbc_cli.config.keys import all_keys, suggestion
 from gbc_cli.config.schema import Config
 from gbc_cli.config.syntax import MOST_BYTES, Key, format_yaml, parse_scalar, parse_yaml
 from gbc_cli.errors import InputError
-from gbc_cli.text import read_text, write_text
+from gbc_cli.text.files import read_text, write_text
 
 MOST_FAULTS_SHOWN = 8
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.figures.slices import MidPlanes, plane_axes, printable
 from gbc_cli.geometry.grid import Grid, Shape
-from gbc_cli.units import MEBIBYTE
+from gbc_cli.text.units import MEBIBYTE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

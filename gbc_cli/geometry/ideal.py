@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Self
 
 import numpy as np
@@ -40,28 +41,41 @@ class IdealDetector:
         )
 
 
+class VoxelWeight(Enum):
+    """The factor by which backprojection multiplies a view's sample, beside the view's area.
+
+    Depth is measured along the central ray. θ and ρ are the voxel's angle from that ray and its
+    distance from the axis: in the horizontal plane for upright views, and otherwise in space.
+    """
+
+    GBC = "1 / (R² cos 2θ + ρ²)"
+    INVERSE_DEPTH = "1 / |depth|"
+    INVERSE_DEPTH_SQUARED = "1 / depth²"
+    NONE = "1"
+
+
 @dataclass(frozen=True, eq=False)
 class IdealViews:
     """Views whose central rays point at the axis of a cylinder or at the centre of a sphere."""
 
     source: np.ndarray  # (views, 3), as x, y, z
-    frame: np.ndarray  # (views, 3, 3): the unit vectors right, up and forward, as rows
+    basis: np.ndarray  # (views, 3, 3): the unit vectors right, up and forward, as rows
     radius: np.ndarray  # from the source to that axis or centre
     area: np.ndarray  # the view's share of the source locus, the paper's 1/μ
     upright: bool  # on a cylinder, so that up is +z in every view
-    by_depth: bool = False  # upright views that are backprojected with area / depth², as in FDK
+    weight: VoxelWeight
 
     def __len__(self) -> int:
         return len(self.source)
 
     def __getitem__(self, which: slice | np.ndarray) -> Self:
-        names = ("source", "frame", "radius", "area")
+        names = ("source", "basis", "radius", "area")
         return replace(self, **{name: getattr(self, name)[which] for name in names})
 
     def as_vectors(self, detector: IdealDetector) -> Views:
         """The same rays, for a projector that takes any detector."""
         up, right = detector.tangents()
-        rightward, upward, forward = self.frame.transpose(1, 0, 2)
+        rightward, upward, forward = self.basis.transpose(1, 0, 2)
         centre = self.source + forward + up.mean() * upward + right.mean() * rightward
         u, v = rightward * detector.pitch[1], upward * detector.pitch[0]
         return Views(self.source, centre, u, v, detector.shape)
@@ -72,7 +86,7 @@ class IdealViews:
         if not self.upright:
             return np.tile([0, rows], (len(self), 1))
         lower, upper = (corner[::-1] - self.source for corner in (grid.lower, grid.upper))
-        ends = np.stack([lower, upper]) * self.frame[:, 2]
+        ends = np.stack([lower, upper]) * self.basis[:, 2]
         nearest, farthest = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
         heights = np.stack([lower[:, 2], upper[:, 2]])
 

@@ -52,27 +52,27 @@ class Rectification:
         return replace(self, homography=homography, stored_rows=stored, ideal_rows=ideal_rows)
 
 
-def pixel_pitch(views: Views, frames: np.ndarray) -> tuple[float, float]:
+def pixel_pitch(views: Views, bases: np.ndarray) -> tuple[float, float]:
     """The typical distance between stored rows and between columns, as tangents."""
     normal = np.cross(views.u, views.v)
-    distance = np.vecdot(views.centre - views.source, normal) / np.vecdot(frames[:, 2], normal)
+    distance = np.vecdot(views.centre - views.source, normal) / np.vecdot(bases[:, 2], normal)
     row, column = np.divide(views.pitch, np.median(distance)).tolist()
     return row, column
 
 
 def rectify(
-    views: Views, frames: np.ndarray, extent: tuple[float, float], binning: tuple[int, int]
+    views: Views, bases: np.ndarray, extent: tuple[float, float], binning: tuple[int, int]
 ) -> tuple[IdealDetector, Rectification]:
     """An ideal detector reaching `extent` up and right, on the real one's lattice if it can be."""
     binned = views.binned(binning)
     to_rays = np.stack([binned.u, binned.v, binned.position(0, 0) - binned.source], axis=2)
-    from_tangents = np.linalg.solve(to_rays, frames.transpose(0, 2, 1))
+    from_tangents = np.linalg.solve(to_rays, bases.transpose(0, 2, 1))
     from_tangents /= from_tangents[:, 2:, 2:]
-    along = np.abs(np.matvec(frames, binned.u))
+    along = np.abs(np.matvec(bases, binned.u))
     sideways = along[:, 1] > along[:, 0]
     from_tangents[sideways] = from_tangents[sideways][:, [1, 0, 2]]
 
-    pitch = pixel_pitch(binned, frames)[:: -1 if sideways[0] else 1]
+    pitch = pixel_pitch(binned, bases)[:: -1 if sideways[0] else 1]
     shape, principal = [], []
     for axis, tangent_axis in enumerate((1, 0)):
         direction = np.sign(from_tangents[0, tangent_axis, tangent_axis])

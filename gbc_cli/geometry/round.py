@@ -19,7 +19,7 @@ def fit_round(points: np.ndarray) -> tuple[list[float], float, float]:
     return centre.tolist(), radius, scatter
 
 
-def upright_frames(sources: np.ndarray, x: float, y: float) -> tuple[np.ndarray, np.ndarray]:
+def upright_bases(sources: np.ndarray, x: float, y: float) -> tuple[np.ndarray, np.ndarray]:
     """Right, up and forward for each source that faces the axis at (x, y), and its distance."""
     inward = ([x, y, 0] - sources) * [1, 1, 0]
     radius = np.linalg.norm(inward, axis=1)

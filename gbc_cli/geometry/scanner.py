@@ -54,9 +54,9 @@ class Misalignment:
         away = _unit(np.cross(views.u, views.v))
         up = np.cross(right, away)
         away *= np.sign(np.sum(away * (views.centre - views.source), axis=1, keepdims=True))
-        frame = np.stack([right, up, away], axis=2)
+        basis = np.stack([right, up, away], axis=2)
         turn = _turn(0, 2, self.yaw) @ _turn(1, 2, self.pitch) @ _turn(0, 1, self.roll)
-        rotation = frame @ turn @ frame.transpose(0, 2, 1)
+        rotation = basis @ turn @ basis.transpose(0, 2, 1)
         return replace(
             views,
             centre=views.centre + self.horizontal * right + self.vertical * up,

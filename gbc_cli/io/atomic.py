@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import IO
 
 from gbc_cli.errors import GbcError, InputError
-from gbc_cli.units import format_bytes
+from gbc_cli.text.units import format_bytes
 
 # Lists what was written into a folder, so that nothing else is ever deleted with it.
 MANIFEST = ".gbc-files"

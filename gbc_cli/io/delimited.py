@@ -14,7 +14,7 @@ import numpy as np
 from gbc_cli.config.geometry import TextFile
 from gbc_cli.errors import InputError
 from gbc_cli.io.lines import Line, detect_delimiter, read_lines
-from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
+from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
 _NUMBER = re.compile(
     r"([-+]?(?:[.,]?\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?))\s*(\D*)", re.IGNORECASE

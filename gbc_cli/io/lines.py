@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gbc_cli.config.geometry import TextFile
 from gbc_cli.errors import InputError
-from gbc_cli.text import read_text
+from gbc_cli.text.files import read_text
 
 MOST_BYTES = 128 * 1024**2
 MOST_LINES = 2_000_000

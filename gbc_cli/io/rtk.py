@@ -8,7 +8,7 @@ from xml.parsers import expat
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.units import format_bytes
+from gbc_cli.text.units import format_bytes
 
 LARGEST_FILE = 2**28
 _ROOT = "RTKThreeDCircularGeometry"

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from gbc_cli import resources
 from gbc_cli.io.frames import Derived, Frames, is_encoded, pixels
+from gbc_cli.system import machine
 
 # The disk must stay free for this many times what may be kept: a tomogram may need it too.
 _SPARE = 4
 _IN_MEMORY = ("tmpfs", "ramfs")  # files there would count against compute.memory
 
 
-def decoded_once(frames: Frames) -> Frames:
+def cache_decoded(frames: Frames) -> Frames:
     """The same frames, which are quick to read a second time."""
     return _Kept(frames) if is_encoded(frames) and hasattr(os, "preadv") else frames
 
@@ -32,7 +32,7 @@ class _Kept(Derived):
         self._row_bytes = self.shape[2] * self.dtype.itemsize
         self._frame_bytes = self.shape[1] * self._row_bytes
         # A disk that the system cannot cache may well be slower than many cores that decode.
-        self._most_bytes = min(self.shape[0] * self._frame_bytes, resources.allowed_memory() // 2)
+        self._most_bytes = min(self.shape[0] * self._frame_bytes, machine.allowed_memory() // 2)
         self._lock = threading.Lock()
         self._file: FileIO | None = None
         self._offsets: dict[int, int] = {}

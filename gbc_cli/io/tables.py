@@ -23,8 +23,8 @@ from gbc_cli.io.columns import (
 )
 from gbc_cli.io.delimited import Sheet, is_number, is_unit, read_sheet
 from gbc_cli.io.lines import FORMAT_VERSION, Line
-from gbc_cli.text import write_text
-from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
+from gbc_cli.text.files import write_text
+from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
 log = logging.getLogger(__name__)
 

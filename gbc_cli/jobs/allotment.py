@@ -6,20 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from gbc_cli import resources
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.cuda import devices
 from gbc_cli.backends.select import select_backend, select_backends
+from gbc_cli.calibration.calibrate import calibration_images
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import InputError
 from gbc_cli.jobs.memory import Budget, Footprint
-from gbc_cli.jobs.team import Team
-from gbc_cli.launchers import by_mpiexec
 from gbc_cli.methods.base import Method
-from gbc_cli.scan.corrections.calibrate import calibration_images
-from gbc_cli.scan.opening import Scan
+from gbc_cli.parallel.communicator import Communicator
+from gbc_cli.parallel.launchers import by_mpiexec
+from gbc_cli.scan.base import Scan
 from gbc_cli.scan.stream import frame_dtype
+from gbc_cli.system import machine
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +45,11 @@ def allot(
     corrections: Corrections,
     method: Method,
     compute: Compute,
-    team: Team,
+    comm: Communicator,
     *,
     writer: int = 0,
     fitting: int = 0,
-    held: int = resources.PROGRAM_MEMORY,
+    held: int = machine.PROGRAM_MEMORY,
 ) -> Allotment:
     """Raises InputError if the job does not fit, or cannot be shared as the team would need.
 
@@ -57,22 +57,22 @@ def allot(
     slices on, and what `fitting` anything to the frames takes before the first pass.
     """
     host = socket.gethostname()
-    everyone = team.gather((host, resources.affinity()))
+    everyone = comm.allgather((host, machine.affinity()))
     local = [rank for rank, (its_host, _) in enumerate(everyone) if its_host == host]
-    neighbours = [everyone[rank][1] for rank in local if rank != team.rank]
+    neighbours = [everyone[rank][1] for rank in local if rank != comm.rank]
     chosen = compute.threads
-    threads = chosen or resources.allowed_cores(neighbours)
+    threads = chosen or machine.allowed_cores(neighbours)
     compute = compute.model_copy(update={"threads": threads})
     whole = method.indivisible and f"{method.indivisible} the volume cannot be split into slabs"
-    if whole and team.size > 1:
+    if whole and comm.size > 1:
         raise InputError(f"{whole}, so ranks cannot share it; start a single process")
-    if whole or team.size > 1:
-        backends = [select_backend(compute, local.index(team.rank))]
+    if whole or comm.size > 1:
+        backends = [select_backend(compute, local.index(comm.rank))]
     else:
         backends = select_backends(compute)
 
-    device = _device_memory(backends, team)
-    if device is None and by_mpiexec() and not 0 < (chosen or 0) <= len(everyone[team.rank][1]):
+    device = _device_memory(backends, comm)
+    if device is None and by_mpiexec() and not 0 < (chosen or 0) <= len(everyone[comm.rank][1]):
         _warn_of_binding([everyone[rank][1] for rank in local])
     footprint = Footprint(
         method,
@@ -88,8 +88,8 @@ def allot(
     budget = Budget(
         footprint,
         device=device,
-        limit=resources.memory_limit(compute.memory, len(local)),
-        held=held + resources.COMPILER_MEMORY + scan.frames.buffer_bytes,
+        limit=machine.memory_limit(compute.memory, len(local)),
+        held=held + machine.COMPILER_MEMORY + scan.frames.buffer_bytes,
         workers=len(backends),
     )
     if refusal := budget.shortfall():
@@ -98,7 +98,7 @@ def allot(
 
 
 def _warn_of_binding(affinities: Sequence[set[int]]) -> None:
-    if 2 * (used := len(set().union(*affinities))) <= (granted := resources.granted_cores()):
+    if 2 * (used := len(set().union(*affinities))) <= (granted := machine.granted_cores()):
         log.warning(
             "the launcher has bound the ranks on this machine to %d of its %d cores; "
             "pass --bind-to none to mpiexec",
@@ -106,10 +106,10 @@ def _warn_of_binding(affinities: Sequence[set[int]]) -> None:
         )
 
 
-def _device_memory(backends: Sequence[Backend], team: Team) -> int | None:
+def _device_memory(backends: Sequence[Backend], comm: Communicator) -> int | None:
     """What is free on the smallest GPU, or this rank's part of a GPU that others use too."""
     index = getattr(backends[0], "device_index", None)
     card = None if index is None else devices.identity(index)
-    sharers = team.gather(card).count(card)  # by now each has taken what it needs to open it
+    sharers = comm.allgather(card).count(card)  # by now each has taken what it needs to open it
     free = [room for backend in backends if (room := backend.free_memory()) is not None]
     return min(free) // sharers if free else None

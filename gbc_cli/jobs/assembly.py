@@ -22,12 +22,12 @@ from gbc_cli.figures.slices import MidPlanes, draw_preview
 from gbc_cli.io.atomic import atomic_output, publish, real_path, writing
 from gbc_cli.io.tomograms import open_tomogram, tomogram_path
 from gbc_cli.io.tomograms.header import Header, Scaling
-from gbc_cli.io.tomograms.writing import Draft
+from gbc_cli.io.tomograms.writing import PartialOutput
 from gbc_cli.jobs.engine import Deliver
 from gbc_cli.jobs.identity import stored_as
 from gbc_cli.jobs.journal import Entry, Journal
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import State
+from gbc_cli.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 
@@ -36,27 +36,32 @@ def awaits_range(output: Output) -> bool:
     return output.dtype == "uint16" and not output.range
 
 
-def draft_in(journal: Journal, name: str, output: Output, header: Header) -> Draft:
+def draft_in(journal: Journal, name: str, output: Output, header: Header) -> PartialOutput:
     path = journal.folder / name / "new" / real_path(journal.output).name
     scaling = Scaling.spanning(*output.range or (0, 0)) if output.dtype == "uint16" else None
-    return Draft(path, output, replace(header, scaling=scaling))
+    return PartialOutput(path, output, replace(header, scaling=scaling))
 
 
 class Assembly:
     """`entries` is the earlier work that is kept, whose draft is continued."""
 
     def __init__(
-        self, output: Output, header: Header, journal: Journal, entries: Sequence[Entry], team: Team
+        self,
+        output: Output,
+        header: Header,
+        journal: Journal,
+        entries: Sequence[Entry],
+        comm: Communicator,
     ) -> None:
-        self.output, self.journal, self.team, self.grid = output, journal, team, header.grid
+        self.output, self.journal, self.comm, self.grid = output, journal, comm, header.grid
         earlier = next((entry.draft for entry in entries if entry.placed), None)
-        self.name = earlier or team.once(
+        self.name = earlier or comm.run_on_root(
             lambda: f"draft-{stored_as(output)}-{secrets.token_hex(4)}"
         )
         self.draft = draft_in(journal, self.name, output, header)
         self._stated = ""  # the header, as this run laid it out
         if not earlier and not awaits_range(output):
-            team.once(self._lay_out)
+            comm.run_on_root(self._lay_out)
 
     def entries(self) -> list[Entry]:
         return [e for e in self.journal.own_entries() if not e.placed or e.draft == self.name]
@@ -86,17 +91,17 @@ class Assembly:
 
     def finish(self, overwrite: bool) -> list[State]:
         """Publish the output. Returns the states in which the pieces ended."""
-        team, path = self.team, tomogram_path(self.output)
-        team.wait()
-        slabs = team.once(self._finished_slabs)
+        comm, path = self.comm, tomogram_path(self.output)
+        comm.barrier()
+        slabs = comm.run_on_root(self._finished_slabs)
         with writing(path):
             if awaits_range(self.output):
                 self._lay_out_for_range(slabs)
             traces = self._place_the_rest(slabs)
             for level in range(1, len(self.draft.coarse_levels) + 1):
-                self.draft.coarsen(level, team.rank, team.size)
-                team.wait()
-        team.once(lambda: self._publish(slabs, traces, overwrite))
+                self.draft.coarsen(level, comm.rank, comm.size)
+                comm.barrier()
+        comm.run_on_root(lambda: self._publish(slabs, traces, overwrite))
         return [slab.state for slab in slabs]
 
     def _lay_out(self) -> None:
@@ -147,26 +152,26 @@ class Assembly:
         return slabs
 
     def _lay_out_for_range(self, slabs: Sequence[Entry]) -> None:
-        team, ends = self.team, []
-        for index, slab in list(_owners(slabs).items())[team.rank :: team.size]:
+        comm, ends = self.comm, []
+        for index, slab in list(_owners(slabs).items())[comm.rank :: comm.size]:
             image = self._read(slab, index)
             if (finite := image[np.isfinite(image)]).size:
                 ends += [float(finite.min()), float(finite.max())]
-        ends = [end for each in team.gather(ends) for end in each] or [0.0]
+        ends = [end for each in comm.allgather(ends) for end in each] or [0.0]
         self.draft.header = replace(
             self.draft.header, scaling=Scaling.spanning(min(ends), max(ends))
         )
-        team.once(self._lay_out)
+        comm.run_on_root(self._lay_out)
 
     def _place_the_rest(self, slabs: Sequence[Entry]) -> dict[int, np.ndarray]:
         """Returns the traces of those slices."""
-        team, traces = self.team, {}
+        comm, traces = self.comm, {}
         with self.draft.placing() as place:
             for index, slab in _owners(slabs).items():
-                if index not in slab.placed and index // self.draft.layer % team.size == team.rank:
+                if index not in slab.placed and index // self.draft.layer % comm.size == comm.rank:
                     image = self._read(slab, index)
                     traces[index] = _trace(image, place(index, image))
-        return {index: trace for each in team.gather(traces) for index, trace in each.items()}
+        return {index: trace for each in comm.allgather(traces) for index, trace in each.items()}
 
     def _publish(
         self, slabs: Sequence[Entry], late: dict[int, np.ndarray], overwrite: bool

@@ -15,8 +15,8 @@ from gbc_cli.backends.base import Backend
 from gbc_cli.errors import GbcError
 from gbc_cli.jobs.journal import Entry, Journal
 from gbc_cli.jobs.memory import SLICES_A_COPY, host_slices
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Piece, State, Sum
+from gbc_cli.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 
@@ -76,10 +76,10 @@ class Checkpoints:
         self._started = self._saved = time.monotonic()
         self._seconds_a_byte = 1 / _BYTES_A_SECOND
 
-    def restore_shared(self, tally: Tally[Sum], team: Team) -> list[int]:
+    def restore_shared(self, tally: Tally[Sum], comm: Communicator) -> list[int]:
         """Take up this worker's part of what was saved. Returns the views that the team holds."""
         earlier = _disjoint(entry for entry in self.entries if entry.kind == "coarse")
-        for entry in earlier[team.rank :: team.size]:
+        for entry in earlier[comm.rank :: comm.size]:
             tally.take_up(entry)
         return [view for entry in earlier for view in entry.views]
 

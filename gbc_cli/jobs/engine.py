@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gbc_cli import resources
 from gbc_cli.jobs.checkpoints import Checkpoints, Tally
 from gbc_cli.jobs.memory import host_slices
 from gbc_cli.jobs.slabs import Share, runs, share_views
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method, Piece, State
+from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.stream import Stream
+from gbc_cli.system import machine
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ def compute(method: Method, stream: Stream) -> np.ndarray:
     """A volume that is known to be small: in one piece, by this process alone."""
     volume = np.empty(method.grid.shape, np.float32)
     share = Share([range(len(volume))])
-    Worker(method, stream, share, Checkpoints(), Team()).run(filling(volume))
+    Worker(method, stream, share, Checkpoints(), Communicator()).run(filling(volume))
     return volume
 
 
@@ -42,17 +42,22 @@ def filling(volume: np.ndarray) -> Deliver:
 
 class Worker:
     def __init__(
-        self, method: Method, stream: Stream, share: Share, checkpoints: Checkpoints, team: Team
+        self,
+        method: Method,
+        stream: Stream,
+        share: Share,
+        checkpoints: Checkpoints,
+        comm: Communicator,
     ) -> None:
         self.method, self.stream, self.backend = method, stream, stream.backend
-        self.share, self.checkpoints, self.team = share, checkpoints, team
+        self.share, self.checkpoints, self.comm = share, checkpoints, comm
         self.in_one_piece = share.slabs == [range(method.grid.shape[0])]
         self._repaired: list[int] = []  # pixels, in each pass
 
     def run(self, deliver: Deliver) -> int:
         """Returns the pixels repaired in the first pass, in which the team reads each frame."""
         slabs = self.share.slabs
-        with self.backend.active():
+        with self.backend.activate():
             begun = self._begin(slabs[0]) if slabs and self.share.begins_early else None
             surroundings = self._surroundings(begun)
             for number, slices in enumerate(slabs, 1):
@@ -62,19 +67,19 @@ class Worker:
         return sum(self._repaired[:1])
 
     def _surroundings(self, begun: Tally[Piece] | None) -> Any:
-        method, team, checkpoints = self.method, self.team, self.checkpoints
+        method, comm, checkpoints = self.method, self.comm, self.checkpoints
         if (empty := method.shared(self.backend)) is None:
             return None
         shared = Tally(empty, self.backend, len(method.sampling.views))
-        left = np.setdiff1d(method.sampling.usable, checkpoints.restore_shared(shared, team))
-        views = share_views(method.sampling, left, team.size)[team.rank]
+        left = np.setdiff1d(method.sampling.usable, checkpoints.restore_shared(shared, comm))
+        views = share_views(method.sampling, left, comm.size)[comm.rank]
         self._pass("backprojecting", views, None, [shared, begun] if begun else [shared])
 
         sums = [self.backend.download(volume) for volume in empty.volumes]
         del shared, empty
         for volume in sums:
-            team.add_up(volume)
-        if team.rank == 0 and len(left) and not self.in_one_piece:
+            comm.allreduce(volume)
+        if comm.rank == 0 and len(left) and not self.in_one_piece:
             checkpoints.save_shared(sums, method.sampling.usable)
         self._release_memory()
         return method.surroundings(self.backend, sums)
@@ -107,13 +112,13 @@ class Worker:
     ) -> None:
         with closing(self.stream(label, views, rows)) as batches:
             for numbers, images in batches:
-                self.team.check()
+                self.comm.check()
                 for tally in tallies:
                     # One of them may have been saved later than the other.
                     for new in runs(np.flatnonzero(~tally.holds[numbers])):
                         tally.sum.add(numbers[new.start : new.stop], images[new.start : new.stop])
                     tally.holds[numbers] = True
-                self.checkpoints.save_if_due(tallies, self.team.size)
+                self.checkpoints.save_if_due(tallies, self.comm.size)
             images = None
         self._repaired.append(int(self.stream.repaired))
         self._release_memory()
@@ -121,4 +126,4 @@ class Worker:
     def _release_memory(self) -> None:
         """This takes a tenth of a second, which a job with room to spare need not spend."""
         if self.share.is_tight:
-            resources.release_freed_memory()
+            machine.release_freed_memory()

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from gbc_cli import resources
 from gbc_cli.config.output import Output
 from gbc_cli.io.atomic import free_disk
 from gbc_cli.io.tomograms.writing import layer_of, tomogram_bytes, tomogram_path
@@ -14,9 +13,10 @@ from gbc_cli.jobs.allotment import Allotment
 from gbc_cli.jobs.assembly import awaits_range
 from gbc_cli.jobs.journal import Entry
 from gbc_cli.jobs.slabs import agreed_plan
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Rows
-from gbc_cli.units import format_bytes
+from gbc_cli.parallel.communicator import Communicator
+from gbc_cli.system import machine
+from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class Forecast:
         }
 
     def warn_if_overcommitted(self) -> None:
-        if self.memory > (allowed := resources.allowed_memory()):
+        if self.memory > (allowed := machine.allowed_memory()):
             log.warning(
                 "this will take %s of memory, but only %s seems to be free; lower compute.memory",
                 *(format_bytes(self.memory), format_bytes(allowed)),
@@ -75,12 +75,12 @@ class Forecast:
 
 
 def forecast(
-    output: Output, allotment: Allotment, entries: Sequence[Entry], team: Team
+    output: Output, allotment: Allotment, entries: Sequence[Entry], comm: Communicator
 ) -> Forecast:
     """For the whole team, given the work that the journal already holds."""
     budget, method = allotment.budget, allotment.budget.footprint.method
-    plan, own = agreed_plan(budget, entries, team)
-    peaks = list(chain(*team.gather([peak for slabs in own for peak in budget.peaks(slabs)])))
+    plan, own = agreed_plan(budget, entries, comm)
+    peaks = list(chain(*comm.allgather([peak for slabs in own for peak in budget.peaks(slabs)])))
     slabs, (depth, height, width) = list(chain(*plan)), method.grid.shape
 
     shared_layers = 2 * (layer_of(output) - 1) * max(len(slabs) - 1, 0)
@@ -89,7 +89,7 @@ def forecast(
     if slabs and slabs != [range(depth)]:
         waiting += method.needs(0, 1).shared
     return Forecast(
-        list(chain(*team.gather([backend.name for backend in allotment.backends]))),
+        list(chain(*comm.allgather([backend.name for backend in allotment.backends]))),
         slabs,
         batch=budget.batch,
         memory=max(host for host, _ in peaks),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gbc_cli.calibration.survey import sample_rows
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.fields import Section
 from gbc_cli.config.output import Output
@@ -17,8 +18,7 @@ from gbc_cli.io.atomic import real_path
 from gbc_cli.io.tomograms import open_tomogram, tomogram_path
 from gbc_cli.jobs.journal import Entry, Identity, Journal
 from gbc_cli.methods.base import Method
-from gbc_cli.scan.corrections.survey import sample_rows
-from gbc_cli.scan.opening import Scan
+from gbc_cli.scan.base import Scan
 
 _FILES, _VOLUME = "the input files", "the volume"
 # Raise this when a correction to the method makes the sums that it saved before wrong.

@@ -10,7 +10,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from gbc_cli import resources
 from gbc_cli.backends.correction import Correction
 from gbc_cli.config.output import Output
 from gbc_cli.errors import InputError
@@ -25,11 +24,12 @@ from gbc_cli.jobs.assembly import Assembly, draft_in
 from gbc_cli.jobs.crew import Crew
 from gbc_cli.jobs.forecast import Forecast, forecast
 from gbc_cli.jobs.journal import Entry, Identity, Journal
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method, Rows
-from gbc_cli.scan.opening import Scan
+from gbc_cli.parallel.communicator import Communicator
+from gbc_cli.scan.base import Scan
 from gbc_cli.scan.stream import Stream
-from gbc_cli.units import format_bytes
+from gbc_cli.system import machine
+from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class Job(ExitStack):
         scan: Scan,
         allotment: Allotment,
         output: Output,
-        team: Team,
+        comm: Communicator,
         *,
         identify: Callable[[], Identity],
         other_inputs: Iterable[Path | None] = (),
@@ -50,7 +50,7 @@ class Job(ExitStack):
         resume: bool = False,
     ) -> None:
         super().__init__()
-        self.scan, self.method, self.output, self.team = scan, allotment.method, output, team
+        self.scan, self.method, self.output, self.comm = scan, allotment.method, output, comm
         self._identify, self._overwrite, self._resume = identify, overwrite, resume
         self.path = tomogram_path(output)
         identity.refuse_input_as_output(self.path, [*scan.files, *other_inputs])
@@ -74,21 +74,21 @@ class Job(ExitStack):
             except InputError as error:
                 log.warning("the real run would stop, because %s", error)
 
-        self._entries = self.team.once(lambda: foreseen(self._kept_work)) or []
-        expected = forecast(self.output, self.allotment, self._entries, self.team)
-        self.team.once(lambda: foreseen(partial(self._check_disk, expected)))
+        self._entries = self.comm.run_on_root(lambda: foreseen(self._kept_work)) or []
+        expected = forecast(self.output, self.allotment, self._entries, self.comm)
+        self.comm.run_on_root(lambda: foreseen(partial(self._check_disk, expected)))
         return expected
 
     def claim(self) -> Forecast | None:
         """None if there is nothing to do: the job is to be resumed, and is complete."""
-        team = self.team
-        self.journal = Journal(self.path, team.once(self._identify))
-        if team.once(self._is_finished):
-            team.once(self.journal.remove_own)
+        comm = self.comm
+        self.journal = Journal(self.path, comm.run_on_root(self._identify))
+        if comm.run_on_root(self._is_finished):
+            comm.run_on_root(self.journal.remove_own)
             return None
-        self._entries = team.once(partial(self._kept_work, lock=True))
-        expected = forecast(self.output, self.allotment, self._entries, team)
-        team.once(partial(self._check_disk, expected))
+        self._entries = comm.run_on_root(partial(self._kept_work, lock=True))
+        expected = forecast(self.output, self.allotment, self._entries, comm)
+        comm.run_on_root(partial(self._check_disk, expected))
         self.journal.reserved = expected.disk
         expected.warn_if_overcommitted()
         return expected
@@ -97,17 +97,17 @@ class Job(ExitStack):
         self, method: Method, correction: Correction, config_text: str, notes: dict[str, Any]
     ) -> Rows:
         """`method` is the job's own, without any views that proved unusable."""
-        team, journal = self.team, self.journal
+        comm, journal = self.comm, self.journal
         text = config_text + identity.stamp(self.output, journal.identity)
         header = Header(method.grid, method.support, text, notes=notes)
         journal.boxes = identity.boxes_of(method)
-        entries = team.once(partial(self._take_over, header))
+        entries = comm.run_on_root(partial(self._take_over, header))
         try:
-            assembly = Assembly(self.output, header, journal, entries, team)
+            assembly = Assembly(self.output, header, journal, entries, comm)
             stream = partial(Stream, self.scan.frames, correction, method.sampling)
             crew = Crew(stream, assembly.receiving, journal, assembly.entries)
-            crew.run(self.allotment.for_method(method), team)
-            team.once(partial(identity.refuse_changed_input, self.scan, journal.identity))
+            crew.run(self.allotment.for_method(method), comm)
+            comm.run_on_root(partial(identity.refuse_changed_input, self.scan, journal.identity))
             states = assembly.finish(self._overwrite)
         except BaseException as error:
             if not isinstance(error, InputError) and journal.holds_work:
@@ -117,7 +117,7 @@ class Job(ExitStack):
         return method.outcome(states)
 
     def peak_memory(self) -> int:
-        return max(self.team.gather(resources.peak_memory()))
+        return max(self.comm.allgather(machine.peak_memory()))
 
     def _is_finished(self) -> bool:
         return self._resume and identity.is_finished(self.output, self.journal.identity)

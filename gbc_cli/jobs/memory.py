@@ -13,8 +13,8 @@ from gbc_cli.backends.base import Array, Backend
 from gbc_cli.backends.sizes import image_bytes
 from gbc_cli.errors import InputError
 from gbc_cli.methods.base import Method
-from gbc_cli.resources import sufficient
-from gbc_cli.units import MEBIBYTE, format_bytes
+from gbc_cli.system.machine import sufficient
+from gbc_cli.text.units import MEBIBYTE, format_bytes
 
 SLICES_A_COPY = 16  # between a back end's volume and a file
 THINNEST_SLAB = 8

@@ -10,9 +10,9 @@ import numpy as np
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.jobs.journal import Entry
 from gbc_cli.jobs.memory import Budget
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.sampling import Sampling
+from gbc_cli.parallel.communicator import Communicator
 
 _FINISHING = 100  # views' worth of work on a slice, beside backprojecting it
 
@@ -28,14 +28,14 @@ class Share:
     is_tight: bool = False  # memory must be given back as soon as it is free
 
 
-def agreed_plan(budget: Budget, entries: Sequence[Entry], team: Team) -> tuple[Plan, Plan]:
+def agreed_plan(budget: Budget, entries: Sequence[Entry], comm: Communicator) -> tuple[Plan, Plan]:
     """That of the whole team, and the part of it for this process's workers."""
-    first, workers = team.rank * budget.workers, team.size * budget.workers
+    first, workers = comm.rank * budget.workers, comm.size * budget.workers
     plan = _earlier_plan(budget, entries, workers)
-    if not all(team.gather(bool(plan))):  # ranks may have different budgets
+    if not all(comm.allgather(bool(plan))):  # ranks may have different budgets
         plan = new_plan(budget, entries, workers)
     own = plan[first : first + budget.workers]
-    return list(chain(*team.gather(own))), own
+    return list(chain(*comm.allgather(own))), own
 
 
 def new_plan(budget: Budget, entries: Sequence[Entry], workers: int) -> Plan:

@@ -4,9 +4,9 @@ import numpy as np
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import TrajectoryKind, classify_trajectory
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.base import Method
-from gbc_cli.methods.fdk.circle import is_circle
 from gbc_cli.methods.fdk.method import Fdk
 from gbc_cli.methods.gbc.method import Gbc
 from gbc_cli.methods.gbc.problem import pose_problem
@@ -30,7 +30,7 @@ def choose_method(
 
 def method_name(views: Views, settings: Reconstruction) -> str:
     """Which method the sources call for. Raises InputError if the settings ask for another."""
-    if not is_circle(views, settings.window.vertical_angle):
+    if classify_trajectory(views, settings.window.vertical_angle) != TrajectoryKind.CIRCLE:
         if settings.method == "fdk":
             raise InputError(
                 "reconstruction.method is fdk, which needs sources on a single circle about the z "

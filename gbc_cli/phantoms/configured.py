@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from gbc_cli import resources
 from gbc_cli.config.simulation import Ellipsoid
 from gbc_cli.config.simulation import Phantom as Settings
 from gbc_cli.errors import InputError
@@ -13,7 +12,8 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import Tomogram, open_tomogram
 from gbc_cli.phantoms.ellipsoids import SHEPP_LOGAN_LARGEST_INTEGRAL, SHEPP_LOGAN_RADIUS, Ellipsoids
 from gbc_cli.phantoms.voxels import Voxels
-from gbc_cli.units import format_bytes
+from gbc_cli.system import machine
+from gbc_cli.text.units import format_bytes
 
 Phantom = Ellipsoids | Voxels
 
@@ -72,8 +72,8 @@ def _volume_grid(settings: Settings, file: Tomogram, support: Support) -> Grid:
 
 
 def _read_volume(file: Tomogram, scale: float, memory: int | None) -> np.ndarray:
-    limit = resources.memory_limit(memory)
-    needed = resources.resident_memory() + 4 * math.prod(file.shape)
+    limit = machine.memory_limit(memory)
+    needed = machine.resident_memory() + 4 * math.prod(file.shape)
     if needed > limit:
         raise InputError(
             f"holding {file.path} takes {format_bytes(needed)} of memory, but only "

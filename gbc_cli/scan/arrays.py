@@ -6,28 +6,21 @@ from typing import Any
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.validity import check_views
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Selection
-from gbc_cli.scan.corrections import values
-from gbc_cli.scan.corrections.layout import Layout
-from gbc_cli.scan.corrections.survey import sample_rows
-from gbc_cli.scan.opening import Scan
+from gbc_cli.scan.base import Scan
 
 
-def scan_of_arrays(line_integrals: Any, vectors: Any) -> Scan:
+def wrap_arrays(line_integrals: Any, vectors: Any, vertical_angle: float | None = None) -> Scan:
+    """A scan whose frames are read from `line_integrals`, [view, row, column], as needed."""
     for name, array in (("line_integrals", line_integrals), ("vectors", vectors)):
         if not getattr(getattr(array, "id", None), "valid", True):
             raise InputError(f"{name} is a dataset of an HDF5 file that has been closed")
     frames = _ArrayFrames(line_integrals)
     views = Views.from_rows(_checked_rows(vectors, frames.shape), frames.shape[1:])
     check_views(views, "vectors")
-    layout = Layout.of(views)
-    looks = values.apparent(sample_rows(frames, layout.sideways), layout)
-    if looks in ("counts", "transmission"):
-        raise InputError(
-            f"line_integrals looks like {looks}; pass -log(transmission), which is 0 in air"
-        )
     return Scan(
         frames=Selection(frames),
         values="line_integrals",
@@ -40,6 +33,7 @@ def scan_of_arrays(line_integrals: Any, vectors: Any) -> Scan:
         count=len(views),
         files=(),
         views=views,
+        trajectory=classify_trajectory(views, vertical_angle),
     )
 
 

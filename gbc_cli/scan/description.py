@@ -8,9 +8,10 @@ from gbc_cli.config.simulation import Phantom
 
 
 @dataclass(frozen=True)
-class Description:
+class ScanDescription:
     projections: Projections
     geometry: Geometry
     # A trajectory that leaves its views or its height open takes enough for these.
     voxel_size: float | None = None
     phantom: Phantom = field(default_factory=Phantom)
+    vertical_angle: float | None = None  # of the cone, if less than the detector is to be used

@@ -18,14 +18,14 @@ from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.fitting import design_locus, fit_locus
 from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.phantoms.configured import FILL
-from gbc_cli.scan.description import Description
-from gbc_cli.scan.opening import planned_scan
+from gbc_cli.scan.description import ScanDescription
+from gbc_cli.scan.opening import plan_scan
 from gbc_cli.scan.trajectory import object_height
 
 _PROBES = 64  # views that are enough to find the window
 
 
-def design_scanner(described: Description) -> Scanner:
+def design_scanner(described: ScanDescription) -> Scanner:
     """With its detector straight and whole."""
     geometry, detector = described.geometry, described.geometry.detector
     needed = {
@@ -44,29 +44,29 @@ def design_scanner(described: Description) -> Scanner:
     return scanner
 
 
-def following(described: Description, **source: object) -> Description:
+def following(described: ScanDescription, **source: object) -> ScanDescription:
     """The same scanner, with its views from another trajectory, table or file of vectors."""
     others = dict.fromkeys(("trajectory", "table", "vectors", "rtk", "motion"))
     return replace(described, geometry=described.geometry.model_copy(update=others | source))
 
 
-def used_views(described: Description) -> Views:
+def used_views(described: ScanDescription) -> Views:
     """As `reconstruct` will take them, whatever frames there are now."""
     unwritten = described.projections.model_copy(update={"path": None})
-    scan = planned_scan(replace(described, projections=unwritten), "line_integrals")
+    scan = plan_scan(replace(described, projections=unwritten), "line_integrals")
     if scan is None:
         raise InputError("a scan without frames needs geometry.detector.shape, as [rows, columns]")
     return scan.views
 
 
-def future_method(described: Description, window: WindowSettings) -> Method:
+def future_method(described: ScanDescription, window: WindowSettings) -> Method:
     volume, settings = Volume(voxel_size=described.voxel_size), Reconstruction(window=window)
     binning = described.projections.binning
     return choose_method(used_views(described), volume, settings, binning=binning)
 
 
 def usable_locus(
-    described: Description, trajectory: Trajectory, window: WindowSettings
+    described: ScanDescription, trajectory: Trajectory, window: WindowSettings
 ) -> Cylinder | Sphere:
     """With the window that the real detector leaves. A cylinder starts with no height."""
     radius, sphere = design_scanner(described).source_to_axis, trajectory.kind == "sphere"
@@ -78,7 +78,9 @@ def usable_locus(
     return locus.with_height(0.0) if isinstance(locus, Cylinder) else locus
 
 
-def enough_views(described: Description, window: WindowSettings, slack: float = 0.0) -> Description:
+def enough_views(
+    described: ScanDescription, window: WindowSettings, slack: float = 0.0
+) -> ScanDescription:
     """With the views that `reconstruct` finds sufficient, if the trajectory leaves them open."""
     trajectory = described.geometry.trajectory or Trajectory()
     step = trajectory.angle_step if trajectory.kind == "circle" else trajectory.height_step
@@ -94,7 +96,7 @@ def enough_views(described: Description, window: WindowSettings, slack: float = 
     return described
 
 
-def suited(described: Description, window: WindowSettings) -> Description:
+def complete_trajectory(described: ScanDescription, window: WindowSettings) -> ScanDescription:
     """With what a simulation's trajectory leaves open made to suit the real detector.
 
     The defaults for a straight, whole detector stand wherever they serve. Frames state their own
@@ -109,7 +111,7 @@ def suited(described: Description, window: WindowSettings) -> Description:
     return described
 
 
-def _tall_enough(described: Description, window: WindowSettings) -> Description:
+def _tall_enough(described: ScanDescription, window: WindowSettings) -> ScanDescription:
     """A wide cone that is narrowed at its sides opens vertically, and so loses more at the ends."""
     trajectory = described.geometry.trajectory or Trajectory()
     stated = trajectory.height or (trajectory.views and trajectory.height_step)
@@ -125,7 +127,7 @@ def _tall_enough(described: Description, window: WindowSettings) -> Description:
     return following(described, trajectory=raised)
 
 
-def _whole(described: Description) -> Description:
+def _whole(described: ScanDescription) -> ScanDescription:
     return replace(
         described,
         projections=described.projections.model_copy(update={"views": Range()}),

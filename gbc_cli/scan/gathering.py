@@ -10,9 +10,9 @@ from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Converted, Frames, pixels
 from gbc_cli.io.projections.blocks import FromSinograms
-from gbc_cli.io.projections.formats import open_recording
-from gbc_cli.io.projections.recording import Recording
-from gbc_cli.scan.corrections.wrapping import unwrapped
+from gbc_cli.io.projections.dataset import RawDataset
+from gbc_cli.io.projections.formats import open_raw_dataset
+from gbc_cli.scan.wrapping import unwrapped
 
 log = logging.getLogger(__name__)
 
@@ -20,12 +20,12 @@ _REFERENCES = ("flats", "flats_after", "darks")
 _LOOKED_AT = 9  # frames, to check a monitor
 
 
-def gathered(settings: Projections) -> Recording:
+def gathered(settings: Projections) -> RawDataset:
     if settings.path is None:
         raise InputError("projections.path is not set; give a file, a folder or a glob")
     given = {key: _open(key, path) for key in _REFERENCES if (path := getattr(settings, key))}
     elsewhere = {file for reference in given.values() for file in reference.files}
-    recording = open_recording(settings.path, settings, without=elsewhere)
+    recording = open_raw_dataset(settings.path, settings, without=elsewhere)
     if not recording.has_views:
         raise InputError(f"projections.path: {settings.path} holds only flats or darks")
     for key, reference in given.items():
@@ -50,7 +50,7 @@ def gathered(settings: Projections) -> Recording:
     return _believed(recording) if values == "counts" else recording
 
 
-def masked(recording: Recording) -> Frames:
+def masked(recording: RawDataset) -> Frames:
     """With NaN for the bad and the missing pixels, which are then repaired like any other."""
     mask, missing = recording.mask, recording.missing
     if mask is None and missing is None:
@@ -63,7 +63,7 @@ def masked(recording: Recording) -> Frames:
     return Converted(recording.frames, np.float32, convert)
 
 
-def relative_exposure(recording: Recording) -> np.ndarray | None:
+def relative_exposure(recording: RawDataset) -> np.ndarray | None:
     """Each projection's over that of its flats, or over the usual one if theirs is unknown."""
     count, ratio = recording.frames.shape[0], np.ones(recording.frames.shape[0])
     for stated in (recording.seconds, recording.beam):
@@ -82,7 +82,7 @@ def relative_exposure(recording: Recording) -> np.ndarray | None:
     return ratio if np.abs(ratio - 1).max() > 1e-3 else None
 
 
-def _believed(recording: Recording) -> Recording:
+def _believed(recording: RawDataset) -> RawDataset:
     """Without a monitor or a saturation that the counts contradict, as a placeholder does."""
     frames, name = recording.frames, recording.files[0]
     written = recording.written(np.arange(frames.shape[0]))
@@ -97,7 +97,7 @@ def _believed(recording: Recording) -> Recording:
     return recording
 
 
-def _follows_monitor(recording: Recording, written: np.ndarray) -> bool:
+def _follows_monitor(recording: RawDataset, written: np.ndarray) -> bool:
     """Unless it makes the brightest parts of some frames far less alike than they were."""
     beam = recording.beam["frames"]
     lit = written[beam[written] > 0]
@@ -111,14 +111,14 @@ def _follows_monitor(recording: Recording, written: np.ndarray) -> bool:
         return not np.std(levels - np.log(beam[picks])) > 2 * np.std(levels) + 1e-3
 
 
-def _open(key: str, path: Path) -> Recording:
+def _open(key: str, path: Path) -> RawDataset:
     try:
-        return open_recording(path, role=key)
+        return open_raw_dataset(path, role=key)
     except InputError as error:
         raise InputError(f"projections.{key}: {error}") from error
 
 
-def _from_sinograms(recording: Recording) -> Recording:
+def _from_sinograms(recording: RawDataset) -> RawDataset:
     frames = FromSinograms(recording.frames)
     if recording.order.gap or (recording.unwritten is not None and recording.unwritten.any()):
         raise InputError(recording.order.gap or f"{recording.files[0]} was not written in full")
@@ -126,8 +126,8 @@ def _from_sinograms(recording: Recording) -> Recording:
 
 
 def _with_references(
-    recording: Recording, settings: Projections, given: dict[str, Recording]
-) -> Recording:
+    recording: RawDataset, settings: Projections, given: dict[str, RawDataset]
+) -> RawDataset:
     """The config's take the place of the file's."""
     if settings.flats or settings.open_beam:
         recording = replace(
@@ -154,7 +154,7 @@ def _with_references(
     return recording
 
 
-def _borrowing(recording: Recording, key: str, source: Recording) -> Recording:
+def _borrowing(recording: RawDataset, key: str, source: RawDataset) -> RawDataset:
     """Another scan lends its flats or darks, and not its projections."""
     kinds = ["darks"] if key == "darks" else [key, "flats"]
     part = next((kind for kind in kinds if getattr(source, kind)), "frames")
@@ -189,7 +189,7 @@ def _borrowing(recording: Recording, key: str, source: Recording) -> Recording:
     return replace(recording, **{key: frames}, files=files, seconds=seconds, beam=beam)
 
 
-def _is_inverted(recording: Recording, settings: Projections, air_is_lowest: bool) -> bool:
+def _is_inverted(recording: RawDataset, settings: Projections, air_is_lowest: bool) -> bool:
     """Many detectors mark their plain counts as white at zero, only to show them as on film."""
     frames = recording.frames
     if settings.invert and frames.dtype.kind != "u":

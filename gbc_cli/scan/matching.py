@@ -7,13 +7,13 @@ import numpy as np
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.scan import repeats
 
 log = logging.getLogger(__name__)
 
 
-def unlogged_repeats(settings: Projections, recording: Recording) -> int:
+def unlogged_repeats(settings: Projections, recording: RawDataset) -> int:
     """The frames at each position, as the config says or else as they look."""
     is_partial = recording.unwritten is not None and recording.unwritten.any()
     if settings.repeats or recording.simulated or is_partial:
@@ -23,7 +23,7 @@ def unlogged_repeats(settings: Projections, recording: Recording) -> int:
 
 def rows_of_frames(
     settings: Projections,
-    recording: Recording,
+    recording: RawDataset,
     views: Views,
     numbers: np.ndarray,
     origin: str,
@@ -43,7 +43,7 @@ def rows_of_frames(
 
 
 def _matched(
-    settings: Projections, recording: Recording, views: Views, numbers: np.ndarray, origin: str
+    settings: Projections, recording: RawDataset, views: Views, numbers: np.ndarray, origin: str
 ) -> np.ndarray:
     frames, rows = recording.frames, len(views)
     count, each = frames.shape[0], settings.repeats

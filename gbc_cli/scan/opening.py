@@ -3,72 +3,28 @@
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Self
 
 import numpy as np
 
 from gbc_cli.config.projections import Crop, Projections, Values
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Frames, Selection
-from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.series import find_files
-from gbc_cli.io.scratch import decoded_once
+from gbc_cli.io.scratch import cache_decoded
 from gbc_cli.scan import repeats
-from gbc_cli.scan.description import Description
+from gbc_cli.scan.base import Measurements, Scan
+from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.gathering import gathered, masked, relative_exposure
 from gbc_cli.scan.motion import with_motion
-from gbc_cli.scan.views import configured_views, geometry_file, recorded_views
+from gbc_cli.scan.views import build_views, geometry_file, recorded_views
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Measurements:
-    """The selected, cropped frames, and what is needed to correct them."""
-
-    frames: Selection
-    values: Values
-    flats: Frames | None
-    flats_after: Frames | None
-    darks: Frames | None
-    open_beam: float | None
-    dark_level: float
-    numbers: np.ndarray  # each frame's index among all the projections; of repeats, the first's
-    count: int  # of all the projections
-    files: tuple[Path, ...]  # every file that the above come from
-    # If flats were taken among the projections, `flats` has them all, and this says when each was
-    # taken, on the scale of `numbers`: 18.5 is between projections 18 and 19.
-    flat_times: np.ndarray | None = None
-    # Each view's exposure over that of its flats, where the file states them and they differ.
-    exposure: np.ndarray | None = None
-    # The type in the file, where `frames` are the means of repeated exposures, or are masked.
-    averaged_from: np.dtype | None = None
-    saturation: float | None = None  # as the file states it
-    simulated: bool = False  # by `gbc simulate`
-    stored: Frames | None = None  # every projection, neither selected nor cropped
-
-    def close(self) -> None:
-        for frames in (self.frames, self.flats, self.flats_after, self.darks):
-            if frames:
-                frames.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Scan(Measurements):
-    """The measurements, and where each of their pixels was. They are not yet binned."""
-
-    views: Views
-
-
-def open_projections(described: Description) -> Measurements:
+def open_projections(described: ScanDescription) -> Measurements:
     """All of a scan but its geometry."""
     recording = gathered(described.projections)
     if recording.order.gap:
@@ -77,7 +33,7 @@ def open_projections(described: Description) -> Measurements:
     return _measurements(described.projections, recording, numbers)
 
 
-def open_scan(described: Description) -> Scan:
+def open_scan(described: ScanDescription) -> Scan:
     settings, geometry = described.projections, described.geometry
     recording = gathered(settings)
     numbers = _selected(settings, recording)
@@ -96,10 +52,11 @@ def open_scan(described: Description) -> Scan:
     if geometry.motion:
         views = with_motion(views, geometry.motion, measurements.numbers, recording.frames)
     files = (*measurements.files, *filter(None, (geometry_file(geometry), geometry.motion)))
-    return Scan(**vars(replace(measurements, files=files)), views=views)
+    trajectory = classify_trajectory(views, described.vertical_angle)
+    return Scan(**vars(replace(measurements, files=files)), views=views, trajectory=trajectory)
 
 
-def planned_scan(described: Description, values: Values) -> Scan | None:
+def plan_scan(described: ScanDescription, values: Values) -> Scan | None:
     """The scan that the config describes, if it has yet to be simulated or measured."""
     settings, shape = described.projections, described.geometry.detector.shape
     if shape is None:
@@ -107,10 +64,11 @@ def planned_scan(described: Description, values: Values) -> Scan | None:
     with suppress(InputError):
         if settings.path and find_files(settings.path):
             return None
-    views = configured_views(described, shape)
+    views = build_views(described, shape)
     whole = _Unwritten((len(views), *views.shape), np.dtype("u2" if values == "counts" else "f4"))
-    numbers = _selected(settings, Recording(whole, ()))
+    numbers = _selected(settings, RawDataset(whole, ()))
     kept = _kept(settings.crop, views.shape)
+    selected = views[numbers].cropped(*kept)
     return Scan(
         frames=Selection(whole, numbers, *kept),
         values=values,
@@ -122,7 +80,8 @@ def planned_scan(described: Description, values: Values) -> Scan | None:
         numbers=numbers,
         count=len(views),
         files=(),
-        views=views[numbers].cropped(*kept),
+        views=selected,
+        trajectory=classify_trajectory(selected, described.vertical_angle),
     )
 
 
@@ -140,7 +99,7 @@ class _Unwritten:
 
 def _measurements(
     settings: Projections,
-    recording: Recording,
+    recording: RawDataset,
     numbers: np.ndarray,
     groups: np.ndarray | None = None,
 ) -> Measurements:
@@ -159,7 +118,7 @@ def _measurements(
         for each in (recording.flats, recording.flats_after, recording.darks)
     )
     return Measurements(
-        frames=Selection(decoded_once(frames)),
+        frames=Selection(cache_decoded(frames)),
         values=values,
         flats=flats,
         flats_after=flats_after,
@@ -178,7 +137,7 @@ def _measurements(
     )
 
 
-def _selected(settings: Projections, recording: Recording) -> np.ndarray:
+def _selected(settings: Projections, recording: RawDataset) -> np.ndarray:
     count = recording.frames.shape[0]
     chosen = settings.views.of(count)
     if not chosen:

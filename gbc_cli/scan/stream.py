@@ -6,14 +6,14 @@ from contextlib import closing
 
 import numpy as np
 
-from gbc_cli import resources
 from gbc_cli.backends.base import Array, Backend, Preparation
 from gbc_cli.backends.correction import Correction
 from gbc_cli.io.frames import Frames
 from gbc_cli.methods.sampling import Sampling
-from gbc_cli.progress import progress
-from gbc_cli.scan.corrections.continuation import ContinuedSampling, Continuer
-from gbc_cli.scan.corrections.workers import Workers
+from gbc_cli.scan.readers import ReaderPool
+from gbc_cli.scan.truncation import ContinuedSampling, Continuer
+from gbc_cli.system import machine
+from gbc_cli.system.progress import progress
 
 # The numbers of some views, and their weighted images on the ideal detector.
 Batches = Generator[tuple[np.ndarray, Array], None, None]
@@ -41,7 +41,7 @@ class Stream:
     ) -> None:
         self.frames, self.correction = frames, correction
         self.sampling, self.backend, self.batch = sampling, backend, batch
-        self.threads = threads or getattr(backend, "workers", None) or resources.allowed_cores()
+        self.threads = threads or getattr(backend, "workers", None) or machine.allowed_cores()
         self.repaired: Array = 0  # pixels, in the latest pass
 
     def __call__(self, label: str, views: np.ndarray, rows: np.ndarray | None = None) -> Batches:
@@ -54,7 +54,7 @@ class Stream:
         how = sampling.rectification
         how = how if rows is None else how.restricted(rows, detector.shape[1])
         preparation = Preparation(self.correction, how, weights)
-        buffer = backend.images(size, detector)
+        buffer = backend.allocate_images(size, detector)
 
         self.repaired = 0
         batches = self._read(views, how.stored_rows, size)
@@ -67,7 +67,7 @@ class Stream:
 
     def _read(self, views: np.ndarray, stored_rows: np.ndarray, size: int) -> Batches:
         shape, dtype = (size, *self.frames.shape[1:]), frame_dtype(self.frames)
-        buffers = [self.backend.frame_buffer(shape, dtype) for _ in range(2)]
+        buffers = [self.backend.allocate_frames(shape, dtype) for _ in range(2)]
 
         def read(start: int) -> tuple[np.ndarray, np.ndarray]:
             numbers, frames = views[start : start + size], buffers[start // size % 2]
@@ -76,7 +76,7 @@ class Stream:
                 rows = slice(*stored_rows[numbers[place]].tolist())
                 self.frames.read(int(numbers[place]), rows, frames[place, rows])
 
-            Workers(self.threads).spread(read_one, len(numbers))
+            ReaderPool(self.threads).spread(read_one, len(numbers))
             return numbers, frames[: len(numbers)]
 
         with ThreadPoolExecutor(1, "gbc-reader") as reader:

@@ -14,10 +14,12 @@ from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.fitting import design_locus
 from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.phantoms.configured import FILL, phantom_ends
-from gbc_cli.scan.description import Description
+from gbc_cli.scan.description import ScanDescription
 
 
-def trajectory_views(described: Description, scanner: Scanner, count: int | None = None) -> Views:
+def trajectory_views(
+    described: ScanDescription, scanner: Scanner, count: int | None = None
+) -> Views:
     """Before any misalignment. `count` stands in for a view count that the config leaves open."""
     trajectory = described.geometry.trajectory or Trajectory()
     voxel = described.voxel_size or pixel_on_axis(scanner)
@@ -122,7 +124,7 @@ def _check_count(count: int) -> None:
         )
 
 
-def object_height(described: Description, locus: Cylinder) -> float:
+def object_height(described: ScanDescription, locus: Cylinder) -> float:
     """About the scan's middle. Never from `volume`: another region must not move the sources."""
     middle = (described.geometry.trajectory or Trajectory()).centre
     low, high = phantom_ends(described.phantom, replace(locus.support, centre=(middle, 0.0, 0.0)))

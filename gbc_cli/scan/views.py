@@ -12,12 +12,12 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.validity import check_views
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.projections.recording import Recording
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.stated import StatedGeometry, settled
 from gbc_cli.io.rtk import read_rtk
 from gbc_cli.io.tables import read_stage_table, read_vectors
-from gbc_cli.scan import matching, statements
-from gbc_cli.scan.description import Description
+from gbc_cli.scan import matching, metadata
+from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.trajectory import trajectory_views
 
 log = logging.getLogger(__name__)
@@ -25,13 +25,13 @@ log = logging.getLogger(__name__)
 _NOTHING = StatedGeometry()
 
 
-def configured_views(described: Description, shape: tuple[int, int]) -> Views:
+def build_views(described: ScanDescription, shape: tuple[int, int]) -> Views:
     """The views of frames of this shape that do not exist yet. By default, a trajectory."""
     views = _described(described, _described_shape(described, shape), _NOTHING, None)
     return _as_stored(described, _chosen_rows(described.geometry, views), _NOTHING)
 
 
-def recorded_views(described: Description, recording: Recording, numbers: np.ndarray) -> Views:
+def recorded_views(described: ScanDescription, recording: RawDataset, numbers: np.ndarray) -> Views:
     """The views of those of the recorded projections, before they are cropped."""
     described = _with_height(described, recording.trajectory_height)
     geometry, stated = described.geometry, recording.geometry
@@ -59,9 +59,9 @@ def recorded_views(described: Description, recording: Recording, numbers: np.nda
     if geometry.vectors or geometry.rtk:
         # These describe the image as it is stored, whatever its file says of it.
         return _as_stored(described, views[rows_of], _NOTHING)
-    statements.check_settled(described, stated)
+    metadata.check_settled(described, stated)
     views = _as_stored(described, views[rows_of], stated)
-    return statements.moved(views, geometry, stated, numbers)
+    return metadata.moved(views, geometry, stated, numbers)
 
 
 def geometry_file(geometry: Geometry) -> Path | None:
@@ -79,19 +79,19 @@ def misalignment(alignment: Alignment, pitch: tuple[float, float]) -> Misalignme
     )
 
 
-def _described_shape(described: Description, stored: tuple[int, int]) -> tuple[int, int]:
+def _described_shape(described: ScanDescription, stored: tuple[int, int]) -> tuple[int, int]:
     return stored[::-1] if described.projections.transpose else stored
 
 
 def _described(
-    described: Description, shape: tuple[int, int], stated: StatedGeometry, count: int | None
+    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry, count: int | None
 ) -> Views:
     geometry = described.geometry
     if geometry.vectors:
         return Views.from_rows(read_vectors(geometry.vectors), shape)
     if geometry.rtk:
         rows = read_rtk(geometry.rtk, cropped=described.projections.crop != Crop())
-        return statements.on_rtk_detector(Views.from_rows(rows, shape), described, stated)
+        return metadata.on_rtk_detector(Views.from_rows(rows, shape), described, stated)
     if geometry.table:
         angles, lifts = _read_sources(geometry.table)
         heights = stated.heights if lifts is None else lifts
@@ -99,7 +99,7 @@ def _described(
     return trajectory_views(described, _scanner(described, shape, stated), count)
 
 
-def _stated(described: Description, shape: tuple[int, int], recording: Recording) -> Views:
+def _stated(described: ScanDescription, shape: tuple[int, int], recording: RawDataset) -> Views:
     geometry, stated = described.geometry, recording.geometry
     if stated.vectors is None:
         if stated.angles is None:
@@ -127,7 +127,9 @@ def _read_sources(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
     return sign * angles, None if heights is None else sign * heights
 
 
-def _from_stage(described: Description, shape: tuple[int, int], stated: StatedGeometry) -> Views:
+def _from_stage(
+    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+) -> Views:
     angles, heights = settled(stated.angles), settled(stated.heights)
     assert angles is not None
     if heights is None or not np.ptp(heights):
@@ -146,7 +148,7 @@ def _from_stage(described: Description, shape: tuple[int, int], stated: StatedGe
     return _scanner(described, shape, stated).on_cylinder(angles, heights)
 
 
-def _scanner(described: Description, shape: tuple[int, int], stated: StatedGeometry) -> Scanner:
+def _scanner(described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry) -> Scanner:
     to_axis = described.geometry.source_to_axis or settled(stated.source_to_axis)
     if not to_axis:
         raise InputError("geometry.source_to_axis is needed: no file states it")
@@ -161,11 +163,11 @@ def _scanner(described: Description, shape: tuple[int, int], stated: StatedGeome
             f"geometry.source_to_detector ({to_detector:g} mm) is less than "
             f"geometry.source_to_axis ({to_axis:g} mm); both are measured from the source"
         )
-    pitch = statements.pitch(described, stated, to_detector / to_axis)
+    pitch = metadata.pitch(described, stated, to_detector / to_axis)
     return Scanner(to_axis, to_detector, pitch, shape)
 
 
-def _origin(described: Description) -> str:
+def _origin(described: ScanDescription) -> str:
     if described.geometry.trajectory:
         return "geometry.trajectory"
     return str(geometry_file(described.geometry) or described.projections.path or "geometry")
@@ -177,7 +179,7 @@ def _chosen_rows(geometry: Geometry, views: Views) -> Views:
     return views[np.arange(rows.start, rows.stop, rows.step)]
 
 
-def _with_height(described: Description, height: float | None) -> Description:
+def _with_height(described: ScanDescription, height: float | None) -> ScanDescription:
     """For a trajectory that leaves it open."""
     trajectory = described.geometry.trajectory
     if not (height and trajectory) or trajectory.height or trajectory.height_step:
@@ -213,7 +215,7 @@ def _check_height(trajectory: Trajectory) -> None:
         )
 
 
-def _check_sources(described: Description, views: Views, recorded: np.ndarray) -> None:
+def _check_sources(described: ScanDescription, views: Views, recorded: np.ndarray) -> None:
     distance = min(
         np.linalg.norm(candidate.source - recorded[: len(views)], axis=1).max()
         for candidate in (views, reversed_views(described.geometry, views))
@@ -226,12 +228,12 @@ def _check_sources(described: Description, views: Views, recorded: np.ndarray) -
         )
 
 
-def _as_stored(described: Description, views: Views, stated: StatedGeometry) -> Views:
+def _as_stored(described: ScanDescription, views: Views, stated: StatedGeometry) -> Views:
     geometry, projections = described.geometry, described.projections
     check_views(views, _origin(described))
     views = misalignment(geometry.detector, views.pitch).applied_to(reversed_views(geometry, views))
     check_views(views, "geometry.detector")
-    rows, columns = statements.flips(projections, stated)
+    rows, columns = metadata.flips(projections, stated)
     views = views.transposed() if projections.transpose else views
     return views.flipped(rows=rows, columns=columns)
 

@@ -21,8 +21,8 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from gbc_cli import resources
 from gbc_cli.io.projections.formats import open_frames
+from gbc_cli.system import machine
 
 
 def write_tiff(path: Path, stack: np.ndarray, **options: Any) -> None:
@@ -66,7 +66,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=640)
     parser.add_argument("--frames", type=int, default=96)
-    arguments, cores = parser.parse_args(), resources.allowed_cores()
+    arguments, cores = parser.parse_args(), machine.allowed_cores()
     count, size = arguments.frames, arguments.size
     stack = np.random.default_rng(0).normal(20000, 140, (count, size, size)).astype(np.uint16)
     out = np.empty_like(stack)

@@ -18,7 +18,7 @@ from harness import RADIUS
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.scanner import Scanner
 
 VOXELS, PIXELS, VIEWS = 256, 512, 64
@@ -34,12 +34,19 @@ def circle(views: int) -> tuple[np.ndarray, np.ndarray]:
 def update_rate(backend: CpuBackend) -> float:
     scanner = Scanner(RADIUS, 2.43 * RADIUS, (PIXEL, PIXEL), (PIXELS, PIXELS))
     poses = scanner.on_cylinder(*circle(VIEWS))
-    frames = np.stack([poses.u, -poses.v, np.cross(poses.u, poses.v) / PIXEL], axis=1) / PIXEL
-    views = IdealViews(poses.source, frames, np.full(VIEWS, RADIUS), np.ones(VIEWS), upright=True)
+    bases = np.stack([poses.u, -poses.v, np.cross(poses.u, poses.v) / PIXEL], axis=1) / PIXEL
+    views = IdealViews(
+        poses.source,
+        bases,
+        np.full(VIEWS, RADIUS),
+        np.ones(VIEWS),
+        upright=True,
+        weight=VoxelWeight.GBC,
+    )
     detector = IdealDetector((PIXELS, PIXELS), (PITCH, PITCH), ((PIXELS - 1) / 2,) * 2)
     grid = Grid.centred([VOXELS] * 3, WIDTH / VOXELS)
 
-    images, volume = backend.images(VIEWS, detector), backend.volume(grid.shape)
+    images, volume = backend.allocate_images(VIEWS, detector), backend.allocate_volume(grid.shape)
     images[:1] = 1
     for view in range(VIEWS):
         volume[...] = 0
@@ -65,7 +72,7 @@ def multiply_add_rate(backend: CpuBackend, threads: int) -> float:
     rounds = 50_000_000
 
     def on_every_thread() -> None:
-        backend.each(lambda _: _multiply_add(rounds, np.float32(0.5)), range(threads))
+        backend.for_each(lambda _: _multiply_add(rounds, np.float32(0.5)), range(threads))
 
     return threads * rounds * 10 * simd.LANES / _median_seconds(on_every_thread)
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from gbc_cli import load_config
 from gbc_cli.commands.method import allotted
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.jobs.slabs import new_plan, views_through
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.parallel.communicator import Communicator
 
 FINISHING = 100  # updates' worth of work to normalise and deconvolve a voxel
 
@@ -34,8 +34,8 @@ def updates(problem: Problem, box: Grid) -> float:
 
 def busiest_rank(config_path: Path, settings: list[str], ranks: int) -> Load:
     config = load_config(config_path, settings)
-    with configured_scan(config, or_planned=True) as scan:
-        allotment = allotted(config, scan, Team())
+    with open_configured_scan(config, or_planned=True) as scan:
+        allotment = allotted(config, scan, Communicator())
     problem, (_, _, columns) = allotment.method.sampling, scan.frames.shape
     assert isinstance(problem, Problem)
     coarse = sum(grid.size for grid in problem.levels.coarse)

@@ -13,8 +13,8 @@ import tifffile
 from harness import gbc, paper_geometry, seconds, write_config
 
 from gbc_cli.io.frames import pixels
-from gbc_cli.io.projections.formats import open_recording
-from gbc_cli.resources import allowed_cores
+from gbc_cli.io.projections.formats import open_raw_dataset
+from gbc_cli.system.machine import allowed_cores
 
 OPEN_BEAM = 20_000
 
@@ -53,7 +53,7 @@ def stored(kind: str, folder: Path, frames: list[np.ndarray]) -> Path:
 
 def decoding_seconds(path: Path) -> float:
     """Of every frame, on one thread."""
-    with closing(open_recording(path).frames) as frames:
+    with closing(open_raw_dataset(path).frames) as frames:
         return sum(seconds(pixels, frames, view) for view in range(frames.shape[0]))
 
 

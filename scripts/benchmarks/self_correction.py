@@ -90,14 +90,14 @@ def cost(folder: Path) -> None:
         taken = gbc(*run).seconds
         print(f"{name}: {taken:.1f} s, or {taken / plain:.2f} reconstructions", flush=True)
 
-    check, seconds = method.check_agreement, []
+    check, seconds = method.check_conjugate_rays, []
 
     def timed(*arguments: object) -> None:
         started = time.perf_counter()
         check(*arguments)
         seconds.append(time.perf_counter() - started)
 
-    method.check_agreement = timed
+    method.check_conjugate_rays = timed
     for _ in range(2):  # the first also loads kernels, which the reconstruction would do
         gbc_cli.reconstruct(gbc_cli.load_config(config), overwrite=True)
     print(f"the check of facing views takes {seconds[-1]:.3f} s, or {seconds[-1] / plain:.1%}")

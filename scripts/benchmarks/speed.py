@@ -21,7 +21,7 @@ from harness import PROCESSORS, RADIUS, errors, gbc, paper_geometry, simulated_o
 from kernel_rate import PIXEL, PIXELS, VOXELS, WIDTH, circle
 
 from gbc_cli.geometry.trajectories import low_discrepancy
-from gbc_cli.resources import allowed_cores
+from gbc_cli.system.machine import allowed_cores
 
 HERE = Path(__file__).parent
 OURS = HERE.parents[1]

@@ -5,7 +5,7 @@ import numpy as np
 from gbc_cli.backends.base import Preparation
 from gbc_cli.backends.correction import Correction
 from gbc_cli.backends.reference.backend import ReferenceBackend
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.methods.gbc.fitting import fit_locus
@@ -18,22 +18,29 @@ def ideal_views(rng, count, *, upright):
         views = scanner.on_cylinder(angles, rng.uniform(-8, 8, count))
     else:
         views = scanner.on_sphere(angles, rng.uniform(-1.5, 1.5, count))
-    frame = np.stack([views.u, -views.v, np.cross(views.u, views.v)], axis=1)
-    return IdealViews(views.source, frame, np.full(count, 10.0), rng.uniform(1, 2, count), upright)
+    basis = np.stack([views.u, -views.v, np.cross(views.u, views.v)], axis=1)
+    return IdealViews(
+        views.source,
+        basis,
+        np.full(count, 10.0),
+        rng.uniform(1, 2, count),
+        upright,
+        VoxelWeight.GBC,
+    )
 
 
 def backprojected(backend, pixels, detector, views, grid):
-    images = backend.images(len(pixels), detector)
+    images = backend.allocate_images(len(pixels), detector)
     images[...] = backend.upload(pixels)
-    volume = backend.volume(grid.shape)
+    volume = backend.allocate_volume(grid.shape)
     backend.backproject(images, detector, views, volume, grid)
     return backend.download(volume)
 
 
 def projected(backend, voxels, grid, detector, views, radius=np.inf):
-    volume = backend.volume_to_project(grid.shape)
+    volume = backend.allocate_bordered_volume(grid.shape)
     volume[...] = backend.upload(voxels)
-    images = backend.images(len(views), detector)
+    images = backend.allocate_images(len(views), detector)
     images[...] = 7  # to be overwritten
     backend.project(volume, grid, detector, views, images, radius)
     return backend.download(images)
@@ -49,15 +56,15 @@ def preparation_for(
     views = views.flipped(rows=flips[0], columns=flips[1])
     views = views.transposed() if sideways else views
     locus = fit_locus(views)
-    detector, rectification = rectify(views, locus.frames(views)[0], locus.extent, binning)
+    detector, rectification = rectify(views, locus.bases(views)[0], locus.extent, binning)
     weights = rng.uniform(0.5, 1, detector.shape).astype(np.float32)
     return detector, Preparation(Correction(), rectification, weights), views
 
 
 def prepared(backend, frames, detector, preparation):
-    buffer = backend.frame_buffer(frames.shape, frames.dtype)
+    buffer = backend.allocate_frames(frames.shape, frames.dtype)
     buffer[...] = frames
-    images = backend.images(len(frames), detector)
+    images = backend.allocate_images(len(frames), detector)
     repaired = backend.prepare(buffer, np.arange(len(frames)), preparation, images)
     return backend.download(images), int(repaired)
 
@@ -79,7 +86,7 @@ def assert_prepared_as_reference(backend, rng, shape, misalignment, binning, fli
 def assert_convolves_as_numpy(backend, rng, rows, columns, out_columns):
     """Each of three images in a band of its own."""
     images, out = (
-        backend.images(3, IdealDetector((rows, width), (1, 1), (0, 0)))
+        backend.allocate_images(3, IdealDetector((rows, width), (1, 1), (0, 0)))
         for width in (columns, out_columns)
     )
     pixels, weights = rng.random(images.shape, np.float32), rng.random((3, columns))

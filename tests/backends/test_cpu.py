@@ -59,13 +59,13 @@ def test_backprojection_matches_the_reference(
 def test_every_needed_voxel_is_backprojected(seed, upright, is_ball, radius, slices):
     rng = np.random.default_rng(seed)
     detector = IdealDetector((30, 41), (0.06, 0.04), (14.5, 20.0))
-    images = CPU.images(3, detector)
+    images = CPU.allocate_images(3, detector)
     images[...] = rng.uniform(0, 1, images.shape)
     grid = Grid.centred((slices, 35, 42), (9 / slices, 0.25, 0.2))
     height = 2 * radius if is_ball else rng.uniform(0, 10)
     needed = Support(tuple(rng.uniform(-2, 2, 3)), radius, height, is_ball)
     views, inside = ideal_views(rng, 3, upright=upright), needed.mask(grid)
-    whole, part = CPU.volume(grid.shape), CPU.volume(grid.shape)
+    whole, part = CPU.allocate_volume(grid.shape), CPU.allocate_volume(grid.shape)
     CPU.backproject(images, detector, views, whole, grid)
     CPU.backproject(images, detector, views, part, grid, needed)
     np.testing.assert_allclose(part[inside], whole[inside], atol=1e-4 * whole.max())
@@ -140,9 +140,12 @@ def test_shrinking_keeps_the_sum_and_the_centroid(by):
     up, right = detector.tangents()
     blob = np.exp(-(((up - 0.02) / 0.1) ** 2) - ((right + 0.1) / 0.15) ** 2)
     for backend in (CPU, REFERENCE):
-        images, shrunk = backend.images(2, detector), backend.images(2, detector.binned(by))
+        images, shrunk = (
+            backend.allocate_images(2, detector),
+            backend.allocate_images(2, detector.binned(by)),
+        )
         images[...] = blob
-        backend.shrink(images, by, shrunk)
+        backend.bin_images(images, by, shrunk)
         assert shrunk[1].sum() * by**2 == pytest.approx(blob.sum(), rel=1e-5)
         centroid = [np.sum(t * shrunk[1]) / shrunk[1].sum() for t in detector.binned(by).tangents()]
         assert centroid == pytest.approx([0.02, -0.1], abs=1e-4)

@@ -58,7 +58,7 @@ def test_a_gaussian_projects_to_its_closed_form_however_steep_the_rays(backend, 
         views.source[:, 2] = [-19, -12, -5, 0, 10, 13]
 
     up, right = detector.tangents()
-    rays = np.einsum("krc,vkx->vrcx", np.broadcast_arrays(right, up, 1), views.frame)
+    rays = np.einsum("krc,vkx->vrcx", np.broadcast_arrays(right, up, 1), views.basis)
     rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
     miss = np.linalg.norm(np.cross(rays, (centre - views.source)[:, None, None]), axis=-1)
     expected = sigma * np.sqrt(2 * np.pi) * np.exp(-(miss**2) / (2 * sigma**2))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from gbc_cli import reconstruct, simulate
-from gbc_cli.calibration.metrics import ErrorSums
+from gbc_cli.analysis.evaluation.metrics import ErrorSums
 from gbc_cli.commands import evaluate as pipeline
 from gbc_cli.commands.evaluate import evaluate
 from gbc_cli.config.loading import config_from_dict

@@ -10,7 +10,7 @@ import tifffile
 
 from gbc_cli.commands.init import init
 from gbc_cli.commands.reconstruct import reconstruct
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.loading import load_config
 from gbc_cli.config.reconstruction import Volume
 from gbc_cli.errors import InputError
@@ -198,7 +198,7 @@ def test_the_config_runs_as_written_on_the_makers_frames(tmp_path, maker, caplog
     monkeypatch.chdir(tmp_path)
     config = load_config((tmp_path / "before").rename(tmp_path / "moved") / "configs/a.yaml")
 
-    with configured_scan(config) as scan:
+    with open_configured_scan(config) as scan:
         stored = np.empty(scan.frames.shape, "u2")
         for index, frame in enumerate(stored):
             scan.frames.read(index, slice(0, ROWS), frame)
@@ -225,7 +225,7 @@ def described(file, folder):
     """What the views of the config that is written come to, before there are any frames."""
     init(folder / "scan.yaml", scanner_file=file, overwrite=True)
     config = load_config(folder / "scan.yaml")
-    return config, configured_scan(config, or_planned=True).views
+    return config, open_configured_scan(config, or_planned=True).views
 
 
 # The distances, pitch, shape, views, first and last angle of the source, voxel in µm and white.

@@ -6,7 +6,7 @@ import tifffile
 from gbc_cli.commands import simulate as pipeline
 from gbc_cli.commands.phantom import open_phantom, simulated_views
 from gbc_cli.commands.reconstruct import reconstruct
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.commands.simulate import simulate
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.errors import InputError
@@ -60,7 +60,7 @@ def test_every_format_is_read_back(tmp_path, path, simulation):
     expected = frames(scan(tmp_path, simulation=simulation))
     config = scan(tmp_path, path, simulation=simulation)
     simulate(config)
-    opened = configured_scan(config)
+    opened = open_configured_scan(config)
     image = np.empty((24, 40), opened.frames.dtype)
     opened.frames.read(17, slice(0, 24), image)
     opened.frames.close()
@@ -294,7 +294,7 @@ def test_defaults_suit_a_cropped_detector_and_then_stay_as_they_were(tmp_path, p
     assert not caplog.messages
     sources = simulated_views(config).source
     assert np.ptp(sources[:, 2]) > np.ptp(simulated_views(wide()).source[:, 2]) + 0.5
-    with configured_scan(wide(detector={"roll": 2})) as aligned:
+    with open_configured_scan(wide(detector={"roll": 2})) as aligned:
         np.testing.assert_allclose(aligned.views.source, sources, atol=1e-12)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from gbc_cli.io import scratch
 from gbc_cli.io.frames import pixels
-from tests.scan.corrections import rig
+from tests.calibration import rig
 
 FRAMES = np.random.default_rng(0).integers(0, 60_000, (40, 9, 13)).astype(np.uint16)
 Mount = namedtuple("Mount", "mountpoint fstype")
@@ -34,7 +34,7 @@ def on_disk(tmp_path, monkeypatch):
 
 def decodings_for_three_passes():
     source = Encoded(FRAMES)
-    frames = scratch.decoded_once(source)
+    frames = scratch.cache_decoded(source)
     for rows, kind in ((slice(3, 5), "f4"), (slice(0, 9), "u2"), (slice(6, 9), "f4")):
         out = np.empty_like(FRAMES[:, rows], kind)
         with ThreadPoolExecutor(3) as pool:
@@ -52,7 +52,7 @@ def test_each_frame_is_decoded_once_and_no_file_is_left(tmp_path):
 
 
 def test_only_as_much_is_kept_as_the_system_can_cache(monkeypatch):
-    monkeypatch.setattr("gbc_cli.resources.allowed_memory", lambda: FRAMES[:20].nbytes)
+    monkeypatch.setattr("gbc_cli.system.machine.allowed_memory", lambda: FRAMES[:20].nbytes)
     assert 100 <= decodings_for_three_passes() <= 104
 
 
@@ -73,7 +73,7 @@ def test_the_survey_and_the_reconstruction_share_one_decoding():
     views = rig.trajectory(72, (12, 40), 17.0, sideways=True)
     source = Encoded(rig.integrals(views, [(5, 0.05)]))
     scan = rig.scan_of(views, source.frames)
-    vars(scan)["frames"] = scratch.decoded_once(source)
+    vars(scan)["frames"] = scratch.cache_decoded(source)
     with scan:
         _, tomogram = rig.reconstructed(scan, {"shape": (2, 8, 8)}, rings=True)
     assert Counter(source.decoded) == Counter(range(72))

@@ -13,14 +13,14 @@ import sys
 
 import pytest
 
-from gbc_cli import resources
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.cli.app import main
 from gbc_cli.jobs import assembly, checkpoints, engine
 from gbc_cli.jobs.journal import Journal
 from gbc_cli.jobs.memory import Budget
-from gbc_cli.launchers import launcher
 from gbc_cli.methods.gbc.inversion import Inversion
+from gbc_cli.parallel.launchers import launcher
+from gbc_cli.system import machine
 
 POINTS = {
     "batch": (CpuBackend, "prepare"),
@@ -36,7 +36,7 @@ def thin_slabs(patch, most, releasing=False):
     """As a memory limit would, whatever this process happens to hold."""
     patch.setattr(Budget, "_fits", lambda self, slices, batch, first: slices <= most)
     if not releasing:  # collecting the garbage of a whole test run takes longer than a slab
-        patch.setattr(resources, "release_freed_memory", lambda: None)
+        patch.setattr(machine, "release_freed_memory", lambda: None)
 
 
 def save_always(patch):
@@ -48,7 +48,7 @@ def strike(patch, point, number, mishap):
     """Call `mishap` just before that point is reached for that time."""
     owner, name = POINTS[point]
     if point == "batch":  # of the reconstruction itself
-        patch.setattr("gbc_cli.commands.method.check_agreement", lambda *_: None)
+        patch.setattr("gbc_cli.commands.method.check_conjugate_rays", lambda *_: None)
     original, calls = getattr(owner, name), itertools.count(1)
 
     def struck(*arguments, **keywords):

@@ -7,8 +7,8 @@ import pytest
 import gbc_cli
 from gbc_cli import InputError
 from gbc_cli.io.frames import Selection
-from gbc_cli.resources import COMPILER_MEMORY
-from gbc_cli.units import BYTES
+from gbc_cli.system.machine import COMPILER_MEMORY
+from gbc_cli.text.units import BYTES
 from tests.jobs.jobs import ROOT
 
 # The kernel's own count of a process's peak, on standard error when it ends.

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 import zarr
 
-from gbc_cli import InputError, resources
+from gbc_cli import InputError
 from gbc_cli.commands.method import configured_method
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs import allotment
-from gbc_cli.jobs.team import run_threads
+from gbc_cli.parallel.communicator import run_threads
+from gbc_cli.system import machine
 from tests.jobs.jobs import DEPTH, LOCAL, assert_matches, launch, mpiexec_program
 
 
@@ -54,8 +55,8 @@ def test_ranks_with_different_jobs_all_refuse(job, mpiexec):
 def test_a_rank_that_is_bound_to_one_core_of_many(job, monkeypatch, caplog, bound, threads, warns):
     monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "1")
-    monkeypatch.setattr(resources, "affinity", lambda: set(range(bound)))
-    monkeypatch.setattr(resources, "granted_cores", lambda: 16)
+    monkeypatch.setattr(machine, "affinity", lambda: set(range(bound)))
+    monkeypatch.setattr(machine, "granted_cores", lambda: 16)
     job.run({"compute.threads": threads}, dry_run=True)
     assert ("--bind-to none" in caplog.text) == warns
 
@@ -114,12 +115,12 @@ def test_each_rank_takes_a_gpu_and_those_on_one_gpu_share_its_memory(job, monkey
     monkeypatch.setattr(allotment, "select_backend", one_of_two)
     monkeypatch.setattr(allotment.devices, "identity", lambda index: (f"card {index}",))
     config, found = job.config(), {}
-    with configured_scan(config) as scan:
+    with open_configured_scan(config) as scan:
         method = configured_method(config, scan)
 
-        def rank(team):
-            share = allotment.allot(scan, config.corrections, method, config.compute, team)
-            found[team.rank] = share.backends[0].device_index, share.budget.device / 2**30
+        def rank(comm):
+            share = allotment.allot(scan, config.corrections, method, config.compute, comm)
+            found[comm.rank] = share.backends[0].device_index, share.budget.device / 2**30
 
         run_threads([rank] * 3)
     assert found == {0: (0, 4), 1: (1, 8), 2: (0, 4)}
@@ -133,8 +134,8 @@ def test_a_batch_script_without_srun_is_one_process(job, monkeypatch):
 
 
 def test_ranks_on_one_machine_share_the_cores_that_they_have_in_common(monkeypatch):
-    monkeypatch.setattr(resources, "affinity", lambda: set(range(8)))
-    monkeypatch.setattr(resources, "_cgroups", lambda _: [])
-    monkeypatch.setattr(resources, "_slurm", lambda _: 0)
-    assert resources.allowed_cores([set(range(8))] * 3) == 2
-    assert resources.allowed_cores([set(range(8, 16))]) == 8
+    monkeypatch.setattr(machine, "affinity", lambda: set(range(8)))
+    monkeypatch.setattr(machine, "_cgroups", lambda _: [])
+    monkeypatch.setattr(machine, "_slurm", lambda _: 0)
+    assert machine.allowed_cores([set(range(8))] * 3) == 2
+    assert machine.allowed_cores([set(range(8, 16))]) == 8

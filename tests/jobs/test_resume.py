@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from gbc_cli import GbcError, InputError
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.calibration.calibrate import calibrate
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs.journal import Journal
-from gbc_cli.scan.corrections.calibrate import calibrate
 from tests.jobs.jobs import DEPTH, VIEWS, assert_matches
 from tests.jobs.mishaps import full_disk, interrupt, save_always, strike, thin_slabs, watch_reads
 
@@ -286,7 +286,7 @@ def test_another_scan_under_the_outputs_name_is_set_aside(job, caplog):
 @pytest.mark.parametrize("first_release", [False, True])
 def test_a_job_whose_last_frames_are_unusable(job, first_release, caplog):
     """The first release kept the longer support, so its slices lie elsewhere."""
-    with configured_scan(job.config()) as scan:
+    with open_configured_scan(job.config()) as scan:
         high = scan.views.source[:, 2] > 270
     with h5py.File(job.scan, "r+") as file:
         file["entry/data/data"][high] = np.full((high.sum(), 76, 88), np.nan)

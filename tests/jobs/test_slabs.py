@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 
 from gbc_cli import InputError
 from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.method import configured_method
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.jobs import allotment, engine
 from gbc_cli.jobs.checkpoints import Checkpoints
 from gbc_cli.jobs.engine import Worker
 from gbc_cli.jobs.journal import Journal
 from gbc_cli.jobs.slabs import Share, cut, share_slices
-from gbc_cli.jobs.team import Team
-from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.stream import Stream
 from tests.jobs.jobs import CORE, DEPTH, VIEWS, assert_matches
 from tests.jobs.mishaps import full_disk, strike, thin_slabs, watch_reads
@@ -28,7 +28,7 @@ from tests.scans import Experiment
 
 @pytest.fixture(scope="module")
 def method(core):
-    with configured_scan(core.config()) as scan:
+    with open_configured_scan(core.config()) as scan:
         return configured_method(core.config(), scan)
 
 
@@ -105,11 +105,11 @@ def test_the_last_slab_of_more_than_2_to_the_31_voxels(core):
             "reconstruction.low_pad": {"coarsening": 16, "halo": 2},
         }
         config, found = core.config(changes), {}
-        with configured_scan(config) as scan:
+        with open_configured_scan(config) as scan:
             method, last = configured_method(config, scan), range(depth - 8, depth)
             correction = calibrate(scan, config.corrections).correction
             stream = Stream(scan.frames, correction, method.sampling, CpuBackend(2), 64)
-            worker = Worker(method, stream, Share([last]), Checkpoints(), Team())
+            worker = Worker(method, stream, Share([last]), Checkpoints(), Communicator())
             worker.run(lambda slices, values, _: found.update({slices: next(values)}))
         return found[range(depth - 8, depth)]
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 import tifffile
 
-from gbc_cli.commands.scan import configured_scan, description
+from gbc_cli.commands.scan import description, open_configured_scan
 from gbc_cli.errors import InputError
 from gbc_cli.scan.opening import open_projections
-from gbc_cli.scan.views import configured_views
+from gbc_cli.scan.views import build_views
 from tests.scan.placing import ANGLES, HEIGHTS, SCANNER, STACK, assert_placed, config, pixels
 
 
@@ -19,27 +19,29 @@ def test_flips_crops_and_offsets_keep_each_pixel_in_place(staged, transpose, fli
     geometry["detector"] = geometry["detector"] | {"offset": {"horizontal": offset}}
     settings = {"flip_rows": 1 in flips, "flip_columns": 2 in flips, "transpose": transpose}
     settings |= {"crop": {"rows": [2, 19], "columns": [5, 21]}, "views": {"start": 1, "step": 2}}
-    with configured_scan(config(path, geometry, **settings)) as scan:
+    with open_configured_scan(config(path, geometry, **settings)) as scan:
         assert (scan.frames.shape, list(scan.numbers), scan.count) == ((2, 17, 16), [1, 3], 5)
         assert_placed(scan, right=1.5)
 
 
 def test_senses_of_rotation_and_travel(staged):
     path, geometry = staged
-    assert_placed(configured_scan(config(path, geometry | {"reverse_rotation": True})), -ANGLES)
     assert_placed(
-        configured_scan(config(path, geometry | {"reverse_travel": True})), ANGLES, -HEIGHTS
+        open_configured_scan(config(path, geometry | {"reverse_rotation": True})), -ANGLES
+    )
+    assert_placed(
+        open_configured_scan(config(path, geometry | {"reverse_travel": True})), ANGLES, -HEIGHTS
     )
     geometry["table"]["moves"] = "sample"
-    assert_placed(configured_scan(config(path, geometry)), -ANGLES, -HEIGHTS)
+    assert_placed(open_configured_scan(config(path, geometry)), -ANGLES, -HEIGHTS)
 
 
 def test_one_row_too_many(staged):
     path, geometry = staged
     tifffile.imwrite(path, STACK[:4], photometric="minisblack")
     with pytest.raises(InputError, match=r"5 views.*4 projections.*geometry\.rows"):
-        configured_scan(config(path, geometry))
-    assert_placed(configured_scan(config(path, geometry | {"rows": {"stop": 4}})))
+        open_configured_scan(config(path, geometry))
+    assert_placed(open_configured_scan(config(path, geometry | {"rows": {"stop": 4}})))
 
 
 @pytest.mark.parametrize(
@@ -53,11 +55,11 @@ def test_one_row_too_many(staged):
 def test_impossible_vectors(staged, tmp_path, row, reason):
     (tmp_path / "v.geom").write_text(f"{row}\n" * 5)
     with pytest.raises(InputError, match=reason):
-        configured_scan(config(staged[0], {"vectors": tmp_path / "v.geom"}))
+        open_configured_scan(config(staged[0], {"vectors": tmp_path / "v.geom"}))
 
 
 def test_nxtomo_needs_only_its_path(nxtomo):
-    with configured_scan(config(nxtomo)) as scan:
+    with open_configured_scan(config(nxtomo)) as scan:
         assert_placed(scan)
         references = [pixels(frames) for frames in (scan.darks, scan.flats, scan.flats_after)]
     np.testing.assert_array_equal(references, [STACK[:1] + 1, STACK[1:2] + 1, STACK[1:2] + 2])
@@ -65,16 +67,16 @@ def test_nxtomo_needs_only_its_path(nxtomo):
 
 def test_a_simulated_offset_counts_once(nxtomo, staged):
     shifted = SCANNER | {"detector": SCANNER["detector"] | {"offset": {"horizontal": 1.5}}}
-    views = configured_views(description(config(nxtomo, staged[1] | shifted)), (24, 40))
+    views = build_views(description(config(nxtomo, staged[1] | shifted)), (24, 40))
     with h5py.File(nxtomo, "a") as file:
         file["entry/gbc/vectors"] = views.as_rows()
         file["entry/gbc"].attrs.update(format_version=1, values="transmission")
     for geometry in (None, shifted, staged[1] | shifted):
-        with configured_scan(config(nxtomo, geometry)) as scan:
+        with open_configured_scan(config(nxtomo, geometry)) as scan:
             assert scan.values == "transmission"
             assert_placed(scan, right=1.5)
     with pytest.raises(InputError, match="sources recorded"):
-        configured_scan(config(nxtomo, SCANNER | {"trajectory": {"height": 9}}))
+        open_configured_scan(config(nxtomo, SCANNER | {"trajectory": {"height": 9}}))
 
 
 def test_frames_that_were_never_written(tmp_path):
@@ -89,10 +91,10 @@ def test_frames_that_were_never_written(tmp_path):
 def test_rtk_files_agree_with_tiff_and_vectors(shared_data):
     folder = shared_data / "rtk-ellipsoids"
     with (
-        configured_scan(
+        open_configured_scan(
             config(folder / "projections.mha", {"rtk": folder / "geometry.xml"})
         ) as rtk,
-        configured_scan(
+        open_configured_scan(
             config(folder / "projections.tif", {"vectors": folder / "vectors.geom"})
         ) as tiff,
     ):
@@ -116,9 +118,9 @@ def test_public_files_are_read_and_refused(shared_data, name, geometry, count, r
         assert measured.count == count
         assert pixels(measured.stored).any(axis=(1, 2)).all()
     with pytest.raises(InputError, match=reason):
-        configured_scan(settings)
+        open_configured_scan(settings)
 
 
 def test_a_broken_link_is_named(shared_data):
     with pytest.raises(InputError, match=r"pco1-24888\.hdf"):
-        configured_scan(config(shared_data / "public/24888.nxs"))
+        open_configured_scan(config(shared_data / "public/24888.nxs"))

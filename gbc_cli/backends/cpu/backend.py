@@ -33,18 +33,18 @@ class CpuBackend(HostArrays):
         self.convolve_rows = partial(convolve_rows, self.threads)
         self._local = threading.local()
 
-    def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
         self.threads.share(function, list(items))
 
-    def volume(self, shape: Shape) -> np.ndarray:
+    def allocate_volume(self, shape: Shape) -> np.ndarray:
         nz, ny, nx = shape
         return guarded_lines(ny, nx, nz, guard=0).transpose(2, 0, 1)
 
-    def volume_to_project(self, shape: Shape) -> np.ndarray:
+    def allocate_bordered_volume(self, shape: Shape) -> np.ndarray:
         nz, ny, nx = shape
         return guarded_lines(ny + 2, nx, nz, border=1)[1:-1].transpose(2, 0, 1)
 
-    def images(self, count: int, detector: IdealDetector) -> np.ndarray:
+    def allocate_images(self, count: int, detector: IdealDetector) -> np.ndarray:
         rows, columns = detector.shape
         return guarded_lines(count, columns, rows, border=2).transpose(0, 2, 1)
 
@@ -59,11 +59,13 @@ class CpuBackend(HostArrays):
                 preparer = self._local.preparer = Preparer(preparation)
             repaired[n] = preparer(frames[n], int(views[n]), images[n].T)
 
-        self.each(prepare_one, range(len(frames)))
+        self.for_each(prepare_one, range(len(frames)))
         return sum(repaired)
 
-    def shrink(self, images: np.ndarray, by: int, shrunk: np.ndarray) -> None:
-        self.each(lambda n: sum_bins(images[n].T, (by, by), False, shrunk[n].T), range(len(images)))
+    def bin_images(self, images: np.ndarray, by: int, shrunk: np.ndarray) -> None:
+        self.for_each(
+            lambda n: sum_bins(images[n].T, (by, by), False, shrunk[n].T), range(len(images))
+        )
 
     def backproject(
         self,
@@ -92,6 +94,6 @@ class CpuBackend(HostArrays):
             return
         march = self.project_voxels
         if not views.upright:
-            x, y, z = (views.source[0] + views.radius[0] * views.frame[0, 2]).tolist()
+            x, y, z = (views.source[0] + views.radius[0] * views.basis[0, 2]).tolist()
             march = partial(march, centre=(x, y, z), radius=radius)
         project_any_rays(march, volume, grid, detector, views, images)

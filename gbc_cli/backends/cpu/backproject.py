@@ -13,7 +13,7 @@ from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.rays import window_reach
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.support import Support
 
 # A tile of TILE × TILE voxel columns stays in the first-level cache while a group of views passes
@@ -40,8 +40,8 @@ def backproject(
     poses = np.column_stack(
         [
             (grid.origin[::-1] - views.source) / unit,
-            views.frame.reshape(-1, 9),
-            views.radius / unit * (not views.by_depth),
+            views.basis.reshape(-1, 9),
+            views.radius / unit * (views.weight == VoxelWeight.GBC),
             views.area / unit**2,
         ]
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 
-from gbc_cli.cache import cache_folder
+from gbc_cli.system.cache import cache_folder
 
 # Every liberty but the assumption that values are finite: the kernels test for NaN.
 _FAST_MATHS = {"nsz", "arcp", "contract", "afn", "reassoc"}

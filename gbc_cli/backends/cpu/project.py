@@ -38,12 +38,12 @@ def project(
     # In voxels, from the zeros before the first along x and y. A ray advances by unit depth.
     spacing = np.array(grid.spacing[::-1])
     sources = (views.source - grid.origin[::-1]) / spacing + [1, 1, 0]
-    paths = (views.frame[:, None, 2, :2] + right[:, None] * views.frame[:, None, 0, :2]) / spacing[
+    paths = (views.basis[:, None, 2, :2] + right[:, None] * views.basis[:, None, 0, :2]) / spacing[
         :2
     ]
-    poses = np.column_stack([sources, views.frame[:, 2, :2]])
+    poses = np.column_stack([sources, views.basis[:, 2, :2]])
     optics = (*map(float, (*detector.pitch, *detector.principal)), *spacing.tolist())
-    axis = views.source[0] + views.radius[0] * views.frame[0, 2]
+    axis = views.source[0] + views.radius[0] * views.basis[0, 2]
     blocks = _blocks_within(grid, axis, radius)
     # A sample draws on voxels up to one away.
     x, y, _ = ((axis - grid.origin[::-1]) / spacing + 1).tolist()

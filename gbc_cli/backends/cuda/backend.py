@@ -39,7 +39,7 @@ def _on_device(
 ) -> Callable[Concatenate["CudaBackend", Arguments], Result]:
     @wraps(method)
     def run(self: "CudaBackend", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with self.active():
+        with self.activate():
             memory.trim_pool(self._work_bytes // 2)
             return method(self, *args, **kwargs)
 
@@ -56,13 +56,13 @@ class CudaBackend:
         self._preparer: Preparer | None = None
         self._outboxes = memory.Outboxes()
         self._work_bytes = _LARGEST_WORK_AREA
-        with self.active():
+        with self.activate():
             self._kernels = Kernels()
             self._work_bytes = min(memory.unused_bytes() // 8, _LARGEST_WORK_AREA)
         _opened.add(device_index)
 
     @contextmanager
-    def active(self) -> Iterator[None]:
+    def activate(self) -> Iterator[None]:
         try:
             device = cupy.cuda.Device(self.device_index)
             if cupy.cuda.Device().id not in _opened:
@@ -102,24 +102,24 @@ class CudaBackend:
         return memory.download(array, self._outboxes.empty(array.shape, array.dtype))
 
     @_on_device
-    def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
         for item in items:
             function(item)
 
     @_on_device
-    def volume(self, shape: Shape) -> Array:
+    def allocate_volume(self, shape: Shape) -> Array:
         return cupy.zeros(shape, np.float32)
 
-    def volume_to_project(self, shape: Shape) -> Array:
+    def allocate_bordered_volume(self, shape: Shape) -> Array:
         """Contiguous along z, so that a detector column's rays read it together from any side."""
         nz, ny, nx = shape
-        return self.volume((ny, nx, nz)).transpose(2, 0, 1)
+        return self.allocate_volume((ny, nx, nz)).transpose(2, 0, 1)
 
-    def images(self, count: int, detector: IdealDetector) -> Array:
-        return self.volume((count, *detector.shape))
+    def allocate_images(self, count: int, detector: IdealDetector) -> Array:
+        return self.allocate_volume((count, *detector.shape))
 
     @_on_device
-    def frame_buffer(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+    def allocate_frames(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
         return memory.pinned_array(shape, dtype)
 
     @_on_device
@@ -133,7 +133,7 @@ class CudaBackend:
         return self._preparer(frames, views, images)
 
     @_on_device
-    def shrink(self, images: Array, by: int, shrunk: Array) -> None:
+    def bin_images(self, images: Array, by: int, shrunk: Array) -> None:
         sizes = ints(*shrunk.shape[1:], *images.shape[1:], by)
         self._kernels.launch("shrink", (len(images), *shrunk.shape[1:]), shrunk, images, *sizes)
 

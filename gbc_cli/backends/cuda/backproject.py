@@ -11,7 +11,7 @@ from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pi
 from gbc_cli.backends.cuda.sources import RUN
 from gbc_cli.backends.rays import window_reach
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.support import Support
 
 VIEWS_A_LAUNCH = 32
@@ -58,12 +58,12 @@ def backproject(
 
 def _poses(views: IdealViews, grid: Grid) -> np.ndarray:
     """(views, 4, 4), laid out as the kernels' `Pose`."""
-    frame = views.frame / views.radius[:, None, None]
+    basis = views.basis / views.radius[:, None, None]
     poses = np.zeros((len(views), 4, 4))
-    poses[:, :3, :3] = frame * grid.spacing[::-1]
-    poses[:, :3, 3] = np.matvec(frame, grid.origin[::-1] - views.source)
+    poses[:, :3, :3] = basis * grid.spacing[::-1]
+    poses[:, :3, 3] = np.matvec(basis, grid.origin[::-1] - views.source)
     poses[:, 3, 0] = views.area / views.radius**2
-    poses[:, 3, 1] = views.by_depth
+    poses[:, 3, 1] = views.weight != VoxelWeight.GBC
     return poses
 
 
@@ -83,7 +83,7 @@ def _slices_reached(detector: IdealDetector, views: IdealViews, grid: Grid) -> t
     if not views.upright:
         return 0, grid.shape[0]
     middle, half = grid.centre[::-1], (grid.upper - grid.centre)[::-1]
-    forward = views.frame[:, 2]
+    forward = views.basis[:, 2]
     depth = np.abs(np.vecdot(forward, middle - views.source)) + np.abs(forward) @ half
     reach = depth * (np.abs(detector.tangents()[0]).max() + detector.pitch[0])
     ends = np.array([np.min(views.source[:, 2] - reach), np.max(views.source[:, 2] + reach)])

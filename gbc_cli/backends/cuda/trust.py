@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.cuda.devices import NoGpu, identity, in_one_line, versions
-from gbc_cli.cache import cache_folder
 from gbc_cli.errors import GbcError
+from gbc_cli.system.cache import cache_folder
 from gbc_cli.version import __version__
 
 

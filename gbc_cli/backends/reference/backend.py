@@ -11,7 +11,7 @@ from gbc_cli.backends.reference.correct import correct
 from gbc_cli.backends.reference.project import project
 from gbc_cli.backends.reference.sampling import bilinear, binned, resampled
 from gbc_cli.geometry.grid import Grid, Shape
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.support import Support
 
 
@@ -21,16 +21,16 @@ class ReferenceBackend(HostArrays):
     project_ellipsoids = staticmethod(projectors.project_ellipsoids)
     project_voxels = staticmethod(projectors.project_voxels)
 
-    def each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
         for item in items:
             function(item)
 
-    def volume(self, shape: Shape) -> np.ndarray:
+    def allocate_volume(self, shape: Shape) -> np.ndarray:
         return np.zeros(shape, np.float32)
 
-    volume_to_project = volume
+    allocate_bordered_volume = allocate_volume
 
-    def images(self, count: int, detector: IdealDetector) -> np.ndarray:
+    def allocate_images(self, count: int, detector: IdealDetector) -> np.ndarray:
         return np.zeros((count, *detector.shape), np.float32)
 
     def prepare(
@@ -46,7 +46,7 @@ class ReferenceBackend(HostArrays):
             out[...] = weights * resampled(image, how.homography[view], weights.shape)
         return repaired
 
-    def shrink(self, images: np.ndarray, by: int, shrunk: np.ndarray) -> None:
+    def bin_images(self, images: np.ndarray, by: int, shrunk: np.ndarray) -> None:
         for image, out in zip(images, shrunk, strict=True):
             out[...] = binned(np.pad(image, [(0, -n % by) for n in image.shape]), (by, by))
 
@@ -76,13 +76,15 @@ class ReferenceBackend(HostArrays):
             sx, sy, sz = views.source[view]
             right, up, depth = (
                 ex * (x - sx) + ey * (y - sy) + (ez * (z - sz) if ez else 0)
-                for ex, ey, ez in views.frame[view]
+                for ex, ey, ez in views.basis[view]
             )
             depth = np.where(depth == 0, 1e-30, depth)
             aside = np.abs(right) if views.upright else np.hypot(right, up)
             R, theta = views.radius[view], np.arctan2(aside, depth)
             rho = np.hypot(aside, R - depth)
-            spread = depth**2 if views.by_depth else R**2 * np.cos(2 * theta) + rho**2
+            spread = (
+                depth**2 if views.weight != VoxelWeight.GBC else R**2 * np.cos(2 * theta) + rho**2
+            )
             weight = views.area[view] / np.maximum(spread, 1e-12 * R**2)
             row = up / depth / detector.pitch[0] + detector.principal[0]
             column = right / depth / detector.pitch[1] + detector.principal[1]

@@ -9,11 +9,11 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Converted, Frames, Joined
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.hdf5.files import open_file, text
 from gbc_cli.io.projections.hdf5.frames import open_dataset
 from gbc_cli.io.projections.raw import reading
-from gbc_cli.io.projections.recording import Recording
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +21,8 @@ log = logging.getLogger(__name__)
 _VARIABLES = {"proju16": None, "projf32": None, "tomo_float": 1e30, "tomo": 65535}
 
 
-def open_anu(files: Sequence[Path], dataset: str | None) -> Recording:
-    blocks: list[Recording] = []
+def open_anu(files: Sequence[Path], dataset: str | None) -> RawDataset:
+    blocks: list[RawDataset] = []
     count, total, spacing = 0, 0, None
     for path in files:
         if not h5py.is_hdf5(path):
@@ -60,7 +60,7 @@ def open_anu(files: Sequence[Path], dataset: str | None) -> Recording:
     if masked := _VARIABLES.get(str(name)):
         frames = Converted(frames, frames.dtype.type, lambda stored, _: stored * (stored != masked))
     unwritten = np.concatenate([np.asarray(block.unwritten) for block in blocks])
-    return Recording(frames, tuple(files), unwritten=unwritten, spacing=spacing)
+    return RawDataset(frames, tuple(files), unwritten=unwritten, spacing=spacing)
 
 
 def _spacing(file: h5py.File) -> tuple[float, ...] | None:

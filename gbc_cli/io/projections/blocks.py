@@ -6,8 +6,8 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from gbc_cli import resources
 from gbc_cli.io.frames import Derived, Frames, buffer_bytes
+from gbc_cli.system import machine
 
 BUFFER_BYTES = 128 * 2**20
 _BANDS = 16  # a block is loaded in up to this many pieces, which threads share out
@@ -32,7 +32,7 @@ class Blocks:
         self._band = unit[1] * -(-rows // (_BANDS * unit[1]))
         self._count = -(-count // self.depth)
         fitting = BUFFER_BYTES // (self.depth * frame_bytes)
-        self._kept = min(max(fitting, 2), resources.allowed_cores() + 2, self._count)
+        self._kept = min(max(fitting, 2), machine.allowed_cores() + 2, self._count)
         self.buffer_bytes = self._kept * self.depth * frame_bytes
         self._lock = threading.Lock()
         self._bands: dict[tuple[int, int], Future[np.ndarray]] = {}

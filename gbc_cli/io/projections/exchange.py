@@ -8,11 +8,11 @@ import numpy as np
 
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
+from gbc_cli.io.projections.dataset import RawDataset, flat_sets
 from gbc_cli.io.projections.hdf5.fields import Fields, Stated, of_source
 from gbc_cli.io.projections.hdf5.files import require, text
 from gbc_cli.io.projections.hdf5.frames import open_dataset
-from gbc_cli.io.projections.recording import Recording, flat_sets
-from gbc_cli.io.projections.stated import Doubt, Moves, OffCentre, Pitch, StatedGeometry
+from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, OffCentre, Pitch, StatedGeometry
 
 _DETECTOR = "/measurement/instrument/detector"
 _ACQUISITION = "/process/acquisition"
@@ -23,7 +23,7 @@ _OBJECTIVES = (
 )
 
 
-def open_exchange(file: h5py.File, settings: Projections) -> Recording | None:
+def open_exchange(file: h5py.File, settings: Projections) -> RawDataset | None:
     """None if the file, or the dataset that is named, is not laid out in this way."""
     folder, name = posixpath.split((settings.dataset or "exchange/data").strip("/"))
     if name != "data" or not folder.startswith("exchange") or folder not in file:
@@ -54,7 +54,7 @@ def open_exchange(file: h5py.File, settings: Projections) -> Recording | None:
     return _with_flats(recording, flats, fields) if flats else recording
 
 
-def _stack(group: h5py.Group, name: str) -> Recording:
+def _stack(group: h5py.Group, name: str) -> RawDataset:
     stated = text(require(group, name).attrs.get("axes")) or "theta:y:x"
     order = [axis if axis in ("y", "x") else "theta" for axis in stated.split(":")]
     if order == ["y", "x"]:
@@ -64,7 +64,7 @@ def _stack(group: h5py.Group, name: str) -> Recording:
     return open_dataset(group, name, tuple(map(order.index, ("theta", "y", "x"))))
 
 
-def _reference(group: h5py.Group, name: str) -> Recording | None:
+def _reference(group: h5py.Group, name: str) -> RawDataset | None:
     """A single frame of zeros stands for a constant that is given elsewhere."""
     if name not in list(group):
         return None
@@ -76,7 +76,7 @@ def _level(fields: Fields, kind: str) -> float | None:
     return fields.number(f"{_ACQUISITION}/{kind}_fields/{kind}_field_value")
 
 
-def _with_flats(recording: Recording, flats: Recording, fields: Fields) -> Recording:
+def _with_flats(recording: RawDataset, flats: RawDataset, fields: Fields) -> RawDataset:
     """`theta_white` says when each was taken, if the angles only rise or only fall."""
     indices = flats.written(np.arange(flats.frames.shape[0]))
     times = np.zeros(flats.frames.shape[0])
@@ -115,7 +115,7 @@ def _first(fields: Fields, *names: str) -> str:
     return next((name for name in names if fields.stated(name) is not None), names[0])
 
 
-def _pitch(fields: Fields) -> Pitch | Doubt | None:
+def _pitch(fields: Fields) -> Pitch | AmbiguousMetadata | None:
     """The camera's pixels are binned, and may see the scintillator through a lens."""
     pitch = fields.pitch(f"{_DETECTOR}/pixel_size_{{}}")
     pitch = pitch or replace(fields, length_unit="um").pitch(f"{_DETECTOR}/pixel_size")
@@ -153,7 +153,9 @@ def _shifts(fields: Fields) -> Moves | None:
         if not isinstance(values, np.ndarray):
             return name, values
         if values.any() and fields.unit(name).lower() not in ("", "px", "pixel", "pixels"):
-            return name, Doubt(f"{fields.named(name)} is not in pixels; give geometry.vectors")
+            return name, AmbiguousMetadata(
+                f"{fields.named(name)} is not in pixels; give geometry.vectors"
+            )
         return name, values if values.any() else None
 
     return fields.moves(dict(map(along, "xy")))

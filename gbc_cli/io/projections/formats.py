@@ -11,25 +11,25 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
 from gbc_cli.io.projections import png, tiff
 from gbc_cli.io.projections.anu import open_anu
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.exchange import open_exchange
 from gbc_cli.io.projections.hdf5.files import open_file
 from gbc_cli.io.projections.hdf5.plain import open_plain
 from gbc_cli.io.projections.metaimage import open_metaimage
 from gbc_cli.io.projections.nexus import open_nexus
 from gbc_cli.io.projections.raw import reading
-from gbc_cli.io.projections.recording import Recording
 from gbc_cli.io.projections.series import Order, find_files, in_order, one_series
 
 _TIFF = (".tif", ".tiff")
 
 
-def open_recording(
+def open_raw_dataset(
     path: Path,
     settings: Projections | None = None,
     *,
     without: Collection[Path] = (),
     role: str | None = None,
-) -> Recording:
+) -> RawDataset:
     """`without` are files of a folder to leave out. Flats and darks have their key as `role`."""
     settings = settings or Projections()
     with reading(path):
@@ -55,9 +55,9 @@ def open_recording(
         return replace(reader(images), order=order)
 
 
-def open_stack(path: Path, dataset: str | None = None) -> Recording:
+def open_stack(path: Path, dataset: str | None = None) -> RawDataset:
     """For images that no table goes with, so that a gap among them is an error."""
-    recording = open_recording(path, Projections(dataset=dataset))
+    recording = open_raw_dataset(path, Projections(dataset=dataset))
     if recording.order.gap:
         raise InputError(recording.order.gap)
     return recording
@@ -68,7 +68,7 @@ def open_frames(path: Path, dataset: str | None = None) -> Frames:
     return open_stack(path, dataset).frames
 
 
-def _open_file(path: Path, settings: Projections, role: str | None) -> Recording:
+def _open_file(path: Path, settings: Projections, role: str | None) -> RawDataset:
     with path.open("rb") as stream:
         mark, suffix = stream.read(4), path.suffix.lower()
     if mark == png.MARK:

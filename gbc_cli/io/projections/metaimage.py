@@ -10,10 +10,16 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import rescaled
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.raw import check_length, check_stack, read_rows, reading
-from gbc_cli.io.projections.recording import Recording
-from gbc_cli.io.projections.stated import Doubt, OffCentre, Pitch, Placement, StatedGeometry
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.io.projections.stated import (
+    AmbiguousMetadata,
+    OffCentre,
+    Pitch,
+    Placement,
+    StatedGeometry,
+)
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 LONGEST_HEADER = 2**16
 _BEST_DEFLATE_RATIO = 1032
@@ -93,7 +99,7 @@ class _Deflated(_Plain):
             del self._latest[next(iter(self._latest))]
 
 
-def open_metaimage(path: Path) -> Recording:
+def open_metaimage(path: Path) -> RawDataset:
     header, header_end = _read_header(path)
 
     def listed(key: str, default: list[float]) -> list[float]:
@@ -145,7 +151,7 @@ def open_metaimage(path: Path) -> Recording:
         listed(f"ElementToIntensityFunction{part}", [default])[0]
         for part, default in (("Slope", 1), ("Offset", 0))
     )
-    return Recording(
+    return RawDataset(
         rescaled((_Deflated if compressed else _Plain)(data, start, shape, stored), scale, offset),
         (path, data),
         geometry=_geometry(path, (columns, rows), spacing[:2], origin[:2], matrix, unit),
@@ -169,9 +175,9 @@ def _geometry(
 ) -> StatedGeometry:
     """All with x first. A spacing of 1 and an offset of 0 say that the writer knew neither."""
     pitch = (float(spacing[1] * unit), float(spacing[0] * unit))
-    on_rtk: Pitch | Doubt = pitch
+    on_rtk: Pitch | AmbiguousMetadata = pitch
     if unit != 1 or np.abs(matrix[:2, 2:]).max(initial=0) > 1e-6:
-        on_rtk = Doubt(
+        on_rtk = AmbiguousMetadata(
             f"{path} has DistanceUnits other than mm, or a TransformMatrix that leaves the "
             "detector's plane; save it as RTK does, or give geometry.vectors"
         )
@@ -189,9 +195,13 @@ def _geometry(
     )
 
 
-def _voxel(path: Path, spacing: np.ndarray, matrix: np.ndarray) -> tuple[float, ...] | Doubt:
+def _voxel(
+    path: Path, spacing: np.ndarray, matrix: np.ndarray
+) -> tuple[float, ...] | AmbiguousMetadata:
     if not _is_identity(np.abs(matrix)):
-        return Doubt(f"{path} has a TransformMatrix that turns its axes; resample it upright")
+        return AmbiguousMetadata(
+            f"{path} has a TransformMatrix that turns its axes; resample it upright"
+        )
     x, y, z = (*(spacing * np.sign(np.diag(matrix))).tolist(), float(spacing[0]))[:3]
     return z, y, x
 

@@ -10,11 +10,11 @@ import numpy as np
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Selection
+from gbc_cli.io.projections.dataset import RawDataset, flat_sets, simulated_values
 from gbc_cli.io.projections.hdf5.fields import Fields
 from gbc_cli.io.projections.hdf5.files import require, subgroups, text
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, open_dataset
 from gbc_cli.io.projections.nexus_geometry import nexus_geometry
-from gbc_cli.io.projections.recording import Recording, flat_sets, simulated_values
 from gbc_cli.io.projections.stated import settled
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _BAD_PIXEL = 0xFFFF  # the bits of pixel_mask that reject a pixel
 
 
-def open_nexus(file: h5py.File, settings: Projections) -> Recording | None:
+def open_nexus(file: h5py.File, settings: Projections) -> RawDataset | None:
     """None if the file, or the dataset that is named, is not laid out in this way."""
     found = _detectors(file)
     if settings.dataset:
@@ -53,7 +53,7 @@ def _detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
     ]
 
 
-def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -> Recording:
+def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -> RawDataset:
     own = Fields(detector, settings)
     keys = own.numbers("image_key_control")
     keys = settled(own.stated("image_key")) if keys is None else keys
@@ -128,7 +128,7 @@ def _mask(detector: h5py.Group, shape: tuple[int, int]) -> np.ndarray | None:
     return bad if bad.any() else None
 
 
-def _as_simulated(recording: Recording, entry: h5py.Group, settings: Projections) -> Recording:
+def _as_simulated(recording: RawDataset, entry: h5py.Group, settings: Projections) -> RawDataset:
     if not isinstance(own := entry.get("gbc"), h5py.Group):
         return recording
     path = Path(entry.file.filename)

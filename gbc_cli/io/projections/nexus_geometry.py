@@ -11,8 +11,8 @@ import numpy as np
 
 from gbc_cli.io.projections.hdf5.fields import Fields, Stated, of_source
 from gbc_cli.io.projections.hdf5.files import text
-from gbc_cli.io.projections.stated import Doubt, OffCentre, Pitch, StatedGeometry
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.io.projections.stated import AmbiguousMetadata, OffCentre, Pitch, StatedGeometry
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 _POSITIONS = {
     "x_rotation_axis_pixel_position": 1,
@@ -89,13 +89,15 @@ def _along(fields: Fields, name: str, logged: Stated, up: int) -> Stated:
     if not isinstance(logged, np.ndarray):
         return logged
     if abs(sense := _direction(fields, name, up)[up]) < 1 - 1e-9:
-        return Doubt(f"the vector of {fields.named(name)} is not vertical; give geometry.vectors")
+        return AmbiguousMetadata(
+            f"the vector of {fields.named(name)} is not vertical; give geometry.vectors"
+        )
     return of_source(logged, sense) if len(logged) > 1 else None
 
 
 def _pitches(
     fields: Fields, detector: str
-) -> tuple[Pitch | Doubt | None, tuple[str, Pitch] | None]:
+) -> tuple[Pitch | AmbiguousMetadata | None, tuple[str, Pitch] | None]:
     """At the detector, and at the sample."""
     usual = f"{detector}/{{}}_pixel_size"
     pitch = fields.pitch(f"{detector}/real_{{}}_pixel_size") or fields.pitch(usual)
@@ -110,7 +112,7 @@ def _pitches(
 
 
 def _off_centre(
-    fields: Fields, detector: str, shape: tuple[int, int], pitch: Pitch | Doubt | None
+    fields: Fields, detector: str, shape: tuple[int, int], pitch: Pitch | AmbiguousMetadata | None
 ) -> Iterator[OffCentre]:
     """Programs count these from the first pixel or from the middle, and no file says which."""
     for field, axis in _POSITIONS.items():
@@ -184,7 +186,9 @@ def _with_sample_pose(
             continue
         if np.ptp(values):
             fault = f"{fields.named(name)} also moves the sample; give geometry.vectors"
-            stated = replace(stated, heights=Doubt(f"{fault}, or a geometry.table with heights"))
+            stated = replace(
+                stated, heights=AmbiguousMetadata(f"{fault}, or a geometry.table with heights")
+            )
         elif is_rotation and abs(direction[up]) < 1 - 1e-9:
             stated = replace(stated, tilted=fields.named(name))
     return stated

@@ -8,8 +8,8 @@ import imagecodecs
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.raw import check_stack, grey, reading
-from gbc_cli.io.projections.recording import Recording
 from gbc_cli.io.projections.stated import oriented
 
 MARK = b"\x89PNG"
@@ -46,7 +46,7 @@ class PngFrames:
         """Nothing is held open."""
 
 
-def open_png(files: Sequence[Path]) -> Recording:
+def open_png(files: Sequence[Path]) -> RawDataset:
     frames, path, orientation = PngFrames(files), files[0], 1
     chunks = _chunks(path)
     if refused := chunks.keys() & _REFUSED:
@@ -57,7 +57,7 @@ def open_png(files: Sequence[Path]) -> Recording:
         exif = Image.Exif()
         exif.load(chunks[b"eXIf"])
         orientation = exif.get(_ORIENTATION, 1)
-    return Recording(frames, tuple(files), geometry=oriented(path, orientation))
+    return RawDataset(frames, tuple(files), geometry=oriented(path, orientation))
 
 
 def _kind(path: Path) -> tuple[int, int, np.dtype]:

@@ -11,12 +11,12 @@ T = TypeVar("T")
 Pitch = tuple[float, float]  # between rows, between columns
 
 
-class Doubt(InputError):
+class AmbiguousMetadata(InputError):
     """Stands for a value that a file leaves unclear. It is raised only if the value is needed."""
 
 
-def settled(value: T | Doubt) -> T:
-    if isinstance(value, Doubt):
+def settled(value: T | AmbiguousMetadata) -> T:
+    if isinstance(value, AmbiguousMetadata):
         raise value
     return value
 
@@ -36,7 +36,7 @@ class Moves:
     """A pair of numbers for each projection, whose meaning the format leaves open."""
 
     field: str
-    pairs: np.ndarray | Doubt
+    pairs: np.ndarray | AmbiguousMetadata
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Placement:
     """An image on RTK's detector: its first pixel, its pitch, and its column and row directions."""
 
     origin: tuple[float, float]
-    pitch: Pitch | Doubt
+    pitch: Pitch | AmbiguousMetadata
     directions: tuple[float, ...]
 
 
@@ -53,11 +53,11 @@ class StatedGeometry:
     """In millimetres and radians. Angles and heights are the source's, one per projection."""
 
     vectors: np.ndarray | None = None
-    angles: np.ndarray | Doubt | None = None
-    heights: np.ndarray | Doubt | None = None
-    source_to_axis: float | Doubt | None = None
-    axis_to_detector: float | Doubt | None = None
-    pitch: Pitch | Doubt | None = None
+    angles: np.ndarray | AmbiguousMetadata | None = None
+    heights: np.ndarray | AmbiguousMetadata | None = None
+    source_to_axis: float | AmbiguousMetadata | None = None
+    axis_to_detector: float | AmbiguousMetadata | None = None
+    pitch: Pitch | AmbiguousMetadata | None = None
     pitch_at_sample: tuple[str, Pitch] | None = None  # with the field that states it
     flip_rows: bool = False
     flip_columns: bool = False

@@ -12,9 +12,9 @@ import tifffile
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections import tiff_tags
+from gbc_cli.io.projections.dataset import RawDataset, simulated_values
 from gbc_cli.io.projections.raw import check_length, check_stack, grey, read_rows, reading
-from gbc_cli.io.projections.recording import Recording, simulated_values
-from gbc_cli.io.projections.stated import Doubt, oriented
+from gbc_cli.io.projections.stated import AmbiguousMetadata, oriented
 from gbc_cli.io.projections.tiff_strips import Encoding
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -92,7 +92,7 @@ class TiffFrames:
         """Nothing is held open."""
 
 
-def open_tiff(files: Sequence[Path]) -> Recording:
+def open_tiff(files: Sequence[Path]) -> RawDataset:
     frames, path = TiffFrames(files), files[0]
     with tifffile.TiffFile(path) as tiff:
         page, imagej = _first_frame(tiff), tiff.imagej_metadata or {}
@@ -105,7 +105,7 @@ def open_tiff(files: Sequence[Path]) -> Recording:
         keys = ("flats", "flats_after", "darks")
         beside = {key: path.parent / str(own[key]) for key in keys if own.get(key)}
     several = sum(imagej.get(axis, 1) > 1 for axis in ("channels", "slices", "frames")) > 1
-    return Recording(
+    return RawDataset(
         frames,
         tuple(files),
         values,
@@ -114,7 +114,9 @@ def open_tiff(files: Sequence[Path]) -> Recording:
         white_is_zero=page.photometric == _WHITE_IS_ZERO and frames.dtype.kind == "u",
         geometry=geometry,
         trajectory_height=height,
-        spacing=Doubt(f"{path} is a hyperstack; save one volume of it") if several else spacing,
+        spacing=AmbiguousMetadata(f"{path} is a hyperstack; save one volume of it")
+        if several
+        else spacing,
         value_unit=str(imagej.get("vunit", "")),
     )
 

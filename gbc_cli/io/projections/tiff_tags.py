@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 _PALETTE = 3
 _STRAIGHT_LINE, _UNCALIBRATED = 0, 20  # of ImageJ's calibration functions

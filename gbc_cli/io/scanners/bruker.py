@@ -3,20 +3,20 @@
 import re
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.scanners.draft import (
+from gbc_cli.io.scanners.files import Ini
+from gbc_cli.io.scanners.imported import (
     TO_HIGHER_COLUMNS,
     TO_LOWER_COLUMNS,
-    Draft,
+    ImportedConfig,
     numbered,
     px,
     undescribable,
 )
-from gbc_cli.io.scanners.files import Ini
 
 _SENSES = {"CC": TO_LOWER_COLUMNS, "CCW": TO_LOWER_COLUMNS, "CW": TO_HIGHER_COLUMNS}
 
 
-def read_bruker(ini: Ini) -> Draft:
+def read_bruker(ini: Ini) -> ImportedConfig:
     scan = ini["Acquisition"]
     _refuse_other_kinds(ini)
     part = _part(ini)
@@ -25,7 +25,9 @@ def read_bruker(ini: Ini) -> Draft:
     found = len(list(frames.parent.glob(frames.name)))
     shape = scan.count("Number of Rows"), scan.count("Number of Columns")
     # Some scanners list one file more than they have views.
-    draft = Draft("Bruker SkyScan", frames, shape, found if abs(found - listed) == 1 else listed)
+    draft = ImportedConfig(
+        "Bruker SkyScan", frames, shape, found if abs(found - listed) == 1 else listed
+    )
     draft.white(scan.number("Reference Intensity", 0), "Reference Intensity: probably that of air.")
     if scan.text("Flat Field Correction", "") and not scan.is_on("Flat Field Correction"):
         draft.cautions.append("Flat Field Correction is OFF; give projections.flats")

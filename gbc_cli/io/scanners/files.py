@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.text import read_text
+from gbc_cli.text.files import read_text
 
 _MOST_BYTES = 64 * 1024**2
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(?:mm)?")

@@ -4,8 +4,14 @@ import math
 
 import numpy as np
 
-from gbc_cli.io.scanners.draft import TO_LOWER_COLUMNS, Draft, numbered, px, undescribable
 from gbc_cli.io.scanners.files import Ini, beside, logged_views
+from gbc_cli.io.scanners.imported import (
+    TO_LOWER_COLUMNS,
+    ImportedConfig,
+    numbered,
+    px,
+    undescribable,
+)
 
 # By the section and key that are not 0 in them.
 _OTHER_KINDS = {
@@ -16,11 +22,11 @@ _OTHER_KINDS = {
 }
 
 
-def read_ge(ini: Ini) -> Draft:
+def read_ge(ini: Ini) -> ImportedConfig:
     geometry, image, views = ini["Geometry"], ini["Image"], ini["CT"].count("NumberImages")
     _refuse_other_kinds(ini)
     frames = numbered(ini.path.parent, ini.path.stem, 5, views)
-    draft = Draft("GE phoenix", frames, (image.count("DimY"), image.count("DimX")), views)
+    draft = ImportedConfig("GE phoenix", frames, (image.count("DimY"), image.count("DimX")), views)
     draft.white(image.number("FreeRay", 0))
 
     to_axis, to_detector = geometry.length("FOD"), geometry.length("FDD")

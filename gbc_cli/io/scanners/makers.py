@@ -4,9 +4,9 @@ from pathlib import Path
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.scanners.bruker import read_bruker
-from gbc_cli.io.scanners.draft import Draft, undescribable
 from gbc_cli.io.scanners.files import Ini
 from gbc_cli.io.scanners.ge import read_ge
+from gbc_cli.io.scanners.imported import ImportedConfig, undescribable
 from gbc_cli.io.scanners.nikon import read_nikon
 from gbc_cli.io.scanners.rx import XML_NAME, read_rx
 
@@ -20,7 +20,7 @@ _REFUSED = {
 }
 
 
-def read_scanner(path: Path) -> Draft:
+def read_scanner(path: Path) -> ImportedConfig:
     suffix = path.suffix.lower()
     if path.is_dir():
         raise InputError(f"{path} is a folder; give --from {_KNOWN}")

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.scanners.draft import ALIGN, TO_HIGHER_COLUMNS, Draft, deg, numbered, px
 from gbc_cli.io.scanners.files import Ini, Settings, beside, logged_views
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.io.scanners.imported import ALIGN, TO_HIGHER_COLUMNS, ImportedConfig, deg, numbered, px
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
-def read_nikon(ini: Ini) -> Draft:
+def read_nikon(ini: Ini) -> ImportedConfig:
     ct = ini["XTekCT"]
     if not (unit := unit_factor(ct.text("Units", "mm"), MILLIMETRES)):
         raise InputError(f"{ini.path}: Units={ct.text('Units')} is not a known length")
@@ -23,7 +23,7 @@ def read_nikon(ini: Ini) -> Draft:
         views,
     )
     shape = ct.count("DetectorPixelsY"), ct.count("DetectorPixelsX")
-    draft = Draft("Nikon", frames, shape, views)
+    draft = ImportedConfig("Nikon", frames, shape, views)
     draft.white(ct.number("WhiteLevel", 0))
     _place_axis(draft, ct, unit)
     for key, ours in (
@@ -53,7 +53,7 @@ def _frame_folder(path: Path, stated: str) -> Path:
     return path.parent / parts[-1] if (path.parent / parts[-1]).is_dir() else path.parent
 
 
-def _place_axis(draft: Draft, ct: Settings, unit: float) -> None:
+def _place_axis(draft: ImportedConfig, ct: Settings, unit: float) -> None:
     """Nikon moves the axis, which for gbc is the detector moving the other way."""
     to_axis, to_detector = unit * ct.length("SrcToObject"), unit * ct.length("SrcToDetector")
     pitch = unit * ct.length("DetectorPixelSizeY"), unit * ct.length("DetectorPixelSizeX")

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.scanners.draft import Draft, first_frame, numbered, undescribable
 from gbc_cli.io.scanners.files import Settings, beside, cells_of, numbers_of, scanner_text
+from gbc_cli.io.scanners.imported import ImportedConfig, first_frame, numbered, undescribable
 
 XML_NAME, CSV_NAMES = "unireconstruction.xml", ("geom.csv", "geometry.csv")
 _FRAME = re.compile(r"(?i)\b(proj)[\\/]+([^\\/]*?)(\d+)(\.tiff?)\b\"?")
@@ -16,7 +16,7 @@ _FRAME = re.compile(r"(?i)\b(proj)[\\/]+([^\\/]*?)(\d+)(\.tiff?)\b\"?")
 _TO_OUR_AXES = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
-def read_rx(path: Path) -> Draft:
+def read_rx(path: Path) -> ImportedConfig:
     """From either file."""
     is_xml = path.suffix.lower() == ".xml"
     xml = _Xml(path if is_xml else _beside(path, XML_NAME))
@@ -30,7 +30,7 @@ def read_rx(path: Path) -> Draft:
 
     up, across = 2 * (top - centre), 2 * (right - centre)
     rows, columns = _shape(xml, frames, np.linalg.norm([up, across], axis=2).mean(axis=1))
-    draft = Draft("RX Solutions", frames, (rows, columns), len(points))
+    draft = ImportedConfig("RX Solutions", frames, (rows, columns), len(points))
     draft.vectors = np.hstack([source, centre, across / columns, -up / rows])
     flats, darks = (beside(table, f"{kind}XRays.tif") for kind in ("Flats", "Darks"))
     if flats.is_file():

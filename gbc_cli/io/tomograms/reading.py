@@ -16,7 +16,7 @@ from gbc_cli.io.projections.stated import settled
 from gbc_cli.io.tomograms import hdf5, tiff
 from gbc_cli.io.tomograms.header import Header, Scaling
 from gbc_cli.io.tomograms.zarr_volume import ZarrVolume
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 log = logging.getLogger(__name__)
 

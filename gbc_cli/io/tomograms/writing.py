@@ -14,7 +14,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.tomograms import hdf5, ome_zarr, tiff
 from gbc_cli.io.tomograms.header import TOP_LEVEL, Header, PutSlice
-from gbc_cli.units import MEBIBYTE
+from gbc_cli.text.units import MEBIBYTE
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ _FORMATS = {
 }
 
 
-class Draft:
+class PartialOutput:
     """Lies at `path`, in the format that the output's name asks for."""
 
     def __init__(self, path: Path, output: Output, header: Header) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.header import Header
 from gbc_cli.io.tomograms.ome_zarr import import_zarr
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
 class ZarrVolume:

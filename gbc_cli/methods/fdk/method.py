@@ -10,15 +10,15 @@ import numpy as np
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.backends.sizes import image_bytes, volume_bytes
 from gbc_cli.config.reconstruction import Reconstruction, Volume
+from gbc_cli.geometry.circle import fit_circle
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import pixel_pitch
+from gbc_cli.geometry.redundancy import CENTRED, share_lines
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.base import Needs, Rows, State
-from gbc_cli.methods.fdk.circle import fit_circle
 from gbc_cli.methods.fdk.ramp import ramp_taps
-from gbc_cli.methods.fdk.redundancy import CENTRED, share_lines
 from gbc_cli.methods.sampling import Sampling, averaging, output_grid
 
 # The others are GBC's.
@@ -50,7 +50,7 @@ class Fdk:
             self.redundancy = share_lines(circle, usable)
         self.support = circle.support(self.redundancy.side)
 
-        pixel = np.multiply(pixel_pitch(views, circle.frames), circle.radius)
+        pixel = np.multiply(pixel_pitch(views, circle.bases), circle.radius)
         # A job keeps its grid when frames prove unusable.
         whole = circle.support(planned.side)
         self.grid = _grid(volume, whole, circle.centre[0], binning * float(pixel.min()))
@@ -66,7 +66,14 @@ class Fdk:
         averaged, by[along_rows] = by[along_rows], max(binning, by[along_rows] // 2)
         detector, rectification = circle.rectified(views, (int(by[0]), int(by[1])))
         lengths = circle.radii * self.redundancy.intervals
-        ideal = IdealViews(views.source, circle.frames, circle.radii, lengths, True, by_depth=True)
+        ideal = IdealViews(
+            views.source,
+            circle.bases,
+            circle.radii,
+            lengths,
+            True,
+            weight=VoxelWeight.INVERSE_DEPTH_SQUARED,
+        )
         up, right = detector.tangents()
         cosines = (1 / np.sqrt(1 + up**2 + right**2)).astype(np.float32)
         self.sampling = Sampling(ideal, detector, rectification, cosines)
@@ -159,7 +166,7 @@ class FilteredBackprojection:
     def __init__(self, method: Fdk, backend: Backend, slices: range) -> None:
         self.method, self.backend = method, backend
         self.box = method.grid.slab(slices.start, slices.stop)
-        self.volumes = [backend.volume(self.box.shape)]
+        self.volumes = [backend.allocate_volume(self.box.shape)]
         self.rows = method.sampling.rows_reaching(self.box)
         self.state: State = {}
         self._filtered: Array = ()
@@ -168,7 +175,7 @@ class FilteredBackprojection:
         method, backend, detector = self.method, self.backend, self.method.sampling.detector
         if len(self._filtered) < len(numbers):
             self._filtered = ()  # frees its memory first
-            self._filtered = backend.images(len(numbers), method.filtered)
+            self._filtered = backend.allocate_images(len(numbers), method.filtered)
         filtered, right = self._filtered[: len(numbers)], detector.tangents()[1].ravel()
         weights = method.redundancy.weights(method.angles[numbers], right, detector.pitch[1])
         backend.convolve_rows(images, weights, method.taps, self.rows[numbers], filtered)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.round import upright_frames
+from gbc_cli.geometry.round import upright_bases
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 from gbc_cli.geometry.voronoi import band_cells
@@ -65,8 +65,8 @@ class Cylinder:
         """The cylinder just tall enough for a support of this height."""
         return self.with_height(self.height - self.support.height + support_height)
 
-    def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
-        return upright_frames(views.source, self.centre[2], self.centre[1])
+    def bases(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
+        return upright_bases(views.source, self.centre[2], self.centre[1])
 
     def ray_weight(self, up: np.ndarray, right: np.ndarray) -> np.ndarray:
         """sin³θ |cos θ_h| and both soft edges."""

@@ -68,5 +68,5 @@ class Deconvolution:
             plane *= magnitude
 
         backend.cosine_transform(volume)
-        backend.each(filter_plane, range(grid.shape[1]))
+        backend.for_each(filter_plane, range(grid.shape[1]))
         backend.cosine_transform(volume, inverse=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gbc_cli.config.reconstruction import WindowSettings
 from gbc_cli.errors import InputError
-from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round, upright_frames
+from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round, upright_bases
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.gbc.cylinder import Cylinder, refuse_circle
@@ -72,8 +72,8 @@ def _cylinder(
     views: Views,
     settings: WindowSettings,
 ) -> Cylinder:
-    frames, _ = upright_frames(views.source, centre[2], centre[1])
-    across, upward, distance = _detector_edges(views, frames)
+    bases, _ = upright_bases(views.source, centre[2], centre[1])
+    across, upward, distance = _detector_edges(views, bases)
     # The window's convex hull is a centred rectangle, which each edge bounds.
     side = across > upward
     right = up = 0.0
@@ -98,8 +98,8 @@ def _cylinder(
 def _sphere(
     radius: float, centre: tuple[float, float, float], views: Views, settings: WindowSettings
 ) -> Sphere:
-    frames, _ = Sphere(radius, centre, _OPEN).frames(views)
-    *_, distance = _detector_edges(views, frames)
+    bases, _ = Sphere(radius, centre, _OPEN).bases(views)
+    *_, distance = _detector_edges(views, bases)
     return Sphere(radius, centre, _horizontal_window(math.atan(distance.min()), settings))
 
 
@@ -118,11 +118,11 @@ def _window(half_angle: float, settings: WindowSettings, key: str, default: floa
     return Window(half_angle, soft)
 
 
-def _detector_edges(views: Views, frames: np.ndarray) -> tuple[np.ndarray, ...]:
+def _detector_edges(views: Views, bases: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each edge of each detector, as a line |n_right| right + |n_up| up = distance."""
     last_row, last_column = views.shape[0] - 0.5, views.shape[1] - 0.5
     around = [(-0.5, -0.5), (-0.5, last_column), (last_row, last_column), (last_row, -0.5)]
-    corners = np.stack([np.matvec(frames, views.position(*at) - views.source) for at in around])
+    corners = np.stack([np.matvec(bases, views.position(*at) - views.source) for at in around])
     normals = np.cross(corners, np.roll(corners, 1, axis=0))
     normals *= np.sign(np.vecdot(normals, corners.mean(axis=0)))[..., None]
     missed = np.any((normals[..., 2] <= 0) | (corners[..., 2] <= 0), axis=0)

@@ -93,7 +93,7 @@ class Inversion:
             combine_upsampled(self.backend, operator.iadd, volume, grid, lost, cropped_grid)
 
     def _uploaded(self, values: np.ndarray) -> Array:
-        volume = self.backend.volume(values.shape)
+        volume = self.backend.allocate_volume(values.shape)
         volume[...] = self.backend.upload(values)
         return volume
 
@@ -104,13 +104,13 @@ class CoarseLevels:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend = problem, backend
         self.detector = problem.detector.binned(problem.shrink)
-        self.shrunk = backend.images(1, self.detector)
-        self.window = backend.images(1, self.detector)
-        window = backend.images(1, problem.detector)
+        self.shrunk = backend.allocate_images(1, self.detector)
+        self.window = backend.allocate_images(1, self.detector)
+        window = backend.allocate_images(1, problem.detector)
         window[0] = backend.upload(problem.weights)
-        backend.shrink(window, problem.shrink, self.window)
+        backend.bin_images(window, problem.shrink, self.window)
         self.levels = [
-            (grid, backend.volume(grid.shape), backend.volume(grid.shape))
+            (grid, backend.allocate_volume(grid.shape), backend.allocate_volume(grid.shape))
             for grid in problem.levels.coarse
         ]
 
@@ -118,8 +118,8 @@ class CoarseLevels:
         backend, problem = self.backend, self.problem
         if problem.shrink > 1:
             if len(self.shrunk) < len(images):
-                self.shrunk = backend.images(len(images), self.detector)
-            backend.shrink(images, problem.shrink, self.shrunk[: len(images)])
+                self.shrunk = backend.allocate_images(len(images), self.detector)
+            backend.bin_images(images, problem.shrink, self.shrunk[: len(images)])
             images = self.shrunk[: len(images)]
         views = problem.views[numbers]
         for grid, B, S_A in self.levels:

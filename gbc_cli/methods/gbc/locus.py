@@ -56,8 +56,8 @@ class Locus(Hashable, Protocol):
     def bounding_edge(self) -> float:
         """That of the one that bounds the support."""
 
-    def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
-        """The `frame` and `radius` of `IdealViews`."""
+    def bases(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
+        """The `basis` and `radius` of `IdealViews`."""
 
     def ray_weight(self, up: np.ndarray, right: np.ndarray) -> np.ndarray: ...
 

@@ -85,7 +85,7 @@ class Backprojection:
         self.problem, self.backend = problem, backend
         self.output = problem.grid.slab(slices.start, slices.stop)
         self.box = problem.levels.box_for(slices.start, slices.stop)
-        self.volumes = [backend.volume(self.box.shape)]
+        self.volumes = [backend.allocate_volume(self.box.shape)]
         self.rows = problem.rows_reaching(self.box)
         self.resolved = problem.resolved(self.box)
         self.state: State = {}

@@ -29,10 +29,10 @@ def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> N
     grid = problem.weight_grid(box)
     by = window_binning(problem.locus, problem.detector, problem.weight_stride[0])
     detector = problem.detector.binned(by)
-    window = backend.images(1, detector)
+    window = backend.allocate_images(1, detector)
     window[0] = backend.upload(problem.locus.ray_weight(*detector.tangents()).astype(np.float32))
 
-    accumulated = backend.volume(grid.shape)
+    accumulated = backend.allocate_volume(grid.shape)
     reaching = problem.having(problem.rows_reaching(grid))
     needed = _widened(problem.resolved(box), grid)
     for start in range(0, len(reaching), _VIEWS_A_CALL):

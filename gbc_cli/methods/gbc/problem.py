@@ -7,7 +7,7 @@ import numpy as np
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.geometry.grid import Grid, Shape
-from gbc_cli.geometry.ideal import IdealViews
+from gbc_cli.geometry.ideal import IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import pixel_pitch, rectify
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
@@ -79,14 +79,14 @@ def pose_problem(
         coverage.areas if settings.view_areas == "voronoi" else locus.area / usable.sum()
     )
 
-    frames, radii = locus.frames(views)
-    pixel = np.multiply(pixel_pitch(views, frames), locus.radius)
+    bases, radii = locus.bases(views)
+    pixel = np.multiply(pixel_pitch(views, bases), locus.radius)
     grid = output_grid(volume, locus.support, binning * float(pixel.min()))
     voxel = grid.spacing[0]
     by = np.full(2, binning)
     if settings.average_pixels:
         by = np.maximum(by, averaging(voxel, pixel, views.shape))
-    detector, rectification = rectify(views, frames, locus.extent, (int(by[0]), int(by[1])))
+    detector, rectification = rectify(views, bases, locus.extent, (int(by[0]), int(by[1])))
     weights = locus.ray_weight(*detector.tangents()).astype(np.float32)
     if locus.upright:
         detector = replace(detector, steepest=locus.extent[0] / math.hypot(1, locus.extent[1]))
@@ -96,7 +96,7 @@ def pose_problem(
         settings=settings,
         locus=locus,
         coverage=coverage,
-        views=IdealViews(views.source, frames, radii, areas, locus.upright),
+        views=IdealViews(views.source, bases, radii, areas, locus.upright, VoxelWeight.GBC),
         detector=detector,
         rectification=rectification,
         weights=weights,

@@ -47,7 +47,7 @@ class Sphere:
     def bounding_edge(self) -> float:
         return self.cone.soft
 
-    def frames(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
+    def bases(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
         inward = self.centre[::-1] - views.source
         radius = np.linalg.norm(inward, axis=1)
         forward = inward / radius[:, None]

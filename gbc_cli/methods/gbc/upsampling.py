@@ -75,7 +75,7 @@ def _each_plane(
                 plane += term
             use(y, plane)
 
-    backend.each(combine_planes, range(0, fine_grid.shape[1], _PLANES_A_TASK))
+    backend.for_each(combine_planes, range(0, fine_grid.shape[1], _PLANES_A_TASK))
 
 
 def _taps(fine: Grid, coarse: Grid, axis: int) -> list[tuple[np.ndarray, np.ndarray]]:

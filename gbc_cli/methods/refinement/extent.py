@@ -40,7 +40,7 @@ def moved(backend: Backend, volume: Array, grid: Grid, target: Grid) -> Array:
     )
     if volume[source].shape == target.shape:
         return volume[source]
-    result = backend.volume(target.shape)
+    result = backend.allocate_volume(target.shape)
     result[place] = volume[source]
     return result
 

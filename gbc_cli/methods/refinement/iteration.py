@@ -51,7 +51,7 @@ class Iteration:
         self.problem, self.backend, self.slices, self.output = problem, backend, slices, output
         self.state: State = {"pass": 0, "step": first_step(problem), "squares": [], **state}
         self.voxels = Voxels(problem, backend, problem.grid.slab(slices.start, slices.stop))
-        self.volume = backend.volume(self.voxels.grid.shape)
+        self.volume = backend.allocate_volume(self.voxels.grid.shape)
         self._sample = (slice(None, None, math.ceil((self.volume.size / SAMPLES) ** (1 / 3))),) * 3
         self._last = [backend.xp.zeros(self.volume[self._sample].shape, np.float32) for _ in "xc"]
         self._begin_pass()

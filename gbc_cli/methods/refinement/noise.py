@@ -32,7 +32,7 @@ class Probes:
 
     def __init__(self, problem: Problem, backend: Backend, grids: list[Grid]) -> None:
         self.problem, self.backend, self.grids = problem, backend, grids
-        self.volumes = [backend.volume(grid.shape) for grid in grids]
+        self.volumes = [backend.allocate_volume(grid.shape) for grid in grids]
 
     def add(self, numbers: np.ndarray, images: Array) -> None:
         detector, views = self.problem.detector, self.problem.views[numbers]
@@ -46,7 +46,7 @@ def probed_noise(
     """The roughness of the direct result, which is its noise and its streaks."""
     deconvolve, cores = Deconvolution(backend, problem.locus), []
     for grid, values in zip(grids, sums, strict=True):
-        volume = backend.volume(grid.shape)
+        volume = backend.allocate_volume(grid.shape)
         volume[...] = backend.upload(values)
         deconvolve(volume, grid, problem.sinc_widths(grid))
         cores.append(backend.download(volume[_CORE]))

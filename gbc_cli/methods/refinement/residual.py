@@ -21,8 +21,8 @@ class Residual:
         self.squares = backend.xp.zeros((len(problem.views), 2), np.float32)
         self._enclosed = extent.enclosed_rows(problem, voxels.grid)
         self._sharpened: Array = None  # made at first use, as a checkpoint may yet fill the volume
-        self._predicted = backend.images(1, problem.detector)
-        self._weights = backend.images(1, problem.detector)
+        self._predicted = backend.allocate_images(1, problem.detector)
+        self._weights = backend.allocate_images(1, problem.detector)
         self._weights[0] = backend.upload(problem.weights)
 
     def subtract(self, numbers: np.ndarray, images: Array, rows: np.ndarray) -> Array:
@@ -32,7 +32,7 @@ class Residual:
             self._sharpened = self.voxels.sharpened(self.volume)
         if len(self._predicted) < len(images):
             self._predicted = None  # frees its memory first
-            self._predicted = backend.images(len(images), detector)
+            self._predicted = backend.allocate_images(len(images), detector)
         predicted, radius = self._predicted[: len(images)], self.voxels.radius + 2 * grid.spacing[1]
         views = self.problem.views[numbers]
         backend.project(self._sharpened, grid, detector, views, predicted, radius)
@@ -53,7 +53,7 @@ class Residual:
             measured -= modelled
             by_row[some, 1, used] = (judged * judged).sum(axis=2)
 
-        backend.each(subtract, range(0, len(images), size))
+        backend.for_each(subtract, range(0, len(images), size))
         self.squares[backend.upload(numbers)] = (by_row * enclosed[:, None]).sum(axis=2)
         return predicted
 

@@ -51,7 +51,7 @@ class Voxels:
 
     def sharpened(self, volume: Array) -> Array:
         """S: three taps along each axis cancel the variance of the projector's interpolation."""
-        result = self.backend.volume_to_project(self.grid.shape)
+        result = self.backend.allocate_bordered_volume(self.grid.shape)
 
         def sharpen(tile: Tile) -> None:
             wider, core = _widened(tile, 1)
@@ -63,7 +63,7 @@ class Voxels:
                 values[lower] -= flow
             result[tile] = values[core]
 
-        self.backend.each(sharpen, self._tiles)
+        self.backend.for_each(sharpen, self._tiles)
         return result
 
     def damp(self, correction: Array, volume: Array) -> None:
@@ -76,7 +76,7 @@ class Voxels:
             excess *= _DAMPING / 16
             correction[tile] -= excess
 
-        self.backend.each(subtract, self._tiles)
+        self.backend.for_each(subtract, self._tiles)
         for end in (np.s_[: extent.FADE], np.s_[-extent.FADE :]):
             correction[end] -= (1 - self._fade[end]) * volume[end]
 
@@ -102,8 +102,8 @@ class Voxels:
                 _cancel_negatives(xp, values)
             volume[tile] = values[core] * backend.upload(inside.astype(np.float32))
 
-        backend.each(move, self._tiles)
-        backend.each(constrain, self._tiles)
+        backend.for_each(move, self._tiles)
+        backend.for_each(constrain, self._tiles)
 
 
 def _cancel_negatives(xp: ModuleType, values: Array) -> None:

@@ -13,7 +13,7 @@ from gbc_cli.backends.base import Preparation
 from gbc_cli.backends.correction import Correction, FlatField
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector
+from gbc_cli.geometry.ideal import IdealDetector, VoxelWeight
 from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.support import Support
@@ -74,8 +74,11 @@ def test_backprojection_skips_what_is_not_needed(cuda, kind):
         IdealDetector((30, 41), (0.2, 0.05), (14, 20)),
         Support((1, -1, 0.5), 3.07, 4),
     )
-    views = replace(ideal_views(rng, 5, upright=kind != "oblique"), by_depth=kind == "by depth")
-    pixels, volume = rng.random((5, 30, 41), np.float32), cuda.volume(grid.shape)
+    views = replace(
+        ideal_views(rng, 5, upright=kind != "oblique"),
+        weight=VoxelWeight.INVERSE_DEPTH_SQUARED if kind == "by depth" else VoxelWeight.GBC,
+    )
+    pixels, volume = rng.random((5, 30, 41), np.float32), cuda.allocate_volume(grid.shape)
     cuda.backproject(cuda.upload(pixels), detector, views, volume, grid, needed)
     expected = backprojected(REFERENCE, pixels, detector, views, grid) * needed.mask(grid)
     np.testing.assert_allclose(cuda.download(volume), expected, atol=1e-4 * expected.max())
@@ -91,7 +94,7 @@ def test_convolution_of_rows(cuda, seed, shape, work):
 @settings(max_examples=20)
 @given(
     shape=st.tuples(*[st.integers(1, 20)] * 3),
-    layout=st.sampled_from(["volume", "volume_to_project"]),
+    layout=st.sampled_from(["volume", "allocate_bordered_volume"]),
     first=st.sampled_from([0, 1]),
     work=st.sampled_from([2**18, 2**30]),
 )
@@ -119,7 +122,7 @@ def test_offsets_beyond_32_bits(cuda):
     views.source[:, 2] = top.centre[0]
     pixels = rng.uniform(0, 1, (1, *detector.shape)).astype(np.float32)
 
-    volume = cuda.volume(grid.shape)
+    volume = cuda.allocate_volume(grid.shape)
     cuda.backproject(cuda.upload(pixels), detector, views, volume, grid)
     expected = backprojected(REFERENCE, pixels, detector, views, top)
     np.testing.assert_allclose(cuda.download(volume[-24:]), expected, atol=1e-4 * expected.max())
@@ -129,7 +132,10 @@ def test_offsets_beyond_32_bits(cuda):
     found = cuda.project_voxels(volume, grid, rays, 1)
     np.testing.assert_allclose(found, seen, atol=1e-3 * seen.max())
 
-    images, seen = cuda.images(1, detector), projected(REFERENCE, expected, top, detector, views)
+    images, seen = (
+        cuda.allocate_images(1, detector),
+        projected(REFERENCE, expected, top, detector, views),
+    )
     cuda.project(volume, grid, detector, views, images)
     np.testing.assert_allclose(cuda.download(images), seen, atol=1e-3 * seen.max())
 
@@ -199,9 +205,9 @@ def test_correction(cuda, seed, kind, zingers, hardening, spoilt):
 def test_shrinking(cuda, by):
     detector = IdealDetector((37, 51), (0.02, 0.03), (17.2, 26.0))
     pixels = np.random.default_rng(by).random((3, 37, 51), np.float32)
-    expected, actual = (each.images(3, detector.binned(by)) for each in (REFERENCE, cuda))
-    REFERENCE.shrink(pixels, by, expected)
-    cuda.shrink(cuda.upload(pixels), by, actual)
+    expected, actual = (each.allocate_images(3, detector.binned(by)) for each in (REFERENCE, cuda))
+    REFERENCE.bin_images(pixels, by, expected)
+    cuda.bin_images(cuda.upload(pixels), by, actual)
     np.testing.assert_allclose(cuda.download(actual), expected, 1e-5)
 
 

@@ -55,19 +55,21 @@ def test_a_wrong_argument(machine, new_backend, monkeypatch, name, mistake, mess
 def test_a_strided_view(cuda):
     detector = IdealDetector((4, 5), (1.0, 1.0), (0.0, 0.0))
     with pytest.raises(ValueError, match="strided"):
-        cuda.shrink(cuda.images(4, detector)[::2], 1, cuda.images(2, detector))
+        cuda.bin_images(
+            cuda.allocate_images(4, detector)[::2], 1, cuda.allocate_images(2, detector)
+        )
 
 
 def test_a_strided_view_that_gets_past_the_back_end(machine, new_backend):
     backend = new_backend()
-    images, shrunk = backend.volume((4, 4, 5)), backend.volume((2, 4, 5))
+    images, shrunk = backend.allocate_volume((4, 4, 5)), backend.allocate_volume((2, 4, 5))
     arguments = (shrunk, images[::2], *np.int32([4, 5, 4, 5, 1]))
     with pytest.raises(Misuse, match="strided"):
         backend._kernels._functions["shrink"]((1, 1, 2), (16, 16, 1), arguments)
 
 
 def test_mixing_with_numpy(cuda):
-    volume, host = cuda.volume((2, 3, 4)), np.ones((2, 3, 4), np.float32)
+    volume, host = cuda.allocate_volume((2, 3, 4)), np.ones((2, 3, 4), np.float32)
     for mistake in (lambda: volume * host, lambda: host + volume, lambda: np.asarray(volume)):
         with pytest.raises(TypeError):
             mistake()
@@ -85,7 +87,7 @@ def test_a_32_bit_offset(machine, new_backend, edit_kernels):
     detector = IdealDetector((2, 2), (0.01, 0.01), (0.5, 0.5))
     views = ideal_views(np.random.default_rng(0), 1, upright=True)
     views.source[:, 2] = grid.upper[0]
-    images, volume = backend.images(1, detector), backend.volume(grid.shape)
+    images, volume = backend.allocate_images(1, detector), backend.allocate_volume(grid.shape)
     with pytest.raises(Misuse, match="signed integer overflow"):
         backend.backproject(images, detector, views, volume, grid)
 
@@ -110,8 +112,8 @@ def test_a_missing_wait(machine, new_backend, monkeypatch, forgotten):
 
 def test_frames_that_are_overwritten_during_their_upload(machine, new_backend):
     backend = new_backend()
-    frames, stream = backend.frame_buffer((2, 3, 4), np.dtype(np.float32)), machine.Stream()
-    backend.volume(frames.shape).set(frames, stream)
+    frames, stream = backend.allocate_frames((2, 3, 4), np.dtype(np.float32)), machine.Stream()
+    backend.allocate_volume(frames.shape).set(frames, stream)
     frames[1, 2] = 5
     with pytest.raises(Misuse, match="reused before its copy had been waited for"):
         stream.synchronize()
@@ -119,7 +121,7 @@ def test_frames_that_are_overwritten_during_their_upload(machine, new_backend):
 
 def test_a_download_that_is_not_waited_for(machine, new_backend, monkeypatch):
     backend = new_backend()
-    part = backend.volume((4, 5, 6))[:, 1:]
+    part = backend.allocate_volume((4, 5, 6))[:, 1:]
     monkeypatch.setattr(machine.Stream, "synchronize", lambda stream: None)
     assert np.isnan(backend.download(part)).all()
     out = np.empty((4, 6), np.float32)

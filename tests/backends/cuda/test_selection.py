@@ -142,7 +142,7 @@ def test_an_upload_does_not_wait_for_the_last_batchs_kernels(machine, new_backen
     detector, preparation, views = preparation_for(np.random.default_rng(0), (9, 13))
     frames = np.zeros((12, *views.shape), np.float32)
     prepared(backend, frames, detector, preparation)
-    images, stream = backend.images(12, detector), machine.get_current_stream()
+    images, stream = backend.allocate_images(12, detector), machine.get_current_stream()
     for _ in range(4):
         images *= 2
         last_batch = stream.record()
@@ -168,7 +168,7 @@ def test_downloads_in_series_take_turns_in_two_pinned_buffers(machine, new_backe
 def test_plans_serve_every_transform_of_a_shape(machine, new_backend, monkeypatch):
     monkeypatch.setattr("gbc_cli.backends.cuda.transforms._MOST_SAMPLES", 10_000)
     backend = new_backend()
-    volume = backend.volume((37, 30, 24))
+    volume = backend.allocate_volume((37, 30, 24))
     for inverse in (False, True) * 2:
         backend.cosine_transform(volume, inverse=inverse)
     assert machine.GPUS[0].launches["twiddle"] > 24 and machine.GPUS[0].plans.made == 6
@@ -187,10 +187,10 @@ def test_frames_are_prepared_a_few_at_a_time_on_a_small_card(new_backend, cuda, 
 def test_running_out_of_memory_says_what_to_set(new_backend, limit_memory):
     limit_memory(2**22)
     backend = new_backend()
-    volume = backend.volume((backend.free_memory() // 4096, 32, 32))
+    volume = backend.allocate_volume((backend.free_memory() // 4096, 32, 32))
     with pytest.raises(OutOfDeviceMemory, match=r"compute\.device"):
-        backend.volume(volume.shape)
-    with pytest.raises(OutOfDeviceMemory), backend.active():
+        backend.allocate_volume(volume.shape)
+    with pytest.raises(OutOfDeviceMemory), backend.activate():
         backend.xp.sqrt(volume)
 
 
@@ -198,9 +198,9 @@ def test_a_small_array_does_not_hold_on_to_a_freed_volume(new_backend, limit_mem
     limit_memory(2**24)
     backend = new_backend()
     slices = backend.free_memory() // 4096
-    backend.volume((slices - 100, 32, 32))
+    backend.allocate_volume((slices - 100, 32, 32))
     kept = backend.upload(np.ones(2**14, np.float32))
-    assert len(backend.volume((slices, 32, 32))) == slices and backend.download(kept).all()
+    assert len(backend.allocate_volume((slices, 32, 32))) == slices and backend.download(kept).all()
 
 
 def test_part_of_a_volume_that_fills_the_card_can_be_downloaded(new_backend, limit_memory):
@@ -224,9 +224,9 @@ def test_frames_need_not_be_pinned(cuda, monkeypatch):
 def test_other_failures_of_the_device_are_one_message(cuda):
     from cupy.cuda import cufft, runtime
 
-    with pytest.raises(OutOfDeviceMemory), cuda.active():
+    with pytest.raises(OutOfDeviceMemory), cuda.activate():
         raise cufft.CuFFTError(2)
-    with pytest.raises(GbcError, match="gbc doctor"), cuda.active():
+    with pytest.raises(GbcError, match="gbc doctor"), cuda.activate():
         raise runtime.CUDARuntimeError(702)
 
 

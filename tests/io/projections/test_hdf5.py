@@ -10,7 +10,7 @@ import pytest
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import pixels
-from gbc_cli.io.projections.formats import open_frames, open_recording
+from gbc_cli.io.projections.formats import open_frames, open_raw_dataset
 from gbc_cli.io.projections.hdf5 import chunks, presence
 from tests.io.stacks import STACK, assert_holds
 
@@ -125,7 +125,7 @@ def test_threads_decode_each_chunk_once_and_at_the_same_time(tmp_path, monkeypat
         return inflate(data, *others)
 
     monkeypatch.setitem(chunks._FILTERS, 1, counted)
-    monkeypatch.setattr("gbc_cli.resources.allowed_cores", lambda: 2)
+    monkeypatch.setattr("gbc_cli.system.machine.allowed_cores", lambda: 2)
     frames = open_frames(path)
     with ThreadPoolExecutor(2) as pool:
         np.testing.assert_array_equal(list(pool.map(pixels, [frames] * 12, range(12))), STACK)
@@ -193,7 +193,7 @@ def test_a_source_that_stopped_early(tmp_path, parts, fault):
         shape = whole[:4].shape if fault == "shorter" else whole.shape
         data = file.create_dataset("data", shape, "u2", chunks=(2, 8, 8) if held else None)
         data[:held] = whole[:held]
-    recording = open_recording(master)
+    recording = open_raw_dataset(master)
     assert np.flatnonzero(recording.unwritten).tolist() == list(range(held, len(whole)))
     with pytest.raises(InputError, match="never written"):
         pixels(recording.frames, 5)
@@ -201,7 +201,7 @@ def test_a_source_that_stopped_early(tmp_path, parts, fault):
 
 def test_parts_with_no_source(tmp_path, caplog):
     master = tmp_path / "master.h5"
-    short = open_recording(write_virtual(master, {"a": LEFT, "b": np.s_[:9, :, 16:]}))
+    short = open_raw_dataset(write_virtual(master, {"a": LEFT, "b": np.s_[:9, :, 16:]}))
     assert np.flatnonzero(short.unwritten).tolist() == [9, 10, 11]
     assert not caplog.text
     open_frames(write_virtual(master, {"a": LEFT, "b": np.s_[:, :, 18:]}))

@@ -36,7 +36,7 @@ def body(radius):
 
 
 def prepared(problem, frames):
-    images = CPU.images(len(frames), problem.detector)
+    images = CPU.allocate_images(len(frames), problem.detector)
     preparation = Preparation(Correction(), problem.rectification, problem.weights)
     CPU.prepare(frames, np.arange(len(frames)), preparation, images)
     return images

@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.method import configured_method
-from gbc_cli.commands.scan import configured_scan
+from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.errors import InputError
 from gbc_cli.jobs.checkpoints import Checkpoints
 from gbc_cli.jobs.engine import Worker
 from gbc_cli.jobs.journal import Journal
 from gbc_cli.jobs.memory import Footprint
 from gbc_cli.jobs.slabs import Share
-from gbc_cli.jobs.team import Team
 from gbc_cli.methods.refinement.iteration import Iteration
-from gbc_cli.scan.corrections.calibrate import calibrate
+from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.stream import Stream
 from tests.jobs.jobs import CORE, DEPTH, VIEWS, Job, launch
 from tests.jobs.mishaps import interrupt, save_always, thin_slabs, watch_reads
@@ -124,7 +124,7 @@ def test_two_ranks(job, halves):
 
 def test_the_summary_of_slabs_that_stopped_at_different_passes(core):
     config = core.config({"reconstruction.refine.passes": 5})
-    with configured_scan(config) as scan:
+    with open_configured_scan(config) as scan:
         method = configured_method(config, scan)
     states = [{"squares": [[60, 3], [60, 0.5]]}, {"squares": [[40, 1], [40, 0.94], [40, 0.5]]}]
     assert dict(method.outcome(states)) == {
@@ -155,12 +155,12 @@ def test_the_estimate_of_memory_is_enough_and_not_far_over(job, strength):
     config = job.config(
         fine | {"reconstruction.refine": {"passes": 1, "total_variation": strength}}
     )
-    with configured_scan(config) as scan:
+    with open_configured_scan(config) as scan:
         usable = np.arange(VIEWS) < VIEWS // 3
         method = configured_method(config, scan, usable)
         correction = calibrate(scan, config.corrections).correction
         stream = Stream(scan.frames, correction, method.sampling, CpuBackend(1), 8)
-        worker = Worker(method, stream, Share([range(60)]), Checkpoints(), Team())
+        worker = Worker(method, stream, Share([range(60)]), Checkpoints(), Communicator())
         tracemalloc.start()
         try:
             worker.run(lambda *_: None)

@@ -13,10 +13,10 @@ from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.hdf5 import presence
 from gbc_cli.io.projections.hdf5.files import broken_link, text, unit_of
-from gbc_cli.io.projections.stated import Doubt, Moves, Pitch
-from gbc_cli.units import MILLIMETRES, RADIANS, unit_factor
+from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, Pitch
+from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
-Stated = np.ndarray | Doubt | None
+Stated = np.ndarray | AmbiguousMetadata | None
 
 _SPELT = re.compile(r"([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?) ?x?|true|false", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "millisecond": 1e-3, "microsecond": 1e-6}
@@ -47,7 +47,7 @@ class Fields:
         """As a flat array, with NaN for what was never written."""
         node = self.group.get(name)
         if node is None and (fault := broken_link(self.group, name)):
-            return Doubt(fault)
+            return AmbiguousMetadata(fault)
         if spelt := _SPELT.fullmatch(text(node)):
             return np.array([float(spelt[1] or spelt[0].lower() == "true")])
         if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "buif" or not node.size:
@@ -59,7 +59,7 @@ class Fields:
         try:
             absent = presence.unwritten(node, 0, []) if node.ndim else False
         except InputError as error:
-            return Doubt(str(error))
+            return AmbiguousMetadata(str(error))
         values = np.where(absent, np.nan, np.asarray(node[()], np.float64).T).T.ravel()
         return (
             values[self.picked] if self.picked is not None and len(values) == self.count else values
@@ -68,7 +68,7 @@ class Fields:
     def numbers(self, name: str) -> np.ndarray | None:
         """Of a field that a scan can do without."""
         values = self.stated(name)
-        return None if isinstance(values, Doubt) else values
+        return None if isinstance(values, AmbiguousMetadata) else values
 
     def number(self, name: str) -> float | None:
         """None unless it is finite and not 0."""
@@ -115,32 +115,40 @@ class Fields:
         """The positions of a stage, if it moved."""
         values, lengths = self.stated(name), self.lengths(name)
         if isinstance(values, np.ndarray) and not np.ptp(values):
-            return None if len(values) == 1 or isinstance(lengths, Doubt) else lengths
+            return None if len(values) == 1 or isinstance(lengths, AmbiguousMetadata) else lengths
         return lengths
 
-    def length(self, name: str, key: str, most: float = _LONGEST_TRAVEL) -> float | Doubt | None:
+    def length(
+        self, name: str, key: str, most: float = _LONGEST_TRAVEL
+    ) -> float | AmbiguousMetadata | None:
         """The size of a constant, for which a key of the config can stand in."""
         values = self.lengths(name, most)
-        if isinstance(values, Doubt):
-            return Doubt(f"{values}, or give {key}")
+        if isinstance(values, AmbiguousMetadata):
+            return AmbiguousMetadata(f"{values}, or give {key}")
         sizes = np.abs(np.nan_to_num(np.zeros(1) if values is None else values, posinf=0))
         if not (sizes := sizes[sizes > 0]).size:
             return None
         if np.ptp(sizes) > 1e-3 * sizes[0]:
-            return Doubt(
+            return AmbiguousMetadata(
                 f"{self.named(name)} varies from {sizes.min():g} to {sizes.max():g} mm; describe "
                 f"each view with geometry.vectors, or give the one true value as {key}"
             )
         return float(sizes[0])
 
-    def pitch(self, pattern: str) -> Pitch | Doubt | None:
+    def pitch(self, pattern: str) -> Pitch | AmbiguousMetadata | None:
         """From a pair of fields, whose names have the axis in place of {}. One stands for both."""
         key = "geometry.detector.pixel_size"
         row, column = (self.length(pattern.format(axis), key, _LARGEST_PIXEL) for axis in "yx")
         row, column = row or column, column or row
-        if isinstance(row, Doubt):
+        if isinstance(row, AmbiguousMetadata):
             return row
-        return column if isinstance(column, Doubt) else (row, column) if row and column else None
+        return (
+            column
+            if isinstance(column, AmbiguousMetadata)
+            else (row, column)
+            if row and column
+            else None
+        )
 
     def pitch_at_sample(self, pattern: str) -> tuple[str, Pitch] | None:
         pitch = self.pitch(pattern)
@@ -160,19 +168,21 @@ class Fields:
             return None
         *others, last = given
         field = " and ".join([*(name.rpartition("/")[2] for name in others), self.named(last)])
-        if doubt := next((each for each in given.values() if isinstance(each, Doubt)), None):
+        if doubt := next(
+            (each for each in given.values() if isinstance(each, AmbiguousMetadata)), None
+        ):
             return Moves(field, doubt)
         first, second = (np.asarray(given.get(name, [0.0])) for name in pair)
         if len({len(first), len(second)} - {1}) > 1:
-            return Moves(field, Doubt(f"the two of {field} differ in length"))
+            return Moves(field, AmbiguousMetadata(f"the two of {field} differ in length"))
         return Moves(field, np.column_stack(np.broadcast_arrays(first_sign * first, second)))
 
     def _factor(self, name: str, units: Mapping[str, float], given: str | None) -> float | None:
         return unit_factor(self.unit(name), units) or (units[given] if given else None)
 
-    def _unit_doubt(self, name: str, fault: str, key: str) -> Doubt:
+    def _unit_doubt(self, name: str, fault: str, key: str) -> AmbiguousMetadata:
         fault = f"has the unknown unit {self.unit(name)!r}" if self.unit(name) else fault
-        return Doubt(f"{self.named(name)} {fault}; set projections.{key}")
+        return AmbiguousMetadata(f"{self.named(name)} {fault}; set projections.{key}")
 
 
 def _varies(values: Stated) -> bool:

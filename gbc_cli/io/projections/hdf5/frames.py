@@ -13,11 +13,11 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames, Joined, rescaled
 from gbc_cli.io.projections.blocks import Blocks
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.hdf5 import presence
 from gbc_cli.io.projections.hdf5.chunks import Chunks, chunk_table
 from gbc_cli.io.projections.hdf5.files import open_file, require, text, unit_of
 from gbc_cli.io.projections.raw import check_stack, read_rows, reading
-from gbc_cli.io.projections.recording import Recording
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ IN_ORDER = (0, 1, 2)
 
 def open_dataset(
     group: h5py.Group, name: str, axes: Axes = IN_ORDER, plot: h5py.Group | None = None
-) -> Recording:
+) -> RawDataset:
     """With its calibration applied. `plot` is an NXdata group that shows it under the same name."""
     data = require(group, name)
     if data.ndim not in (2, 3):
@@ -39,7 +39,7 @@ def open_dataset(
     frames, unwritten = _stack(data, axes, files, 0)
     folder, name = posixpath.split(name)
     scale, offset = _calibration(data, name, [group[folder or "."], plot])
-    stack = Recording(rescaled(frames, scale, offset), tuple(dict.fromkeys(files)))
+    stack = RawDataset(rescaled(frames, scale, offset), tuple(dict.fromkeys(files)))
     fill = _fill_value(data)
     missing = fill and fill * scale + offset
     return replace(stack, unwritten=unwritten, missing=missing or None, value_unit=unit_of(data))

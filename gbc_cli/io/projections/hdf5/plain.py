@@ -8,16 +8,16 @@ import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.hdf5.files import require, text, unit_of
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset
 from gbc_cli.io.projections.hdf5.presence import named
-from gbc_cli.io.projections.recording import Recording
 from gbc_cli.io.projections.series import named_as
-from gbc_cli.io.projections.stated import Doubt
-from gbc_cli.units import MILLIMETRES, unit_factor
+from gbc_cli.io.projections.stated import AmbiguousMetadata
+from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
-def open_plain(file: h5py.File, dataset: str | None, role: str | None = None) -> Recording:
+def open_plain(file: h5py.File, dataset: str | None, role: str | None = None) -> RawDataset:
     dataset = dataset or _only_stack(file, role)
     data, group = require(file, dataset), file[posixpath.dirname(dataset) or "."]
     names = axis_names(data, group)
@@ -66,7 +66,7 @@ def _only_stack(file: h5py.File, role: str | None) -> str:
 
 def _spacing(
     data: h5py.Dataset, group: h5py.Group, names: list[str], axes: Axes
-) -> tuple[float, ...] | Doubt | None:
+) -> tuple[float, ...] | AmbiguousMetadata | None:
     if data.ndim != 3:
         return None
     if len(sizes := np.ravel(data.attrs.get("element_size_um", ()))) == 3 and sizes.min() > 0:
@@ -81,7 +81,9 @@ def _spacing(
             return None
         gaps = np.diff(scale[()].astype(float)) * factor
         if gaps.size and not np.ptp(gaps) < 0.01 * abs(gaps.mean()):
-            return Doubt(f"the axis {named(scale)} is not evenly spaced; resample the volume")
+            return AmbiguousMetadata(
+                f"the axis {named(scale)} is not evenly spaced; resample the volume"
+            )
         steps.append(float(gaps.mean()) if gaps.size else 0.0)
     # An axis of one voxel has no step of its own.
     return tuple(step or max(map(abs, steps)) for step in steps) if any(steps) else None

@@ -1,0 +1,1 @@
+"""Geometric calibration from the projections alone, for `gbc align`."""

@@ -1,0 +1,146 @@
+"""What aligning has found: as a config's values, as JSON and as words."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from gbc_cli.analysis.alignment.pose.verdict import Finding, Status
+
+# Under geometry.detector, in the order of a pose, with the name and unit that each is reported in.
+PARAMETERS = {
+    "offset.horizontal": ("horizontal offset", "px"),
+    "offset.vertical": ("vertical offset", "px"),
+    "roll": ("roll", "deg"),
+    "pitch": ("pitch", "deg"),
+    "yaw": ("yaw", "deg"),
+}
+# Under geometry, with the flip of the images that cannot be told from it.
+SENSES = {
+    "reverse_rotation": ("rotation", "left to right"),
+    "reverse_travel": ("travel", "top to bottom"),
+}
+
+
+@dataclass(frozen=True)
+class Reversal:
+    status: Status
+    value: bool
+
+
+@dataclass(frozen=True)
+class Movement:
+    status: Status
+    pixels: float | None = None  # by which the views' images were off, r.m.s.
+
+
+@dataclass(frozen=True)
+class Findings:
+    detector: dict[str, Finding]  # in pixels and degrees, by key under geometry.detector
+    senses: dict[str, Reversal]  # by key under geometry
+    distance: Finding  # from the source to the axis, in mm
+    motion: Movement
+    pairs: int
+    mismatch: float
+    circle: bool
+
+    @property
+    def source_to_axis(self) -> float | None:
+        """In mm, if it fits better than the configured one."""
+        return self.distance.estimate if self.distance.status == "corrected" else None
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """YAML values by dotted key, for what is corrected of the detector and the senses."""
+        settings: dict[str, object] = {
+            f"geometry.detector.{key}": setting(self.detector[key], PARAMETERS[key][1])
+            for key in _corrected(self.detector)
+        }
+        return settings | {f"geometry.{k}": self.senses[k].value for k in _corrected(self.senses)}
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "version": 1,
+            **{
+                key.removeprefix("offset."): _as_json(self.detector[key], unit)
+                for key, (_, unit) in PARAMETERS.items()
+            },
+            **{key: asdict(sense) for key, sense in self.senses.items()},
+            "source_to_axis": self.source_to_axis,
+            "motion": asdict(self.motion),
+            "pairs": self.pairs,
+            "mismatch": self.mismatch,
+        }
+
+    def summary(self) -> list[tuple[str, str]]:
+        rows = [
+            (name, self._in_words(self.detector[key], unit))
+            for key, (name, unit) in PARAMETERS.items()
+        ]
+        agrees = self.distance.status == "confirmed"
+        distance = "as configured" if agrees else self._in_words(self.distance, "mm")
+        rows.append(("source to axis", distance))
+        for key, sense in self.senses.items():
+            words = {
+                "corrected": f"the other way: geometry.{key} must be {str(sense.value).lower()}",
+                "confirmed": "as configured",
+                "undetermined": "not determined; left as configured",
+            }
+            if not (self.circle and key == "reverse_travel"):
+                rows.append((f"sense of {SENSES[key][0]}", words[sense.status]))
+        words = {
+            "corrected": f"{self.motion.pixels or 0:.2f} px r.m.s.; corrected view by view",
+            "confirmed": "none to correct",
+            "undetermined": self._unknown,
+        }
+        mismatch = f"{100 * self.mismatch:.1f} % over {self.pairs} lines measured twice"
+        return [*rows, ("motion", words[self.motion.status]), ("mismatch", mismatch)]
+
+    def captions(self) -> list[str]:
+        """For the picture: before and, if anything is corrected, after."""
+        changes = [
+            f"{PARAMETERS[key][0]} {self.detector[key].value:z.2f} {PARAMETERS[key][1]}"
+            for key in _corrected(self.detector)
+        ]
+        changes += [f"{SENSES[key][0]} reversed" for key in _corrected(self.senses)]
+        if self.source_to_axis:
+            changes.append(f"source to axis {self.source_to_axis:.4g} mm")
+        if self.motion.status == "corrected":
+            changes.append("each view displaced")
+        if not changes:
+            return ["As configured: nothing is corrected"]
+        return ["Before: as configured", f"After: {', '.join(changes)}"]
+
+    @property
+    def _unknown(self) -> str:
+        return "not determined by this circle" if self.circle else "not determined"
+
+    def _in_words(self, finding: Finding, unit: str) -> str:
+        configured = f"{finding.configured:.5g} {unit}"
+        if finding.status == "undetermined":
+            return f"{self._unknown}; left at {configured}"
+        decimals = _decimals(finding)
+        estimate = f"{finding.estimate:z.{decimals}f} ± {finding.uncertainty:.{decimals}f} {unit}"
+        fate = "corrected from" if finding.status == "corrected" else "left at"
+        return f"{estimate}; {fate} {configured}"
+
+
+def setting(finding: Finding, unit: str) -> str:
+    if finding.status == "corrected":
+        return f"{finding.estimate:z.{_decimals(finding)}f} {unit}"
+    return f"{finding.configured:.9g} {unit}"
+
+
+def _corrected(findings: dict[str, Finding] | dict[str, Reversal]) -> list[str]:
+    return [key for key, finding in findings.items() if finding.status == "corrected"]
+
+
+def _decimals(finding: Finding) -> int:
+    """Enough for two figures of the uncertainty."""
+    return max(0, 1 - math.floor(math.log10(finding.uncertainty)))
+
+
+def _as_json(finding: Finding, unit: str) -> dict[str, Any]:
+    fields = {"value": finding.value, "unit": unit, **asdict(finding)}
+    if finding.status == "undetermined":
+        fields.update(estimate=None, uncertainty=None)
+    return fields

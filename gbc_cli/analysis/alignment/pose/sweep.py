@@ -1,0 +1,56 @@
+"""The first guess: every offset across the axis is tried, on small images."""
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
+from gbc_cli.analysis.conjugate.pairs import binned_positions
+
+# Of the detector's width, either way from its middle. Only a circle can use an offset detector.
+_REACH, _CIRCLE_REACH = 0.3, 0.5
+_FEWEST_LINES = 40
+
+
+def centred(mounting: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
+    """The pose with the axis in the middle of the image, where the most views face each other."""
+    middle = (mounting.shape[mounting.stored_across] - 1) / 2
+    return pose + (middle - mounting.axis(pose)) * _one_pixel(mounting, pose)
+
+
+def swept(
+    mounting: DetectorPoseModel,
+    pose: np.ndarray,
+    most_pairs: int,
+    binning: np.ndarray,
+    stack: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """The least mismatch at any offset, and that pose. `stack` holds every view, binned."""
+    pose, across = centred(mounting, pose), mounting.stored_across
+    pairs = mounting.facing(pose, most_pairs)[:most_pairs]
+    start, levels = binned_positions(mounting.positions(pose, pairs), binning), pairs.levels
+    step = _one_pixel(mounting, pose) * binning[across]
+    moved = binned_positions(mounting.positions(pose + step, pairs), binning) - start
+    reach = int((_CIRCLE_REACH if mounting.is_circle else _REACH) * stack.shape[1 + across])
+
+    def mismatch(steps: int) -> float:
+        positions = start + steps * moved
+        kept = np.all((positions >= 0) & (positions <= np.subtract(stack.shape[1:], 1)), (1, 2))
+        if kept.sum() < _FEWEST_LINES:
+            return np.inf
+        rows, columns = np.moveaxis(positions[kept], -1, 0)
+        values = map_coordinates(stack, [pairs.views[kept], rows, columns], order=1)
+        # Over the spread within a row: a strip that is narrow enough agrees with itself anywhere.
+        level = levels[kept]
+        means = np.bincount(level, values.mean(axis=1)) / np.maximum(np.bincount(level), 1)
+        spread = np.abs(values - means[level, None]).sum()
+        differences, floor = np.abs(np.diff(values)).sum(), 1e-4 * np.abs(values).sum() + 1e-30
+        return float((differences + floor) / (spread + floor))
+
+    best = min(sorted(range(-reach, reach + 1), key=abs), key=mismatch)
+    return mismatch(best), pose + best * step
+
+
+def _one_pixel(mounting: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
+    """The change of pose that moves the axis on by a stored pixel."""
+    millimetre = np.eye(len(pose))[mounting.across]
+    return millimetre / (mounting.axis(pose + millimetre) - mounting.axis(pose))

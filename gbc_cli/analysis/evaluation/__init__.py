@@ -1,0 +1,1 @@
+"""Errors against a reference, and noise and resolution without one, for `gbc evaluate`."""

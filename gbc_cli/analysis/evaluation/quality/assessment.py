@@ -1,0 +1,136 @@
+"""Noise and resolution from two halves of the views, and each view's mismatch."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gbc_cli.analysis.evaluation.quality.correlation import Correlation, shell_correlation
+from gbc_cli.analysis.evaluation.quality.mismatch import view_mismatch
+from gbc_cli.analysis.previews import PreviewReconstructor, Substitute
+from gbc_cli.analysis.reprojection import Model
+from gbc_cli.analysis.subsets import halves
+from gbc_cli.backends.sizes import image_bytes
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.jobs.engine import compute
+from gbc_cli.methods.base import Method
+from gbc_cli.scan.stream import Batches, Stream
+from gbc_cli.system import machine
+from gbc_cli.text.units import MEBIBYTE, format_bytes
+
+_THINNEST_PART = 32  # voxels
+_FINEST_MODEL = 144  # voxels across the sample, up to which the model has the tomogram's own
+_SURPLUS = 4  # times the sufficient views, for the model
+# What is tried until it fits in memory: whether the model may be that fine, its voxels across the
+# sample if not, and the voxels along a side of the part.
+_EFFORTS = ((True, 64, 96), (True, 64, 64), (False, 64, 64), (False, 48, 48), (False, 32, 32))
+_PART_BYTES = 56  # for each voxel of the part: the halves, their transforms and the shells
+_LEEWAY = 16 * MEBIBYTE
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    part: Grid  # where the noise and the correlation were measured
+    mean: np.ndarray  # of the halves
+    difference: np.ndarray  # scaled to the noise of the whole scan
+    noise: float
+    scatter: float  # the noise with the streaks of the halves
+    streaks_removed: bool  # from `difference` and `noise`
+    correlation: Correlation
+    mismatch: np.ndarray
+
+
+def assess(trials: PreviewReconstructor, grid: Grid, memory: int) -> Assessment:
+    """Of a tomogram on that grid, which must reach into the support."""
+    support = trials.whole.support
+    overview, shape = _affordable(trials, grid, memory)
+    coarse = compute(overview, trials.stream(overview))
+    model = Model(coarse, overview.grid, trials.sample, trials.backend)
+    part = _richest_part(coarse, overview.grid, grid, shape, support)
+    del coarse
+    mismatch = view_mismatch(trials, overview, model)
+
+    methods, scale = _halves(trials, part)
+    first, second = (compute(method, trials.stream(method)) for method in methods)
+    correlation = shell_correlation(first, second, part, support)
+    mean, difference, inside = (first + second) / 2, scale * (first - second), support.mask(part)
+    scatter = float(difference[inside].std())
+    if is_fine := overview.grid.spacing == part.spacing:
+        # Each half has streaks of its own, and what the model leaves unexplained has none.
+        first, second = (compute(half, _residuals(trials, half, model)) for half in methods)
+        difference = scale * (first - second)
+    noise = float(difference[inside].std())
+    return Assessment(part, mean, difference, noise, scatter, is_fine, correlation, mismatch)
+
+
+def _affordable(trials: PreviewReconstructor, grid: Grid, memory: int) -> tuple[Method, np.ndarray]:
+    """The method for the model, and the shape of the part."""
+    voxel, width = grid.spacing[0], 2 * trials.sample.radius
+    held = machine.resident_memory() + machine.COMPILER_MEMORY + _LEEWAY
+    frames = (2 * trials.batch + 8) * 4 * math.prod(trials.scan.views.shape)
+    images = (3 * trials.batch + 8) * image_bytes(trials.whole.sampling.detector)
+    for fine, across, side in _EFFORTS:
+        fine &= width <= _FINEST_MODEL * voxel
+        overview = trials.overview(voxel if fine else width / across, trials.views, _SURPLUS)
+        shape = np.clip(grid.shape, _THINNEST_PART, side)
+        shape = np.clip(trials.whole.support.extent // voxel, 2, shape).astype(int)
+        needs, model = overview.needs(overview.grid.shape[0], 2), 4 * overview.grid.size
+        modelling = needs.advancing + needs.advancing_host + 2 * needs.shared + model
+        halving = 1.3 * model + _PART_BYTES * shape.prod()
+        if (needed := held + frames + images + int(max(modelling, halving))) <= memory:
+            return overview, shape
+    raise InputError(
+        f"{format_bytes(memory)} of memory is too little to evaluate this scan; "
+        f"compute.memory: {machine.sufficient(needed)} would do"
+    )
+
+
+def _richest_part(
+    coarse: np.ndarray, box: Grid, grid: Grid, shape: np.ndarray, support: Support
+) -> Grid:
+    """The box of the tomogram's voxels with the most edges, since air has no resolution."""
+    from scipy.ndimage import uniform_filter
+
+    voxel, half = grid.spacing[0], shape * grid.spacing[0] / 2
+    lower = np.maximum(grid.lower, support.centre - support.extent / 2)
+    upper = np.minimum(grid.upper, support.centre + support.extent / 2)
+    middle = (lower + upper) / 2
+    play = np.maximum((upper - lower) / 2 - half, 0)
+
+    around = Grid.centred(np.ceil((play + half) / box.spacing) * 2, box.spacing, middle)
+    region = tuple(slice(max(axis.start, 0), axis.stop) for axis in box.slices_of(around))
+    edges = sum(np.abs(np.diff(coarse[region], axis=k, prepend=np.nan)) for k in range(3))
+    sides = np.maximum(2 * half // box.spacing, 1).astype(int)
+    richness = uniform_filter(np.nan_to_num(edges), sides, mode="constant")
+    best = np.unravel_index(richness.argmax(), richness.shape)
+    centre = np.array([box.axis(k)[region[k]][best[k]] for k in range(3)])
+    corner = np.clip(centre, middle - play, middle + play) - half
+    return Grid.from_corner(
+        shape, voxel, grid.lower + np.rint((corner - grid.lower) / voxel) * voxel
+    )
+
+
+def _halves(trials: PreviewReconstructor, part: Grid) -> tuple[list[Method], np.float32]:
+    """Their methods, and the factor from their difference to the noise of the whole scan."""
+    try:
+        methods = [
+            trials.method(part, half) for half in halves(trials.scan.views.source, trials.views)
+        ]
+    except InputError as error:
+        raise InputError(
+            f"the scan has too few views to be judged by its halves; in one of them, {error}"
+        ) from error
+    # A view's noise counts by the square of its weight.
+    whole, *parts = (np.square(each.sampling.views.area).sum() for each in (trials.whole, *methods))
+    return methods, np.float32(math.sqrt(whole / sum(parts)))
+
+
+def _residuals(trials: PreviewReconstructor, method: Method, model: Model) -> Stream:
+    def batches(label: str, views: np.ndarray) -> Batches:
+        for numbers, images in trials.stream(method)(label, views):
+            model.subtract(method.sampling, numbers, images)
+            yield numbers, images
+
+    return Substitute(trials.backend, batches)

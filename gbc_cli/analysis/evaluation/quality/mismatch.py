@@ -1,0 +1,60 @@
+"""How far each view is from the projection of a tomogram that the other views agree on."""
+
+import numpy as np
+
+from gbc_cli.analysis.conjugate.images import binned
+from gbc_cli.analysis.previews import PreviewReconstructor, enclosed_rows, measured_columns
+from gbc_cli.analysis.reprojection import Model
+from gbc_cli.methods.base import Method
+
+_BIN = 2  # pixels a side, of about a voxel each
+_PEERS = 33  # views of about the same height
+_STANDS_OUT = 1.5  # times the mismatch of the worse views, those at this quantile
+_WORSE = 0.75
+
+
+def view_mismatch(trials: PreviewReconstructor, method: Method, model: Model) -> np.ndarray:
+    """For every view, dropped or not: a root mean square of line integrals.
+
+    Beyond the ends of the support no tomogram is complete, so rows whose rays go there are ill
+    explained in all the views of one height. They are scaled down to the level of the others.
+    """
+    backend, sampling = trials.backend, method.sampling
+    views, columns = np.arange(len(sampling.views)), measured_columns(sampling)
+    rows = max(sampling.detector.shape[0] // _BIN, 1)
+    squares, signal = np.zeros((2, len(views), rows), np.float32)
+    for numbers, images in trials.stream(method)("comparing the views", views):
+        signal[numbers] = _row_squares(backend.download(images[:, :, columns]))
+        model.subtract(sampling, numbers, images)
+        squares[numbers] = _row_squares(backend.download(images[:, :, columns]))
+
+    usual = _usual(squares, sampling.views.source[:, 2], trials.views)
+    enclosed = enclosed_rows(sampling, trials.sample, views)[:, : _BIN * rows : _BIN]
+    weights = (signal * enclosed)[trials.views]
+    level = np.average(usual[trials.views], weights=weights if weights.any() else None)
+    squares *= np.divide(level, usual, out=np.ones_like(usual), where=(usual > level) & ~enclosed)
+    whole = _row_squares(sampling.weights[None, :, columns]).sum()
+    return np.asarray(np.sqrt(squares.sum(axis=1, dtype=float) / whole))
+
+
+def standing_out(mismatch: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """Of those views, the worst first."""
+    worst = views[np.argsort(-mismatch[views], kind="stable")]
+    return worst[mismatch[worst] > _STANDS_OUT * np.quantile(mismatch[views], _WORSE)]
+
+
+def _row_squares(images: np.ndarray) -> np.ndarray:
+    """[view, row], after binning."""
+    return np.asarray(np.square(binned(images, np.minimum(images.shape[1:], _BIN))).sum(axis=2))
+
+
+def _usual(squares: np.ndarray, heights: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """For each view and row, the median among the usable views of about its height."""
+    groups = np.array_split(usable[np.argsort(heights[usable])], max(len(usable) // _PEERS, 1))
+    levels = [np.median(heights[group]) for group in groups]
+    medians = np.array([np.median(squares[group], axis=0) for group in groups])
+    if len(groups) > 1:  # the trend goes on for half a group at each end
+        first, last = medians[[0, -1]] ** 1.5 / np.sqrt(medians[[1, -2]] + 1e-30)
+        levels = [heights[usable].min(), *levels, heights[usable].max()]
+        medians = np.vstack([first, medians, last])
+    return np.stack([np.interp(heights, levels, row) for row in medians.T], axis=1)

@@ -1,0 +1,92 @@
+"""A scan's assessment, as that of the tomogram that was made from it."""
+
+import logging
+
+import numpy as np
+
+from gbc_cli.analysis.evaluation.quality.assessment import Assessment, assess
+from gbc_cli.analysis.evaluation.quality.correlation import THRESHOLD
+from gbc_cli.analysis.evaluation.quality.mismatch import standing_out
+from gbc_cli.analysis.evaluation.results import Quality
+from gbc_cli.analysis.previews import PreviewReconstructor
+from gbc_cli.errors import InputError
+from gbc_cli.figures.quality import QualityPlot
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.io.tomograms import Tomogram
+
+log = logging.getLogger(__name__)
+
+# How far a tomogram may be from the mean of the halves: in their scatter, and in their values.
+_SCATTERS, _SHARE = 2.0, 0.05
+
+
+def judge(
+    tomogram: Tomogram, trials: PreviewReconstructor, memory: int, *, refined: bool
+) -> tuple[Quality, QualityPlot]:
+    grid, support = tomogram.grid, trials.whole.support
+    if grid is None:
+        raise InputError(
+            f"{tomogram.path} does not say where its voxels are, so it cannot be judged by its "
+            "scan; reconstruct it again, or compare it with a file through evaluation.reference"
+        )
+    nearest = Grid.centred((1, 1, 1), grid.spacing, np.clip(support.centre, grid.lower, grid.upper))
+    if not support.mask(nearest).all():
+        raise InputError(f"{tomogram.path} lies outside the support of this config's scan")
+
+    found = assess(trials, grid, memory)
+    _check_origin(tomogram, grid, found, support)
+    frames, correlation, middle = trials.scan.numbers, found.correlation, len(found.mean) // 2
+    outliers = standing_out(found.mismatch, trials.views)
+    dropped = np.setdiff1d(np.arange(len(frames)), trials.views)
+    quality = Quality(
+        tomogram=tomogram.path,
+        part=found.part,
+        noise=found.noise,
+        streaks_removed=found.streaks_removed,
+        resolution=correlation.resolution,
+        correlation={
+            "frequency": correlation.frequencies.tolist(),
+            "value": correlation.values.tolist(),
+        },
+        frames=frames.tolist(),
+        mismatch=[float(f"{value:.4g}") for value in found.mismatch],
+        outliers=frames[outliers].tolist(),
+        dropped=frames[dropped].tolist(),
+        refined=refined,
+    )
+    plot = QualityPlot(
+        part=found.part,
+        image=found.mean[middle].copy(),
+        noise=found.difference[middle].copy(),
+        frequencies=correlation.frequencies,
+        correlations=correlation.values,
+        threshold=THRESHOLD,
+        resolution=quality.resolution,
+        frames=frames,
+        mismatch=found.mismatch,
+        outliers=outliers,
+        dropped=dropped,
+    )
+    return quality, plot
+
+
+def _check_origin(tomogram: Tomogram, grid: Grid, found: Assessment, support: Support) -> None:
+    """The figures come from the scan, and say nothing of a tomogram that does not."""
+    lower, upper = (
+        np.maximum(grid.lower, found.part.lower),
+        np.minimum(grid.upper, found.part.upper),
+    )
+    common = Grid.from_corner(np.rint((upper - lower) / grid.spacing), grid.spacing, lower)
+    (z, y, x), inside = grid.slices_of(common), support.mask(common)
+    if not inside.any():
+        return
+    stored = np.array([tomogram.read(n, n + 1)[0, y, x].copy() for n in range(z.start, z.stop)])
+    expected = found.mean[found.part.slices_of(common)][inside]
+    departure, size = (np.sqrt(np.mean(v**2)) for v in (stored[inside] - expected, expected))
+    if not departure <= _SCATTERS * found.scatter + _SHARE * size:
+        log.warning(
+            "%s is not what this config makes of the scan (it differs by %.3g /mm), so these "
+            "figures are not its own; run gbc reconstruct --overwrite",
+            *(tomogram.path.name, departure),
+        )

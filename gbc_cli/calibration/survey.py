@@ -1,0 +1,141 @@
+"""A quick look at every frame, through a thin band of its rows."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from gbc_cli.backends.correction import LARGEST_LINE_INTEGRAL, FlatField
+from gbc_cli.calibration.flats import read_rows
+from gbc_cli.io.frames import Frames, is_encoded
+from gbc_cli.scan.readers import ReaderPool
+from gbc_cli.system.progress import progress
+
+BATCH_PIXELS = 1 << 19
+BAND_ROWS = 4
+DRIFT_BAND_ROWS = 64  # the noise of the air's level goes into every pixel of the view
+_STRETCHES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """For each view, in transmission or, without a flat field, in line integrals."""
+
+    valid: np.ndarray  # the share of the band that is neither NaN nor saturated
+    mean: np.ndarray  # of the band
+    peak: np.ndarray  # the highest mean of a sixteenth of the band
+    # These are (views, 2): medians at the two sides that are parallel to the rotation axis.
+    edge: np.ndarray  # the outermost pixels
+    margin: np.ndarray  # the outer fiftieth of the width
+    inside: np.ndarray  # the pixels just within the margin
+
+    def over(self, beam: float) -> Self:
+        """As if the flats had been this many times as bright."""
+        names = (each.name for each in fields(self) if each.name != "valid")
+        return replace(self, **{name: getattr(self, name) / beam for name in names})
+
+
+def survey(
+    frames: Frames, field: FlatField | None, sideways: bool, band_rows: int, workers: ReaderPool
+) -> Survey:
+    """`sideways` says that the rotation axis runs along the rows of the image."""
+    count, rows, columns = frames.shape
+    across = rows if sideways else columns
+    depth = min(max(across // 50, 2) + 1, across)  # the margin, and one more
+    bands = [_middle(rows, band_rows)]
+    if sideways:
+        bands += [slice(0, depth), slice(rows - depth, rows)]
+    size = BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands))
+    size = min(max(size, 4 * workers.threads), -(-count // workers.ranks))
+    batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+    def look_at(views: range) -> tuple[np.ndarray, ...]:
+        band, *ends = normalised(frames, field, views, bands, workers)
+        if sideways:
+            along = _middle(columns, band_rows)
+            low, high = (end[..., along].swapaxes(1, 2) for end in ends)
+        else:
+            low, high = band[..., :depth], band[..., -depth:]
+        sides = np.stack([low, high[..., ::-1]], axis=1)  # the last axis runs inwards
+        strips = sides[..., :1], sides[..., : max(depth - 1, 1)], sides[..., -1:]
+        stretches = np.array_split(band, min(_STRETCHES, columns), axis=2)
+        peak = np.max([valid_mean(each.reshape(len(views), -1))[1] for each in stretches], axis=0)
+        advance(len(views))
+        return *valid_mean(band.reshape(len(views), -1)), peak, *map(_median, strips)
+
+    with progress("surveying", sum(map(len, workers.own(batches)))) as advance:
+        return Survey(*map(np.concatenate, zip(*workers.map(look_at, batches), strict=True)))
+
+
+def sample_rows(frames: Frames, sideways: bool, workers: ReaderPool | None = None) -> np.ndarray:
+    """Stored values along lines that cross the rotation axis, from views all through the scan."""
+    count, rows, columns = frames.shape
+    picks = np.linspace(0, count - 1, min(count, 12 if sideways else 48)).astype(int)
+    band = slice(0, rows) if sideways else _middle(rows, BAND_ROWS)
+    shape = (min(columns, BAND_ROWS), rows) if sideways else (band.stop - band.start, columns)
+    lines = np.empty((len(picks), *shape), np.float32)
+
+    def read(place: int) -> None:
+        image = read_rows(frames, int(picks[place]), band)
+        lines[place] = image[:, _middle(columns, BAND_ROWS)].T if sideways else image
+
+    (workers or ReaderPool()).spread(read, len(picks))
+    return lines.reshape(-1, shape[1])
+
+
+def normalised(
+    frames: Frames, field: FlatField | None, views: range, bands: list[slice], workers: ReaderPool
+) -> list[np.ndarray]:
+    """Bands of rows of some views as transmission or line integrals; NaN where they say nothing."""
+    columns = frames.shape[2]
+    found = [np.empty((len(views), rows.stop - rows.start, columns), np.float32) for rows in bands]
+
+    def read(place: int) -> None:
+        view = views[place]
+        whole = read_rows(frames, view) if len(bands) > 1 and is_encoded(frames) else None
+        for values, rows in zip(found, bands, strict=True):
+            if whole is None:
+                frames.read(view, rows, values[place])
+            else:
+                values[place] = whole[rows]
+
+    workers.spread(read, len(views))
+    with np.errstate(all="ignore"):
+        for values, rows in zip(found, bands, strict=True):
+            if field is not None:
+                _flatten(values, field, views, rows)
+            values[np.abs(values) > LARGEST_LINE_INTEGRAL] = np.nan
+    return found
+
+
+def _flatten(counts: np.ndarray, field: FlatField, views: range, rows: slice) -> None:
+    dark, part = field.dark[rows], slice(views.start, views.stop)
+    earlier = 0 if field.earlier is None else field.earlier[part]
+    first, second = field.flats[earlier, rows], field.flats[earlier + 1, rows]
+    weights = field.blend[part, :, None, None]
+    # Where the open beam saturates too, a saturated pixel is only air.
+    counts[(counts >= field.saturation) & (dark + first < 0.99 * field.saturation)] = np.nan
+    counts -= dark
+    counts /= weights[:, 0] * first + weights[:, 1] * second
+
+
+def valid_mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the share that is not NaN, and its mean or else 0."""
+    valid, total = np.full(len(values), values.shape[1]), values.sum(axis=1)
+    spoilt = np.isnan(total)
+    valid[spoilt] -= np.isnan(values[spoilt]).sum(axis=1)
+    total[spoilt] = np.nansum(values[spoilt], axis=1)
+    return valid / values.shape[1], total / np.maximum(valid, 1)
+
+
+def _median(strips: np.ndarray) -> np.ndarray:
+    """Over the last two axes and without NaN, as np.nanmedian but faster and silent."""
+    ordered = np.sort(strips.reshape(*strips.shape[:2], -1))
+    valid = np.isfinite(ordered).sum(axis=-1, keepdims=True)
+    middle = np.concatenate([np.maximum(valid - 1, 0) // 2, valid // 2], axis=-1)
+    return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
+
+
+def _middle(length: int, size: int) -> slice:
+    start = max((length - size) // 2, 0)
+    return slice(start, min(start + size, length))

@@ -1,0 +1,72 @@
+"""What the files of a scan hold and state, before the config has its say."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from gbc_cli.config.projections import Values
+from gbc_cli.errors import InputError
+from gbc_cli.io.frames import Frames, Selection
+from gbc_cli.io.projections.series import Order
+from gbc_cli.io.projections.stated import AmbiguousMetadata, StatedGeometry
+
+SIMULATION_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class RawDataset:
+    """No file is held open until a frame is read."""
+
+    frames: Frames
+    files: tuple[Path, ...]
+    values: Values | None = None
+    simulated: bool = False  # by `gbc simulate`
+    flats: Frames | None = None
+    flats_after: Frames | None = None
+    darks: Frames | None = None
+    beside: dict[str, Path] = field(default_factory=dict)  # any of those three in other files
+    has_views: bool = True  # false for a file of flats and darks alone
+    flat_times: np.ndarray | None = None  # of flats among the projections, as in `Measurements`
+    # For each frame of "frames", "flats", "flats_after" or "darks": its exposure time, and the
+    # strength of the beam in a unit of the file's own.
+    seconds: dict[str, np.ndarray] = field(default_factory=dict)
+    beam: dict[str, np.ndarray] = field(default_factory=dict)
+    open_beam: float | None = None
+    dark_level: float = 0.0
+    saturation: float | None = None
+    mask: np.ndarray | None = None  # the pixels that are known to be bad
+    missing: float | None = None  # the value of a pixel that was not measured
+    white_is_zero: bool = False
+    geometry: StatedGeometry = field(default_factory=StatedGeometry)
+    trajectory_height: float | None = None  # that `gbc simulate` chose, if not the usual default
+    order: Order = field(default_factory=Order)
+    unwritten: np.ndarray | None = None  # which frames the file has room for but does not hold
+    # Of a volume: the step along each axis in millimetres, negative where the index runs against
+    # the coordinate, and the unit of the values.
+    spacing: tuple[float, ...] | AmbiguousMetadata | None = None
+    value_unit: str = ""
+
+    def written(self, indices: np.ndarray) -> np.ndarray:
+        return indices if self.unwritten is None else indices[~self.unwritten[indices]]
+
+    def taken(self, indices: np.ndarray) -> Selection | None:
+        return Selection(self.frames, indices) if indices.size else None
+
+
+def flat_sets(times: np.ndarray, views: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Which flats are `flats_after`, and the times of all if some lie among the views."""
+    if np.any((times > 0) & (times < views - 1)) and np.ptp(times) > 0:
+        return np.zeros(len(times), bool), times
+    return times > times.min(initial=np.inf), None
+
+
+def simulated_values(path: Path, version: object, values: object) -> Values | None:
+    """What a scan from `gbc simulate` says that it holds."""
+    if version != SIMULATION_FORMAT:
+        raise InputError(
+            f"{path} has format version {version}, and this gbc reads version "
+            f"{SIMULATION_FORMAT}; upgrade gbc-cli"
+        )
+    return next((known for known in get_args(Values) if known == values), None)

@@ -1,0 +1,114 @@
+"""What a maker's module makes of a scanner's file: commented keys, and perhaps a file of views."""
+
+import glob
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from gbc_cli.config.template import Entry
+from gbc_cli.errors import InputError
+from gbc_cli.io.projections.formats import open_frames
+
+ALIGN = "gbc align finds it from the frames."
+# The sign of the source's angle, by where the side of the sample nearest the source moves to.
+TO_LOWER_COLUMNS, TO_HIGHER_COLUMNS = 1, -1
+
+
+@dataclass
+class ImportedConfig:
+    maker: str
+    frames: Path  # a glob
+    shape: tuple[int, int]
+    views: int
+    entries: list[Entry] = field(default_factory=list)
+    angles: np.ndarray | None = None  # of the source, in radians, if they need a table
+    vectors: np.ndarray | None = None
+    cautions: list[str] = field(default_factory=list)
+
+    def set(self, key: str, value: object, comment: str = "") -> None:
+        self.entries.append(Entry(key, value, comment))
+
+    def suggest(self, key: str, value: object, comment: str) -> None:
+        """A key that stays commented out, because its sign is not established."""
+        self.entries.append(Entry(key, value, comment, active=False))
+
+    def leave_to_align(self, key: str, stated: str) -> None:
+        comment = f"The scanner states {stated}, whose sign is not established. {ALIGN}"
+        self.suggest(f"geometry.detector.{key}", 0, comment)
+        self.cautions.append(f"{stated} is not applied, as its sign is unknown; run gbc align")
+
+    def scanner(self, to_axis: float, to_detector: float, pitch: tuple[float, float]) -> None:
+        if to_detector < to_axis:
+            raise InputError(
+                f"the {self.maker} file puts the detector at {to_detector:g} mm from the source, "
+                f"nearer than the axis at {to_axis:g} mm"
+            )
+        self.set("geometry.source_to_axis", mm(to_axis))
+        self.set("geometry.source_to_detector", mm(to_detector))
+        sizes = [mm(length) for length in pitch]
+        self.set("geometry.detector.pixel_size", sizes[0] if sizes[0] == sizes[1] else sizes)
+
+    def circle(self, start: float, step: float, comment: str) -> None:
+        """The source's angles, in degrees."""
+        if not 0 < abs(step) <= 90:
+            raise InputError(f"the {self.maker} file has a step of {abs(step):g}° between views")
+        self.set("geometry.trajectory.kind", "circle")
+        self.set("geometry.trajectory.views", self.views)
+        if start:
+            self.set("geometry.trajectory.start_angle", deg(start))
+        self.set("geometry.trajectory.angle_step", deg(step), comment)
+
+    def white(self, level: float | None, comment: str = "") -> None:
+        if level:
+            self.set("projections.open_beam", round(level), comment)
+            return
+        frame = first_frame(self.frames)
+        if frame is not None and (bright := float(np.nanquantile(frame, 0.99))) > 0:
+            guess, origin = float(f"{bright:.4g}"), "the brightest part of the first frame"
+        else:
+            guess, origin = 60_000, "a placeholder"
+        self.set("projections.open_beam", guess, f"The scanner states no level; this is {origin}.")
+        self.set(
+            "corrections.drift",
+            True,
+            "Takes the open beam from the air at the sides of each frame. If the sample covers "
+            "both sides, remove this and set projections.open_beam to the counts of air.",
+        )
+
+
+def numbered(folder: Path, prefix: str, digits: int, count: int, suffix: str = ".tif") -> Path:
+    """A glob for the frames alone: other images share their folder."""
+    longer = "*" * (count + 1 >= 10**digits)
+    pattern = f"{glob.escape(prefix)}{'[0-9]' * digits}{longer}"
+    spellings = (suffix, ".tiff", ".TIF", ".TIFF")
+    return folder / (
+        pattern + next((s for s in spellings if any(folder.glob(pattern + s))), suffix)
+    )
+
+
+def first_frame(frames: Path) -> np.ndarray | None:
+    if (path := min(frames.parent.glob(frames.name), default=None)) is None:
+        return None
+    with closing(open_frames(path)) as stack:
+        frame = np.empty(stack.shape[1:], stack.dtype)
+        stack.read(0, slice(0, len(frame)), frame)
+    return frame
+
+
+def undescribable(path: Path, kind: str, instead: str = "") -> InputError:
+    instead = instead or "Give its views in geometry.vectors, if you know them"
+    return InputError(f"{path} is of {kind}, which gbc init cannot describe. {instead}")
+
+
+def mm(length: float) -> str:
+    return f"{length + 0.0:.10g} mm"
+
+
+def deg(degrees: float) -> str:
+    return f"{degrees + 0.0:.12g} deg"
+
+
+def px(pixels: float) -> str:
+    return f"{round(pixels, 4) + 0.0:.10g} px"

@@ -1,0 +1,1 @@
+"""Cooperation between threads and between MPI ranks."""

@@ -1,1 +1,0 @@
-"""From what a detector stores to line integrals."""

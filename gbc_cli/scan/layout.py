@@ -1,0 +1,70 @@
+"""What the geometry says of how the frames should look."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.circle import fit_circle
+from gbc_cli.geometry.classification import TrajectoryKind
+from gbc_cli.geometry.redundancy import CENTRED, share_lines
+from gbc_cli.geometry.round import fit_round
+from gbc_cli.geometry.views import Views
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The *sides* of an image are parallel to the rotation axis. That of pixel 0 comes first."""
+
+    heights: np.ndarray  # of the sources
+    sideways: bool = False  # the axis runs along the rows
+    circle: bool = False
+    # (2,): how far from the axis the rays of each side pass, in mm. Unknown without a geometry.
+    reach: np.ndarray | None = None
+    inner_side: int | None = None  # that of an offset detector, which is meant to be in shadow
+    # (2,): the pixel on the axis in the first and in the last line across it, if that is known.
+    axis: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, views: Views, trajectory: TrajectoryKind) -> Self:
+        u, v = (np.abs(step[:, 2]) / np.linalg.norm(step, axis=1) for step in (views.u, views.v))
+        sideways, heights = bool(u.mean() > v.mean()), views.source[:, 2]
+
+        outward = views.source[:, :2] - fit_round(views.source[:, :2])[0]
+        upright = views.transposed() if sideways else views
+        rows, columns = upright.shape
+        across = outward[:, ::-1] * [1, -1]
+
+        def rays(*pixels: tuple[float, float]) -> np.ndarray:
+            return np.stack([(upright.position(*at) - views.source)[:, :2] for at in pixels])
+
+        ends = rays(((rows - 1) / 2, -0.5), ((rows - 1) / 2, columns - 0.5))
+        passing = np.vecdot(ends, across) / np.linalg.norm(ends, axis=-1)
+        reach = np.median(passing * np.sign(passing[1] - passing[0]), axis=1) * [-1, 1]
+        axis = -np.vecdot(rays((0, 0), (rows - 1, 0)), across) / np.vecdot(upright.u[:, :2], across)
+
+        circle = trajectory == TrajectoryKind.CIRCLE
+        inner_side = int(reach.argmin()) if circle and _is_offset(views) else None
+        return cls(heights, sideways, circle, reach, inner_side, np.median(axis, axis=1))
+
+    @property
+    def outer_sides(self) -> np.ndarray:
+        """(2,), bool: those past which nothing is measured."""
+        return np.arange(2) != self.inner_side
+
+    def air_sides(self, sample_diameter: float | None) -> np.ndarray:
+        """(2,), bool: those that the sample's shadow should not reach."""
+        if self.reach is None or sample_diameter is None:
+            return self.outer_sides
+        return self.outer_sides & (self.reach >= sample_diameter / 2)
+
+
+def _is_offset(views: Views) -> bool:
+    """Whether FDK takes what one side of the detector misses from the opposite views."""
+    with suppress(InputError):  # which the method reports
+        circle = fit_circle(views)
+        holes = share_lines(circle, np.ones(len(views), bool)).holes
+        return not len(holes) and circle.short_side < CENTRED * circle.long_side
+    return False

@@ -1,0 +1,157 @@
+"""What a file states of its geometry beyond the stage's log: each is used, or refused by name."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gbc_cli.config.geometry import Geometry
+from gbc_cli.config.projections import Projections
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.views import Views
+from gbc_cli.io.projections.stated import Moves, Pitch, Placement, StatedGeometry, settled
+from gbc_cli.scan.description import ScanDescription
+
+_NEGLIGIBLE = 0.1  # pixels
+_PITCHES_AGREE = 0.06  # which leaves room for a source distance that gbc align has corrected
+_PIXEL_SIZE = "geometry.detector.pixel_size"
+
+
+def flips(settings: Projections, stated: StatedGeometry) -> tuple[bool, bool]:
+    """Of the stored rows and columns."""
+    return (
+        stated.flip_rows if settings.flip_rows is None else settings.flip_rows,
+        stated.flip_columns if settings.flip_columns is None else settings.flip_columns,
+    )
+
+
+def pitch(described: ScanDescription, stated: StatedGeometry, magnification: float) -> Pitch:
+    """At the detector, of the described image."""
+    if given := described.geometry.detector.pixel_size:
+        return given
+    own = settled(stated.pitch)
+    if stated.pitch_at_sample:
+        field, (row, column) = stated.pitch_at_sample
+        implied = (row * magnification, column * magnification)
+        if own and not np.allclose(own, implied, rtol=_PITCHES_AGREE):
+            raise InputError(
+                f"{field} gives the pixel's size at the sample, which makes it {implied[1]:.6g} mm "
+                f"at the detector; but the detector's own field says {own[1]:.6g} mm. Give the "
+                f"size at the detector as {_PIXEL_SIZE}"
+            )
+        own = own or implied
+    if not own:
+        raise InputError(f"{_PIXEL_SIZE} is needed: no file states it")
+    return own[::-1] if described.projections.transpose else own
+
+
+def check_settled(described: ScanDescription, stated: StatedGeometry) -> None:
+    """A key settles a field by being there, even with the value 0."""
+    settings, detector = described.projections, described.geometry.detector
+    if stated.turned and not {"flip_rows", "flip_columns", "transpose"} & settings.model_fields_set:
+        raise InputError(
+            f"{stated.turned}; say how the stored image turns upright with projections.transpose, "
+            "flip_rows and flip_columns"
+        )
+    if stated.tilted and not {"roll", "pitch", "yaw"} & detector.model_fields_set:
+        raise InputError(
+            f"{stated.tilted} may tilt the detector or the axis; give geometry.detector.roll, "
+            "pitch and yaw (0 will do before gbc align), or geometry.vectors"
+        )
+    for each in stated.off_centre:
+        key = "horizontal" if each.axis != settings.transpose else "vertical"
+        if key not in detector.offset.model_fields_set:
+            sign = (-1) ** ((key == "horizontal") + flips(settings, stated)[each.axis])
+            values = ", ".join(f"{sign * ray:.6g} px {how}" for how, ray in each.readings.items())
+            raise InputError(
+                f"{each.field} puts the detector off centre, in a way that the format leaves open. "
+                f"Set geometry.detector.offset.{key}: {values or 'the true offset'}, or 0 before "
+                "gbc align"
+            )
+
+
+def moved(views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.ndarray) -> Views:
+    """The stored views, with the sample's sideways travel and the shifts of the images."""
+    radii = np.hypot(*views.source[:, :2].T)[:, None]
+    if stated.translations and geometry.translations != "ignore":
+        travel = _pairs(stated.translations, numbers)
+        voxel = min(views.pitch) * radii[0, 0] / np.linalg.norm(views.centre[0] - views.source[0])
+        if geometry.translations:
+            beam = -views.source * [1, 1, 0] / radii
+            if geometry.translations == "over_rotation":
+                beam = np.array([0.0, 1, 0])  # as at the angle 0
+            shift = travel[:, :1] * np.cross(beam, [0, 0, 1]) + travel[:, 1:] * beam
+            views = replace(views, source=views.source - shift, centre=views.centre - shift)
+        elif np.ptp(travel, axis=0).max() > 2 * _NEGLIGIBLE * voxel:
+            raise InputError(
+                f"the sample moves sideways by {np.ptp(travel, axis=0).max():.3g} mm, says "
+                f"{stated.translations.field}. Set geometry.translations: under_rotation if that "
+                "stage carries the rotation stage, over_rotation if it turns with the sample, or "
+                "ignore if it only keeps the sample on the axis. If it is the lift, give its "
+                "heights in a geometry.table and set ignore"
+            )
+    if stated.shifts and geometry.image_shifts != "ignore":
+        shifts = _pairs(stated.shifts, numbers)
+        if geometry.image_shifts:
+            shifts = shifts if geometry.image_shifts == "of_object" else -shifts
+            centre = views.centre - shifts[:, :1] * views.u - shifts[:, 1:] * views.v
+            views = replace(views, centre=centre)
+        elif np.abs(shifts).max() > _NEGLIGIBLE:
+            raise InputError(
+                f"the images have shifts of up to {np.abs(shifts).max():.3g} px, in "
+                f"{stated.shifts.field}. Set geometry.image_shifts: of_object if the object lies "
+                "that many columns and rows further on, to_apply if they would move it back, or "
+                "ignore if the images or the stage are corrected already"
+            )
+    return views
+
+
+def _pairs(moves: Moves, numbers: np.ndarray) -> np.ndarray:
+    pairs = settled(moves.pairs)
+    if 1 < len(pairs) <= numbers.max():
+        raise InputError(f"{moves.field} has {len(pairs)} values, fewer than the projections")
+    pairs = pairs[numbers % len(pairs)]
+    if not np.isfinite(pairs).all():
+        raise InputError(f"{moves.field} lacks the values of some projections")
+    return pairs
+
+
+def on_rtk_detector(detector: Views, described: ScanDescription, stated: StatedGeometry) -> Views:
+    """The XML gives the detector's origin and axes, and the image says where it lies on them."""
+    settings, given = described.projections, described.geometry.detector.pixel_size
+    if (stated.flip_rows, settings.flip_rows) == (True, None):
+        raise InputError(
+            f"{settings.path} has a bottom-up orientation, which ITK turns over as it reads; set "
+            "projections.flip_rows: true if the XML was made for that, or else false"
+        )
+    image = stated.placement or Placement((0, 0), (0, 0), (1, 0, 0, 1))
+    own = settled(image.pitch)
+    own = own[::-1] if settings.transpose else own
+    row, column = given or (own if stated.placement else pitch(described, stated, 1))
+    axes, directions = (
+        np.stack([detector.u, detector.v], axis=1),
+        np.reshape(image.directions, (2, 2)),
+    )
+    half = (np.array(detector.shape[::-1]) - 1) / 2
+    middles = {
+        "first_pixel": image.origin + half * (column, row) @ directions,
+        "middle": image.origin + half * own[::-1] @ directions,
+    }
+    ray = np.median(np.matvec(axes, detector.source - detector.centre), axis=0)
+    kept = described.geometry.rtk_origin or _likelier(middles, ray, min(row, column))
+    if kept is None:
+        raise InputError(
+            f"{settings.path} does not say where it lies on RTK's detector at this pixel size. Set "
+            "geometry.rtk_origin: first_pixel if that stays at the file's origin, as in ITK, or "
+            "middle if the middle of the image does"
+        )
+    across, down = directions
+    centre = detector.centre + middles[kept] @ axes
+    return replace(detector, centre=centre, u=column * across @ axes, v=row * down @ axes)
+
+
+def _likelier(middles: dict[str, np.ndarray], ray: np.ndarray, pixel: float) -> str | None:
+    """The one that leaves the central ray by far the nearer to the middle of the image."""
+    near, far = sorted(middles, key=lambda name: float(np.linalg.norm(middles[name] - ray)))
+    is_clear = np.linalg.norm(middles[near] - ray) < 0.35 * np.linalg.norm(middles[far] - ray)
+    same = np.linalg.norm(middles[near] - middles[far]) < _NEGLIGIBLE * pixel
+    return near if is_clear or same else None

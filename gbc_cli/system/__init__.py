@@ -1,0 +1,1 @@
+"""The machine's limits, the cache, and reporting progress and warnings."""
