@@ -25,7 +25,7 @@ def convolve_rows(
     out: np.ndarray,
 ) -> None:
     """As `Backend.convolve_rows`, whose arrays it takes."""
-    bits = (len(taps) - 1).bit_length()
+    bits = max(1, (len(taps) - 1).bit_length())  # `_multiply` takes two elements at a time
     index = np.arange(1 << bits)
     # The forward transform leaves its result in bit-reversed order, and the inverse expects that.
     reverse = index.reshape((2,) * bits).T.ravel()
