@@ -11,8 +11,8 @@ from gbc_cli.calibration.field import flat_field, flats_held
 from gbc_cli.calibration.survey import BAND_ROWS, DRIFT_BAND_ROWS, Survey, sample_rows, survey
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.layout import Layout
 from gbc_cli.scan.base import Measurements, Scan
-from gbc_cli.scan.layout import Layout
 from gbc_cli.scan.readers import ReaderPool
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from gbc_cli.backends.reference.correct import correct
 from gbc_cli.calibration.flats import read_rows
 from gbc_cli.calibration.survey import Survey, normalised, valid_mean
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.layout import Layout
 from gbc_cli.io.frames import Frames
-from gbc_cli.scan.layout import Layout
 from gbc_cli.scan.readers import ReaderPool
 from gbc_cli.scan.wrapping import refuse_overflow
 

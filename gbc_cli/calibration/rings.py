@@ -14,8 +14,8 @@ from scipy import linalg, ndimage
 from gbc_cli.backends.correction import Correction
 from gbc_cli.backends.cpu.correct import correct
 from gbc_cli.calibration.flats import read_rows
+from gbc_cli.geometry.layout import Layout
 from gbc_cli.io.frames import Frames
-from gbc_cli.scan.layout import Layout
 from gbc_cli.scan.readers import ReaderPool
 from gbc_cli.system.progress import progress
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gbc_cli.calibration.survey import Survey
 from gbc_cli.errors import InputError
-from gbc_cli.scan.layout import Layout
+from gbc_cli.geometry.layout import Layout
 
 
 def no_open_beam(lines: np.ndarray, layout: Layout) -> InputError:

@@ -15,6 +15,7 @@ from gbc_cli.commands.method import allotted, calibrated
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.config.reconstruction import Compute, Reconstruction
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.layout import Layout
 from gbc_cli.jobs.crew import Crew
 from gbc_cli.jobs.engine import filling
 from gbc_cli.jobs.identity import identify
@@ -22,7 +23,6 @@ from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.parallel.mpi import open_communicator
 from gbc_cli.scan.arrays import wrap_arrays
 from gbc_cli.scan.base import Scan
-from gbc_cli.scan.layout import Layout
 from gbc_cli.scan.stream import Stream
 
 

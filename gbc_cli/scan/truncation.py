@@ -16,12 +16,12 @@ from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.ideal import IdealDetector
+from gbc_cli.geometry.layout import Layout
 from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.base import Method, Needs, Rows
 from gbc_cli.methods.choice import choose_method
 from gbc_cli.methods.sampling import Sampling
-from gbc_cli.scan.layout import Layout
 
 _MATCHED = 4  # columns at each end of a row
 _WIDEST_RAY = math.radians(70)  # from the central one
