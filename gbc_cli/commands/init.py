@@ -9,10 +9,10 @@ import numpy as np
 
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.config.syntax import parse_yaml
-from gbc_cli.config.template import Entry, commented, example_text, template
+from gbc_cli.config.template import Entry, example_text, format_entries, full_template
 from gbc_cli.errors import InputError
 from gbc_cli.io.keeping import keeping_output, set_aside
-from gbc_cli.io.scanners.imported import ImportedConfig, first_frame
+from gbc_cli.io.scanners.imported import ImportedConfig, read_first_frame
 from gbc_cli.io.scanners.makers import read_scanner
 from gbc_cli.io.tables import write_stage_table, write_vectors
 from gbc_cli.text.files import write_text
@@ -37,49 +37,50 @@ def init(
     scanner_file: Path | None = None,
     overwrite: bool = False,
 ) -> Rows:
+    """Write a config at `path`, and return the rows of a summary."""
     if example is not None and scanner_file:
         raise InputError("give only one of --example and --from")
-    text = template() if example is None else example_text(example)
+    text = full_template() if example is None else example_text(example)
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file, such as {path / 'scan.yaml'}")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass --overwrite to replace it")
     rows: Rows = []
     if scanner_file:
-        text, rows = _from_scanner(scanner_file, path, overwrite)
+        text, rows = _import_scanner(scanner_file, path, overwrite)
     if path.is_file() and path.suffix.lower() not in (".yaml", ".yml"):
         set_aside(path, "init")
     write_text(path, text)
     return [*rows, ("config", str(path))]
 
 
-def _from_scanner(file: Path, config: Path, overwrite: bool) -> tuple[str, Rows]:
-    """The config's text, once any file of views is written beside it."""
-    draft = read_scanner(file)
+def _import_scanner(file: Path, config: Path, overwrite: bool) -> tuple[str, Rows]:
+    """Return a scan's config text and summary, and write any file of views that it needs."""
+    imported = read_scanner(file)
     rows = [
-        ("scanner", draft.maker),
-        ("views", "{} of {} × {} pixels".format(draft.views, *draft.shape)),
-        ("frames", f"{_count_frames(draft, file) or 'none yet'} at {draft.frames}"),
+        ("scanner", imported.maker),
+        ("views", f"{imported.views} of {_format_shape(imported.shape)} pixels"),
+        ("frames", f"{_count_frames(imported, file) or 'none yet'} at {imported.frames}"),
     ]
-    listing = _listing(draft, config)
+    listing = _views_file(imported, config)
     entries = [
         Entry("version", 1),
-        Entry("projections.path", draft.frames),
+        Entry("projections.path", imported.frames),
         Entry("projections.values", "counts"),
-        Entry("projections.views", {"stop": draft.views}, "Leaves out any closing frame."),
+        Entry("projections.views", {"stop": imported.views}, "Leaves out any closing frame."),
         *([Entry(*listing)] if listing else []),
-        *draft.entries,
-        Entry("geometry.detector.shape", list(draft.shape)),
+        *imported.entries,
+        Entry("geometry.detector.shape", list(imported.shape)),
         Entry("output.path", config.with_name(f"{config.stem}-tomogram.h5")),
     ]
     entries = [
-        replace(entry, value=_seen_from(config.parent, entry.value))
+        replace(entry, value=_relative_path(config.parent, entry.value))
         if isinstance(entry.value, Path)
         else entry
         for entry in entries
     ]
-    about = {"maker": draft.maker, "file": file.name, "config": config.name}
-    text = _INTRODUCTION.format(**about) + commented(entries)
+    about = {"maker": imported.maker, "file": file.name, "config": config.name}
+    text = _INTRODUCTION.format(**about) + format_entries(entries)
     try:
         config_from_dict(parse_yaml(text, config.name)[0], config.parent)
     except InputError as error:
@@ -87,43 +88,47 @@ def _from_scanner(file: Path, config: Path, overwrite: bool) -> tuple[str, Rows]
 
     if listing:
         with keeping_output(listing[1], overwrite, "init") as new:
-            if draft.vectors is not None:
-                write_vectors(new, draft.vectors)
-            elif draft.angles is not None:
-                write_stage_table(new, draft.angles, np.zeros(draft.views))
+            if imported.vectors is not None:
+                write_vectors(new, imported.vectors)
+            elif imported.angles is not None:
+                write_stage_table(new, imported.angles, np.zeros(imported.views))
         rows.append((listing[0].removeprefix("geometry."), str(listing[1])))
-    for caution in draft.cautions:
+    for caution in imported.cautions:
         log.warning("%s: %s", file.name, caution)
     return text, rows
 
 
-def _listing(draft: ImportedConfig, config: Path) -> tuple[str, Path] | None:
-    if draft.vectors is not None:
+def _views_file(imported: ImportedConfig, config: Path) -> tuple[str, Path] | None:
+    """The key and path of the file of views, if the scan is no even circle."""
+    if imported.vectors is not None:
         return "geometry.vectors", config.with_name(f"{config.stem}-vectors.txt")
-    if draft.angles is not None:
+    if imported.angles is not None:
         return "geometry.table", config.with_name(f"{config.stem}-angles.csv")
     return None
 
 
-def _count_frames(draft: ImportedConfig, file: Path) -> int:
-    """Frames that were binned or cropped since would make every length wrong."""
-    if (frame := first_frame(draft.frames)) is None:
+def _count_frames(imported: ImportedConfig, file: Path) -> int:
+    """Count the frames. Binned or cropped ones are refused, as every length would be wrong."""
+    if (frame := read_first_frame(imported.frames)) is None:
         return 0
-    if frame.shape != draft.shape:
+    if frame.shape != imported.shape:
         raise InputError(
-            "{} has {} × {} pixels, but {} states {} × {}".format(
-                draft.frames, *frame.shape, file.name, *draft.shape
-            )
+            f"{imported.frames} has {_format_shape(frame.shape)} pixels, "
+            f"but {file.name} states {_format_shape(imported.shape)}"
         )
-    count = len(list(draft.frames.parent.glob(draft.frames.name)))
-    if not draft.views <= count <= draft.views + 1:
-        log.warning("%s states %d views, but there are %d frames", file, draft.views, count)
+    count = len(list(imported.frames.parent.glob(imported.frames.name)))
+    if not imported.views <= count <= imported.views + 1:
+        log.warning("%s states %d views, but there are %d frames", file, imported.views, count)
     return count
 
 
-def _seen_from(folder: Path, path: Path) -> str:
-    """Relative, so that both can be moved together, unless they share only the root."""
+def _relative_path(folder: Path, path: Path) -> str:
+    """A path relative to `folder`, so that both can move, unless they share only the root."""
     folder, path = folder.resolve(), path.parent.resolve() / path.name
     if path.parts[:2] != folder.parts[:2]:
         return path.as_posix()
     return Path(os.path.relpath(path, folder)).as_posix()
+
+
+def _format_shape(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))

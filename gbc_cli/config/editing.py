@@ -6,18 +6,19 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
-from gbc_cli.config.syntax import format_yaml, parse_yaml, without_tabs
+from gbc_cli.config.syntax import format_yaml, parse_yaml, replace_tabs
 from gbc_cli.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
-def edited(text: str, settings: dict[str, Any], name: str) -> str:
+def edit_config_text(text: str, settings: dict[str, Any], name: str) -> str:
+    """Rewrite `text` so that it holds `settings`. `name` is the file's, for messages."""
     from ruamel.yaml import YAMLError
 
     # Another parser does the editing, so the result counts only if ours reads it as intended.
     with suppress(YAMLError, InputError, ValueError), warnings.catch_warnings(action="ignore"):
-        result = _round_trip(without_tabs(text, name), parse_yaml(text, name)[0] or {}, settings)
+        result = _round_trip(replace_tabs(text, name), parse_yaml(text, name)[0] or {}, settings)
         if parse_yaml(result, name)[0] == settings:
             return result
     if "#" in text:

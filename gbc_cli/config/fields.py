@@ -41,7 +41,8 @@ class Section(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+    def _normalise(cls, value: Any, info: ValidationInfo) -> Any:
+        """Take an empty value as the default, and a keyword in any case or spacing."""
         field = cls.model_fields[str(info.field_name)]
         kinds = (field.annotation, *get_args(field.annotation))
         if value is None and type(None) not in kinds and not field.is_required():
@@ -77,13 +78,14 @@ class Shift:
         return f"{self.amount!r} {'px' if self.in_pixels else 'mm'}"
 
 
-def _path_text(value: Any) -> Any:
+def _check_path_text(value: Any) -> Any:
     if isinstance(value, str) and (not value.strip() or "\0" in value):
         raise ValueError(f"expected a path, not {value!r}")
     return str(value) if type(value) in (int, float) else value  # a folder called 2024
 
 
-def _beside_config(path: Path, info: ValidationInfo) -> Path:
+def _resolve_path(path: Path, info: ValidationInfo) -> Path:
+    """Make a path absolute, starting at the config's folder."""
     try:
         return (info.context or {}).get("folder", Path.cwd()) / path.expanduser()
     except RuntimeError as error:
@@ -102,7 +104,7 @@ Bytes = Annotated[
     int, BeforeValidator(lambda v: int(parse_quantity(v, BYTES, "b", "8 GiB"))), Field(gt=0)
 ]
 DetectorShift = Annotated[Shift, PlainValidator(Shift.parse), PlainSerializer(str)]
-ConfigPath = Annotated[Path, BeforeValidator(_path_text), AfterValidator(_beside_config)]
+ConfigPath = Annotated[Path, BeforeValidator(_check_path_text), AfterValidator(_resolve_path)]
 
 LONGEST_AXIS = 100_000
 AxisLength = Annotated[int, Field(ge=1, le=LONGEST_AXIS)]
@@ -124,4 +126,5 @@ class Range(Section):
         return step
 
     def of(self, count: int) -> range:
+        """The indices that are selected from `count` items."""
         return range(count)[self.start : self.stop : self.step]

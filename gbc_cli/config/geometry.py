@@ -21,9 +21,9 @@ MOST_VIEWS = 10_000_000
 
 class Offset(Section):
     horizontal: DetectorShift = Shift()
-    """Towards higher columns; a length, or pixels as in '3 px'."""
+    """The shift towards higher columns; a length, or pixels as in '3 px'."""
     vertical: DetectorShift = Shift()
-    """Towards row 0, which is up."""
+    """The shift towards row 0, which is up."""
 
 
 class Alignment(Section):
@@ -45,12 +45,12 @@ class Detector(Alignment):
     pixel_size: (
         Annotated[tuple[PositiveLength, PositiveLength], BeforeValidator(_one_or_pair)] | None
     ) = None
-    """One length, or [row pitch, column pitch]."""
+    """The pitch of the pixels at the detector: one length, or [row pitch, column pitch]."""
     shape: tuple[AxisLength, AxisLength] | None = None
     """[rows, columns]. Needed only where there are no frames yet: by simulate and plan."""
 
     def straight(self) -> "Detector":
-        """With no offset or tilt, whatever a file may state."""
+        """A copy with no offset or tilt, whatever a file's metadata may say."""
         centred = Offset(horizontal=Shift(), vertical=Shift())
         return self.model_copy(update={"offset": centred, "roll": 0.0, "pitch": 0.0, "yaw": 0.0})
 
@@ -59,7 +59,7 @@ class TextFile(Section):
     path: ConfigPath
     """The file."""
     encoding: str | None = None
-    """Such as utf-8 or cp1252. By default detected."""
+    """The text encoding, such as utf-8 or cp1252. By default detected."""
     delimiter: str | None = None
     """What separates the columns. By default detected."""
     decimal: Literal[".", ","] | None = None
@@ -75,37 +75,37 @@ class Table(TextFile):
     moves: Literal["sample", "source"] = "source"
     """What the table logs. For a stage that moves the sample, both signs are reversed."""
     angle_column: str | int | None = None
-    """A name, or a number counting from 1. By default found by its usual names."""
+    """The angle's column: a name, or a number from 1. By default found by its usual names."""
     height_column: str | int | None = None
-    """The same for the height; none for a circle."""
+    """The height's column, given in the same way; none for a circle."""
     angle_unit: str | None = None
-    """deg or rad. By default the header's unit, or else degrees."""
+    """The unit of the angles, deg or rad. By default the header's unit, or else degrees."""
     height_unit: str | None = None
-    """By default the header's unit, or else millimetres."""
+    """The unit of the heights. By default the header's unit, or else millimetres."""
 
 
 class Trajectory(Section):
     kind: Literal["low_discrepancy", "helix", "sphere", "circle"] = "low_discrepancy"
     """The paper's sequence, the space-filling low-pitch helix, an even sphere, or a circle."""
     views: int | None = Field(None, ge=1, le=MOST_VIEWS)
-    """By default the sufficiency estimate."""
+    """The number of views. By default that of the frames, or else as many as are needed."""
     height: PositiveLength | None = None
-    """Of the source cylinder. By default enough for the support to hold the object."""
+    """The source's travel. By default enough for the field of view to hold the object."""
     centre: Length = 0.0
     """The height of the middle of the scan."""
     start_angle: Angle = 0.0
-    """Of the first view of a circle."""
+    """The angle of the first view of a circle."""
     angle_step: Angle | None = None
-    """Between the views of a helix or a circle. By default such that they are evenly spread."""
+    """The turn from one view of a helix or a circle to the next. By default an even spread."""
     height_step: Length | None = None
-    """Between the views of a helix."""
+    """The rise from one view of a helix to the next."""
 
 
 class Geometry(Section):
     source_to_axis: PositiveLength | None = None
-    """The radius of the source cylinder."""
+    """The distance from the source to the rotation axis."""
     source_to_detector: PositiveLength | None = None
-    """Along the central ray."""
+    """The distance from the source to the detector, along the central ray."""
     detector: Detector = Detector()
     table: Table | None = None
     """A stage log with the angle and height of each view; angles alone make a circle."""
@@ -120,7 +120,7 @@ class Geometry(Section):
     rows: Range = Range()
     """The rows of the table, vectors or XML that go with the frames."""
     reverse_rotation: bool = False
-    """The scanner turns the other way from what is logged."""
+    """The direction of rotation is opposite to what is logged."""
     reverse_travel: bool = False
     """The scanner lifts the other way from what is logged."""
     translations: Literal["under_rotation", "over_rotation", "ignore"] | None = None

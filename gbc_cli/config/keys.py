@@ -25,8 +25,8 @@ def all_keys(section: type[Section] = Config, prefix: str = "") -> Iterator[tupl
             yield from all_keys(inner, f"{prefix}{name}.")
 
 
-def suggestion(unknown: str) -> str:
-    """What may have been meant: a key beside the unknown one, or its name in another section."""
+def suggest_key(unknown: str) -> str:
+    """Say what may have been meant: a key beside the unknown one, or its name elsewhere."""
     parent, _, name = unknown.rpartition(".")
     name = name.lower().replace("-", "_").replace(" ", "_")
     known = [key.rpartition(".")[::2] for key, _ in all_keys()]

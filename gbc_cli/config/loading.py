@@ -10,9 +10,9 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from gbc_cli.config.editing import edited
+from gbc_cli.config.editing import edit_config_text
 from gbc_cli.config.fields import Section
-from gbc_cli.config.keys import all_keys, suggestion
+from gbc_cli.config.keys import all_keys, suggest_key
 from gbc_cli.config.schema import Config
 from gbc_cli.config.syntax import MOST_BYTES, Key, format_yaml, parse_scalar, parse_yaml
 from gbc_cli.errors import InputError
@@ -33,7 +33,17 @@ _EXPECTED = {
 
 
 def load_config(path: Path | str, overrides: Sequence[str] = ()) -> Config:
-    """Read a config. Each override is `dotted.key=value`, as after `--set`."""
+    """Read a YAML config, and check it. A bad one raises `InputError`.
+
+    Each override is `dotted.key=value`, as after `--set`. In the result, lengths are in
+    millimetres, angles are in radians, and paths are absolute.
+
+    >>> from pathlib import Path
+    >>> _ = Path("scan.yaml").write_text("geometry: {source_to_axis: 1.75 cm}")
+    >>> config = load_config("scan.yaml", ["volume.voxel_size=250 um"])
+    >>> config.geometry.source_to_axis, config.volume.voxel_size
+    (17.5, 0.25)
+    """
     return _load(Path(path), overrides)[1]
 
 
@@ -43,7 +53,7 @@ def config_from_dict(mapping: Mapping[str, Any], folder: Path | str) -> Config:
 
 
 def dump_config(config: Config) -> str:
-    """YAML with every key and absolute paths, which loads back to an equal config."""
+    """Write a config as YAML with every key and absolute paths, which loads back equal."""
     return format_yaml(config.model_dump(mode="json"))
 
 
@@ -55,16 +65,19 @@ def write_config(
     A path among the changes is relative to the working directory.
     """
     settings, config = _load(source, overrides)
-    settings = _map_paths(settings, config, lambda path: _moved(path, source.parent, target.parent))
+    settings = _map_paths(
+        settings, config, lambda path: _rebase_path(path, source.parent, target.parent)
+    )
     for key, value in changes.items():
         if isinstance(value, Path):
-            value = _moved(Path(value.name), value.parent, target.parent).as_posix()
+            value = _rebase_path(Path(value.name), value.parent, target.parent).as_posix()
         _assign(settings, tuple(key.split(".")), value)
     _validate(settings, target.parent, {})
-    write_text(target, edited(read_text(source, MOST_BYTES), settings, str(source)))
+    write_text(target, edit_config_text(read_text(source, MOST_BYTES), settings, str(source)))
 
 
 def _load(path: Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Config]:
+    """Read a config, and return both its settings as written and their checked form."""
     written, lines = parse_yaml(read_text(path, MOST_BYTES), str(path))
     if written is None and not overrides:
         raise InputError(f"{path} is empty; `gbc init` writes a config to start from")
@@ -104,6 +117,7 @@ def _parse_override(override: str) -> tuple[Key, Any]:
 
 
 def _assign(settings: dict[Any, Any], key: Key, value: Any) -> None:
+    """Set a nested key, and make the sections on the way to it."""
     for depth, name in enumerate(key[:-1], 1):
         section = _dotted(key[:depth])
         if settings.get(name) is None:
@@ -117,7 +131,7 @@ def _assign(settings: dict[Any, Any], key: Key, value: Any) -> None:
 
 
 def _map_paths(written: Any, checked: Any, change: Callable[[Path], Path]) -> Any:
-    """`written` with `change` applied wherever checking it gave a path."""
+    """Apply `change` to each value of `written` that is a path in its `checked` form."""
     if isinstance(written, dict):
         return {k: _map_paths(v, getattr(checked, k, None), change) for k, v in written.items()}
     if isinstance(written, list) and isinstance(checked, list | tuple):
@@ -129,7 +143,8 @@ def _map_paths(written: Any, checked: Any, change: Callable[[Path], Path]) -> An
     return written
 
 
-def _moved(path: Path, old_folder: Path, new_folder: Path) -> Path:
+def _rebase_path(path: Path, old_folder: Path, new_folder: Path) -> Path:
+    """Rewrite a path that is relative to `old_folder` so that it starts at `new_folder`."""
     if path.expanduser().is_absolute():
         return path
     try:
@@ -139,6 +154,7 @@ def _moved(path: Path, old_folder: Path, new_folder: Path) -> Path:
 
 
 def _validate(settings: dict[str, Any], folder: Path, origins: Mapping[Key, str]) -> Config:
+    """Check settings against the schema. `origins` says where each key was given, for messages."""
     version, known = settings.get("version"), Config.model_fields["version"].default
     if isinstance(version, int | float) and version > known:
         raise InputError(
@@ -150,20 +166,21 @@ def _validate(settings: dict[str, Any], folder: Path, origins: Mapping[Key, str]
     except ValidationError as error:
         found = error.errors()
         # A list with a bad item is also reported as too short, which would mislead.
-        spoilt = {fault["loc"][:-1] for fault in found}
-        found = [f for f in found if f["type"] != "too_short" or f["loc"] not in spoilt]
-        faults = list(dict.fromkeys(_describe(fault, origins) for fault in found))
+        with_bad_items = {fault["loc"][:-1] for fault in found}
+        found = [f for f in found if f["type"] != "too_short" or f["loc"] not in with_bad_items]
+        faults = list(dict.fromkeys(_describe_fault(fault, origins) for fault in found))
         if len(faults) > MOST_FAULTS_SHOWN:
             faults[MOST_FAULTS_SHOWN:] = [f"and {len(faults) - MOST_FAULTS_SHOWN} more"]
         raise InputError("\n".join(faults)) from error
 
 
-def _describe(fault: ErrorDetails, origins: Mapping[Key, str]) -> str:
+def _describe_fault(fault: ErrorDetails, origins: Mapping[Key, str]) -> str:
+    """Word one of pydantic's errors for a user."""
     location, kind = fault["loc"], fault["type"]
     key = _dotted(location)
     if kind == "extra_forbidden":
         plain = _dotted(tuple(part for part in location if isinstance(part, str)))
-        message = f"unknown key {key}; {suggestion(plain)}"
+        message = f"unknown key {key}; {suggest_key(plain)}"
     elif kind == "missing" and isinstance(location[-1], int):
         message = f"{_dotted(location[:-1])}: too few values in {reprlib.repr(fault['input'])}"
     elif kind == "missing":

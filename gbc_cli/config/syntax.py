@@ -19,12 +19,12 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
 
 def parse_yaml(text: str, name: str) -> tuple[Any, dict[Key, int]]:
-    """The document's value, and the line of each key in it."""
-    text = without_tabs(text, name)
+    """Parse a document into its value, and the line of each key in it."""
+    text = replace_tabs(text, name)
     try:
         documents = [node for node in yaml.compose_all(text, _Composer) if node.value != ""]
         if len(documents) > 1:
-            raise _fault("a second document starts here; a config holds one", documents[1])
+            raise _error("a second document starts here; a config holds one", documents[1])
         builder = _Builder()
         return builder.build(documents[0], ()) if documents else None, builder.lines
     except yaml.MarkedYAMLError as error:
@@ -34,7 +34,7 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[Key, int]]:
 
 
 def parse_scalar(text: str) -> Any:
-    """A number only if that loses nothing: the schema knows whether `007` is a folder or 7."""
+    """Parse a word, as a number only if that loses nothing: `007` may be a folder's name."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     for kind in (int, float):
@@ -50,8 +50,8 @@ def format_yaml(value: object) -> str:
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=math.inf)
 
 
-def without_tabs(text: str, name: str) -> str:
-    """YAML forbids tabs, but their meaning is plain unless other lines indent with spaces."""
+def replace_tabs(text: str, name: str) -> str:
+    """Replace tabs, which YAML forbids, with spaces, unless other lines indent with spaces."""
     # Text pasted from a web page has no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda run: " " * len(run[0]), text)
     tabbed = re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)
@@ -61,11 +61,12 @@ def without_tabs(text: str, name: str) -> str:
     return re.sub(r"""(["'])\t\1|\t""", lambda tab: tab[0] if tab[1] else " " * 4, text)
 
 
-def _fault(problem: str, where: Any) -> yaml.MarkedYAMLError:
+def _error(problem: str, where: Any) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=problem, problem_mark=where.start_mark)
 
 
 def _explain(error: yaml.MarkedYAMLError, name: str) -> str:
+    """Word a syntax error, with a hint at its usual cause."""
     message = str(error.problem)
     if "escape" in message:
         message += "; put a Windows path in single quotes"
@@ -86,12 +87,14 @@ _TOO_DEEP = f"nested deeper than the limit of {DEEPEST_NESTING} levels"
 
 
 class _Composer(yaml.BaseLoader):
+    """A reader of YAML nodes that limits their depth."""
+
     depth = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.depth += 1
         if self.depth > DEEPEST_NESTING:
-            raise _fault(_TOO_DEEP, self.peek_event())
+            raise _error(_TOO_DEEP, self.peek_event())
         node = super().compose_node(parent, index)
         self.depth -= 1
         return node
@@ -99,7 +102,10 @@ class _Composer(yaml.BaseLoader):
 
 @dataclass
 class _Builder:
-    """Copies every alias out, so that an override changes one place, and counts as it goes."""
+    """A builder of plain values from YAML nodes, which limits their number.
+
+    It copies every alias out, so that an override changes one place.
+    """
 
     lines: dict[Key, int] = field(default_factory=dict)
     count: int = 0
@@ -107,11 +113,11 @@ class _Builder:
     def build(self, node: yaml.Node, key: Key, depth: int = 1) -> Any:
         self.count += 1
         if self.count > MOST_VALUES:
-            raise _fault(f"expands beyond the limit of {MOST_VALUES} values", node)
+            raise _error(f"expands beyond the limit of {MOST_VALUES} values", node)
         if depth > DEEPEST_NESTING:
-            raise _fault(_TOO_DEEP, node)
+            raise _error(_TOO_DEEP, node)
         if not re.fullmatch(r"tag:yaml.org,2002:\w+", node.tag):
-            raise _fault(f"the tag {node.tag} has no meaning in a config", node)
+            raise _error(f"the tag {node.tag} has no meaning in a config", node)
         self.lines.setdefault(key, node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else parse_scalar(node.value)
@@ -123,23 +129,23 @@ class _Builder:
         mapping: dict[str, Any] = {}
         for name, value in node.value:
             if not isinstance(name, yaml.ScalarNode):
-                raise _fault("a key must be a plain name", name)
+                raise _error("a key must be a plain name", name)
             inner = (*key, name.value)
             if name.value in mapping:
                 dotted = ".".join(map(str, inner))
-                raise _fault(f"{dotted} was already given on line {self.lines[inner]}", name)
+                raise _error(f"{dotted} was already given on line {self.lines[inner]}", name)
             self.lines[inner] = name.start_mark.line + 1
             mapping[name.value] = self.build(value, inner, depth + 1)
         merged = mapping.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:
             if not isinstance(defaults, dict):
-                raise _fault("<< takes a mapping or a list of them", node)
+                raise _error("<< takes a mapping or a list of them", node)
             mapping = defaults | mapping
         return mapping
 
 
 class _Dumper(yaml.SafeDumper):
-    """Writes a list of numbers on one line, and no aliases."""
+    """A writer of YAML that puts a list of numbers on one line, and uses no aliases."""
 
     def ignore_aliases(self, data: Any) -> bool:
         return True

@@ -29,14 +29,16 @@ _STARTING_VALUES = {"projections.path": "projections.h5", "output.path": "tomogr
 
 @dataclass(frozen=True)
 class Entry:
+    """One key of a config that is to be written, with its comment."""
+
     key: str  # dotted
     value: object
     comment: str = ""
     active: bool = True  # or else commented out
 
 
-def commented(entries: Sequence[Entry]) -> str:
-    """YAML for the entries, with the sections in the order of the schema."""
+def format_entries(entries: Sequence[Entry]) -> str:
+    """Write entries as commented YAML, with the sections in the order of the schema."""
     order = list(Config.model_fields)
     ordered = sorted(entries, key=lambda entry: order.index(entry.key.partition(".")[0]))
     return "\n".join(_entry_lines(ordered, 0)) + "\n"
@@ -57,10 +59,10 @@ def _entry_lines(entries: Sequence[Entry], depth: int) -> Iterator[str]:
         about = " ".join(entry.comment for entry in group)
         entry = max(group, key=lambda entry: entry.active)
         yield from (f"{indent}## {line}" for line in textwrap.wrap(about.strip(), 96 - len(indent)))
-        yield f"{indent}{'' if entry.active else '# '}{name}: {_as_typed(entry.value)}"
+        yield f"{indent}{'' if entry.active else '# '}{name}: {_format_value(entry.value)}"
 
 
-def _as_typed(value: object) -> str:
+def _format_value(value: object) -> str:
     return yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=10**6)[1:-2]
 
 
@@ -71,14 +73,15 @@ def example_text(name: str) -> str:
 
 
 def examples() -> dict[str, Path]:
-    """By name. A wheel has them in the package, and a checkout in configs/."""
+    """The example configs by name. A wheel has them in the package, and a checkout in configs/."""
     here = Path(__file__).parent
     folder = here / "examples" if (here / "examples").is_dir() else here.parents[1] / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
-def template() -> str:
-    return "\n".join([_INTRODUCTION, *_lines(Config, "", commented=False)]) + "\n"
+def full_template() -> str:
+    """A config that shows every key with its default and its meaning."""
+    return "\n".join([_INTRODUCTION, *_section_lines(Config, "", commented=False)]) + "\n"
 
 
 def default_text(section: type[Section], name: str) -> str:
@@ -86,10 +89,11 @@ def default_text(section: type[Section], name: str) -> str:
     if section.model_fields[name].is_required():
         return ""
     value = section.model_construct().model_dump(mode="json", include={name})[name]
-    return "" if value is None else _as_typed(value)
+    return "" if value is None else _format_value(value)
 
 
 def explanation(field: FieldInfo) -> str:
+    """A key's meaning, and the words that it takes if it offers a choice."""
     text = " ".join((field.description or "").split())
     choices = [repr(c) if c in (".", ",") else c for c in keywords(field.annotation)]
     return f"{text} One of: {' | '.join(choices)}".strip() if len(choices) > 1 else text
@@ -103,7 +107,7 @@ def holds_keys(field: FieldInfo) -> type[Section] | None:
     return None if is_list else section_in(field.annotation)
 
 
-def _lines(section: type[Section], prefix: str, commented: bool) -> Iterator[str]:
+def _section_lines(section: type[Section], prefix: str, commented: bool) -> Iterator[str]:
     indent = "  " * prefix.count(".")
     for name, field in section.model_fields.items():
         key, inner = prefix + name, holds_keys(field)
@@ -116,7 +120,7 @@ def _lines(section: type[Section], prefix: str, commented: bool) -> Iterator[str
         if inner:
             absent = commented or field.default is None
             yield f"{indent}{'# ' if absent else ''}{name}:"
-            yield from _lines(inner, f"{key}.", absent)
+            yield from _section_lines(inner, f"{key}.", absent)
         elif key in _STARTING_VALUES or not prefix:
             yield f"{indent}{name}: {_STARTING_VALUES.get(key) or default_text(section, name)}"
         else:

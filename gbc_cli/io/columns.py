@@ -23,11 +23,14 @@ _VECTOR_WORDS = {"source": "s", "src": "s", "detector": "d", "det": "d"}
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table: its title, and its cells as text."""
+
     title: str
     cells: tuple[str, ...]
 
     @property
     def counts_rows(self) -> bool:
+        """Whether the cells count up by one."""
         first = self.cells[0]
         if not re.fullmatch(r"\d{1,9}", first) or len(self.cells) < 3:
             return False
@@ -37,7 +40,7 @@ class Column:
 
     @property
     def numbers_frames_out_of_turn(self) -> bool:
-        """As after a spreadsheet has sorted the rows. A file's name ends in its number."""
+        """Whether it holds frame numbers or file names out of order, as after a sort."""
         if not _FRAME_WORDS & set(words_in(self.title)) or self.counts_rows:
             return False
         found = (re.search(r"(?<!\d)(\d{1,9})\D*$", cell) for cell in self.cells)
@@ -48,39 +51,41 @@ class Column:
 
     @property
     def is_no_position(self) -> bool:
+        """Whether the title names something other than a stage axis, such as the time."""
         words = set(words_in(self.title))
         return bool(words & _OTHER_WORDS) and words <= _OTHER_WORDS | _EMPTY_WORDS
 
 
-def _all_words(title: str) -> list[str]:
+def _split_words(title: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title.replace("º", "°"))
     return re.findall(r"[^\W_]+|°", unicodedata.normalize("NFKC", spaced).casefold())
 
 
 def unit_in(title: str) -> str:
+    """The unit that a title ends with, as in `z (mm)` or `z_mm`, or else an empty text."""
     if bracketed := re.search(r"[(\[]\s*(?:in )?([^()\[\]]*)[)\]]\s*$", title):
         return bracketed[1].replace("º", "°").rstrip(". ")
-    words = _all_words(title)
+    words = _split_words(title)
     return words[-1] if len(words) > 1 and is_unit(words[-1]) else ""
 
 
 def words_in(title: str) -> list[str]:
-    """Of the name, without its unit."""
-    words = _all_words(re.split(r"[(\[]", title)[0])
+    """The words of a title, in lower case and without its unit."""
+    words = _split_words(re.split(r"[(\[]", title)[0])
     return words[:-1] if len(words) > 1 and is_unit(words[-1]) else words
 
 
 def vector_name(title: str) -> str:
-    """`sx` for `S_x`, `source x (mm)` and ASTRA's `srcX`."""
+    """The short name of a vector's component: `sx` for `S_x`, `source x (mm)` or `srcX`."""
     name = "".join(words_in(title))
     return _VECTOR_WORDS.get(name[:-1], name[:-1]) + name[-1:]
 
 
-def noted_unit(notes: list[str], names: set[str], units: Mapping[str, float]) -> str:
-    """From a note such as `heights in um` or `units: rad, um`, unless several disagree."""
+def find_noted_unit(notes: list[str], names: set[str], units: Mapping[str, float]) -> str:
+    """Find the unit in a note such as `heights in um`. Units that disagree are joined by `or`."""
     found = set()
     for note in notes:
-        words, is_named = ["", *_all_words(note), ""], False
+        words, is_named = ["", *_split_words(note), ""], False
         for before, word, after in zip(words, words[1:], words[2:], strict=False):
             if word in names or word in ("unit", "units"):
                 # Not `pixel height in um`, nor `sample height in cm: 2`.
@@ -92,8 +97,9 @@ def noted_unit(notes: list[str], names: set[str], units: Mapping[str, float]) ->
     return " or ".join(sorted({units[word]: word for word in found}.values()))
 
 
-def matches(title: str, wanted: str | int | None, usual: set[str]) -> bool:
+def title_matches(title: str, wanted: str | int | None, usual: set[str]) -> bool:
+    """Whether a title is the `wanted` name or, with none given, is made of the `usual` words."""
     if isinstance(wanted, str):
-        return _all_words(wanted) in (_all_words(title), words_in(title))
+        return _split_words(wanted) in (_split_words(title), words_in(title))
     words = set(words_in(title)) - _EMPTY_WORDS
     return bool(words) and words <= usual

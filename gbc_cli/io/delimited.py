@@ -24,6 +24,8 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 @dataclass(frozen=True)
 class Sheet:
+    """A delimited text file, divided into its rows of data and the lines above them."""
+
     file: TextFile
     key: str  # of the file in the config, for messages
     delimiter: str
@@ -33,11 +35,12 @@ class Sheet:
     def split(self, line: Line) -> list[str]:
         return _split(line.text, self.delimiter)
 
-    def fault(self, message: str, line: Line | None = None) -> InputError:
+    def error(self, message: str, line: Line | None = None) -> InputError:
+        """An error to raise, which names the file and perhaps the line."""
         return InputError(f"{self.file.path}{f', line {line.number}' if line else ''}: {message}")
 
-    def cells(self) -> list[list[str]]:
-        """The same number for every row, less the columns that are empty throughout."""
+    def split_rows(self) -> list[list[str]]:
+        """Split every row into the same number of cells, leaving out wholly empty columns."""
         rows = [self.split(line) for line in self.rows]
         filled = [[cell for cell in row if cell] for row in rows]
         if self.delimiter == "\t" and len(set(map(len, filled))) == 1:  # tabs that line columns up
@@ -45,7 +48,7 @@ class Sheet:
         width = Counter(map(len, rows)).most_common(1)[0][0]
         for line, row in zip(self.rows, rows, strict=True):
             if len(row) < width or any(row[width:]):
-                raise self.fault(
+                raise self.error(
                     f"{len(row)} columns, where other rows have {width}; mend the row, "
                     f"or set {self.key}.delimiter",
                     line,
@@ -53,12 +56,13 @@ class Sheet:
         used = [column for column in range(width) if any(row[column] for row in rows)]
         return [[row[column] for column in used] for row in rows]
 
-    def decimal_mark(self, cells: Sequence[str]) -> str:
+    def detect_decimal(self, cells: Sequence[str]) -> str:
+        """Tell the decimal mark from these cells, unless the config gives it."""
         if self.file.decimal:
             return self.file.decimal
         if not any("," in cell for cell in cells):
             return "."
-        numbers = [match[1] for cell in cells if (match := _NUMBER.fullmatch(_plain(cell)))]
+        numbers = [match[1] for cell in cells if (match := _NUMBER.fullmatch(_normalise(cell)))]
         proofs = {mark: n for n in numbers if (mark := _proven_mark(n))}
         if len(proofs) == 1:
             return next(iter(proofs))
@@ -66,32 +70,33 @@ class Sheet:
         if not proofs and (self.delimiter == ";" or all("," in number for number in numbers)):
             return ","
         examples = list(proofs.values()) or [cell for cell in cells if "," in cell][:1]
-        raise self.fault(
+        raise self.error(
             f"the decimal mark is unclear from {' and '.join(examples)}; set {self.key}.decimal"
         )
 
-    def numbers(
+    def parse_numbers(
         self, cells: Sequence[str], decimal: str, scale: float, units: Mapping[str, float]
     ) -> np.ndarray:
-        """A column, times `scale` except where a cell names its own unit."""
+        """Parse a column, and multiply by `scale` except where a cell names its own unit."""
         if decimal == "." and "_" not in "".join(cells):  # the usual case, all at once
             with suppress(ValueError), np.errstate(over="ignore"):
                 if np.isfinite(plain := np.array(cells, float) * scale).all():
                     return plain
         values = np.empty(len(cells))
         for index, cell in enumerate(cells):
-            value, unit = _parse(cell, decimal)
+            value, unit = _parse_number(cell, decimal)
             value *= (unit_factor(unit, units) or math.nan) if unit else scale
             if not math.isfinite(value):
                 found = repr(cell[:40]) if cell else "an empty cell"
                 other_mark = ("," if decimal == "." else ".") in cell
                 hint = f"; see {self.key}.decimal" if other_mark else ""
-                raise self.fault(f"expected a finite number, not {found}{hint}", self.rows[index])
+                raise self.error(f"expected a finite number, not {found}{hint}", self.rows[index])
             values[index] = value
         return values
 
 
 def read_sheet(file: TextFile, key: str) -> Sheet:
+    """Read a file, and find its delimiter and its rows. `key` names the file in the config."""
     lines = read_lines(file)
     content = [line for line in lines if not line.is_comment]
     # The later lines show the layout, since titles come first.
@@ -106,6 +111,7 @@ def read_sheet(file: TextFile, key: str) -> Sheet:
         raise InputError(f"{key}.delimiter must be one character, tab or space, not {delimiter!r}")
 
     def pattern(text: str) -> tuple[bool, ...]:
+        """Which of a line's filled cells are numbers."""
         return tuple(is_number(cell) for cell in _split(text, delimiter) if cell)
 
     patterns = Counter(filter(any, map(pattern, sample)))
@@ -114,7 +120,7 @@ def read_sheet(file: TextFile, key: str) -> Sheet:
     usual = patterns.most_common(1)[0][0]
 
     def is_row(line: Line) -> bool:
-        """Generous, so that a spoilt first row is reported and not taken for a title."""
+        """Whether a line is data. It is generous, so a spoilt first row is no title."""
         found = pattern(line.text)
         mostly_numbers = any(found[:1]) and 2 * sum(found) >= len(found)
         return found == usual or mostly_numbers or 2 * sum(found) > len(found)
@@ -136,7 +142,7 @@ def read_sheet(file: TextFile, key: str) -> Sheet:
 
 
 def is_number(cell: str) -> bool:
-    match = _NUMBER.fullmatch(_plain(cell))
+    match = _NUMBER.fullmatch(_normalise(cell))
     return bool(match and (not match[2] or is_unit(match[2])))
 
 
@@ -145,6 +151,7 @@ def is_unit(word: str) -> bool:
 
 
 def _is_footer(text: str, found: tuple[bool, ...], usual: tuple[bool, ...], delimiter: str) -> bool:
+    """Whether a last line is a total or a remark, and not a view."""
     if re.match(r"(?i)\W*(total|sum|mean|average)\b", text):
         return True
     if re.search(r"(?i)n/a|#[a-z]|error", text):  # a view that was not logged
@@ -165,8 +172,8 @@ def _split(text: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def _plain(cell: str) -> str:
-    """Without typographic signs, and without spaces or apostrophes between thousands."""
+def _normalise(cell: str) -> str:
+    """Remove typographic signs, and spaces or apostrophes between thousands."""
     cell = unicodedata.normalize("NFKC", cell)
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\u200b", "", cell.replace("−", "-"))
 
@@ -179,9 +186,9 @@ def _proven_mark(number: str) -> str | None:
     return marks[-1]
 
 
-def _parse(cell: str, decimal: str) -> tuple[float, str]:
-    """The value, or NaN, and the unit after it."""
-    if not (match := _NUMBER.fullmatch(_plain(cell))):
+def _parse_number(cell: str, decimal: str) -> tuple[float, str]:
+    """Parse a cell into its value, or NaN, and the unit that follows it."""
+    if not (match := _NUMBER.fullmatch(_normalise(cell))):
         return math.nan, ""
     number, thousands = match[1].lower().replace("d", "e"), "," if decimal == "." else "."
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{thousands}]\d{{3}})+([{decimal}]\d*)?", number):

@@ -24,12 +24,15 @@ _SPACED_NUMBERS = r"(^|\t) *[-+]?[\d.,]+([eE][-+]?\d+)?( +[-+]?[\d.,]+([eE][-+]?
 
 
 class Line(NamedTuple):
+    """A line of a file, numbered from 1. The text of a comment lacks its mark."""
+
     number: int
     text: str
     is_comment: bool
 
 
 def read_lines(file: TextFile) -> list[Line]:
+    """Read the lines that hold anything, without the remarks at their ends."""
     text = read_text(file.path, MOST_BYTES, file.encoding)
     if text.count("\n") > MOST_LINES:
         raise InputError(f"{file.path} has more than the limit of {MOST_LINES} lines")
@@ -40,7 +43,7 @@ def read_lines(file: TextFile) -> list[Line]:
             "upgrade gbc-cli"
         )
     lines = []
-    for number, line in _records(text.split("\n")):
+    for number, line in _join_records(text.split("\n")):
         if len(line) > LONGEST_LINE:
             raise InputError(
                 f"{file.path}, line {number}: longer than the limit of {LONGEST_LINE} characters; "
@@ -49,18 +52,18 @@ def read_lines(file: TextFile) -> list[Line]:
         if comment := _COMMENT.match(line):
             lines.append(Line(number, line[comment.end() :], True))
         elif re.search(r"[^\W_]|°", line):  # not blank, a rule, or delimiters alone
-            remark = _masked(line).find(" # ")
+            remark = _mask_quotes(line).find(" # ")
             lines.append(Line(number, line if remark < 0 else line[:remark], False))
     return lines
 
 
-def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
-    """Numbered from 1. The lines of a quoted cell are joined, unless it is never closed."""
+def _join_records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Number the lines from 1, and join those of a quoted cell, unless it is never closed."""
     index = 0
     while index < len(lines):
         first, record = index, lines[index]
         index += 1
-        while _is_open(record):
+        while _has_open_quote(record):
             ahead = lines[index : index + _MOST_LINES_A_CELL]
             if not (closed := _CLOSES_QUOTE.match("\n".join(ahead))):
                 break
@@ -69,27 +72,27 @@ def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
         yield first + 1, record
 
 
-def _is_open(record: str) -> bool:
+def _has_open_quote(record: str) -> bool:
     if '"' not in record or len(record) > LONGEST_LINE or record.lstrip().startswith(("#", "%")):
         return False
-    return bool(_OPENS_QUOTE.search(_masked(record)))
+    return bool(_OPENS_QUOTE.search(_mask_quotes(record)))
 
 
-def _masked(line: str) -> str:
-    """With what is in quotes blotted out."""
+def _mask_quotes(line: str) -> str:
+    """Replace whatever is in quotes with as many underscores."""
     return _QUOTED.sub(lambda cell: "_" * len(cell[0]), line) if '"' in line else line
 
 
 def detect_delimiter(sample: list[str], lines: list[Line], file: TextFile, key: str) -> str:
-    """From a sample of the rows, and from the header where notes and times would mislead."""
+    """Tell the delimiter from a sample of the rows, and from the header where rows mislead."""
     unquoted = [re.sub(r'"[^"]*"', "", text).strip() for text in sample]
-    titles = [_masked(line.text) for line in lines[:100] if not re.search(r"\d", line.text)]
+    titles = [_mask_quotes(line.text) for line in lines[:100] if not re.search(r"\d", line.text)]
 
     def usually(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, text)) for text in unquoted) > len(unquoted)
 
     def in_header(mark: str) -> bool:
-        usual = Counter(_masked(text).count(mark) for text in sample).most_common(1)[0][0]
+        usual = Counter(_mask_quotes(text).count(mark) for text in sample).most_common(1)[0][0]
         return usual > 0 and any(title.count(mark) == usual for title in titles)
 
     tabbed = 2 * sum("\t" in text.strip() for text in sample) > len(sample)

@@ -16,8 +16,8 @@ from gbc_cli.io.columns import (
     HEIGHT_WORDS,
     SIDEWAYS_WORDS,
     Column,
-    matches,
-    noted_unit,
+    find_noted_unit,
+    title_matches,
     unit_in,
     vector_name,
 )
@@ -36,20 +36,20 @@ _ENCODER_JITTER = 0.005  # millimetres
 
 
 def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
-    """Angles in radians and heights, if there are any, in millimetres. Signs are as logged."""
+    """Read each row's angle in radians and, if there is one, its height in mm, signed as logged."""
     sheet, columns = _read_columns(read_sheet(table, _KEY), table)
     angle, height = _choose_columns(sheet, columns, table)
-    decimal = sheet.decimal_mark(angle.cells + (height.cells if height else ()))
+    decimal = sheet.detect_decimal(angle.cells + (height.cells if height else ()))
 
-    angle_scale = _scale(sheet, angle, "angle", table.angle_unit, RADIANS)
-    angles = sheet.numbers(angle.cells, decimal, angle_scale or RADIANS["deg"], RADIANS)
+    angle_scale = _find_scale(sheet, angle, "angle", table.angle_unit, RADIANS)
+    angles = sheet.parse_numbers(angle.cells, decimal, angle_scale or RADIANS["deg"], RADIANS)
     heights = None
     if height:
-        height_scale = _scale(sheet, height, "height", table.height_unit, MILLIMETRES)
-        heights = sheet.numbers(height.cells, decimal, height_scale or 1.0, MILLIMETRES)
+        height_scale = _find_scale(sheet, height, "height", table.height_unit, MILLIMETRES)
+        heights = sheet.parse_numbers(height.cells, decimal, height_scale or 1.0, MILLIMETRES)
         span = float(heights.max()) - float(heights.min())
         if height_scale is None and height.cells[0][-1].isdigit() and span > _LONGEST_TRAVEL:
-            raise sheet.fault(
+            raise sheet.error(
                 f"the heights have no unit, and span {span:.4g}, which is too far for "
                 f"millimetres; set {_KEY}.height_unit"
             )
@@ -59,33 +59,37 @@ def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
         log.warning(
             "%s: the column %r is out of order, but rows go with the frames in turn; if it numbers "
             "the frames, sort the rows by it",
-            *(table.path, shuffled[0]),
+            table.path,
+            shuffled[0],
         )
     for column in columns:
-        if column not in (angle, height) and matches(column.title, None, SIDEWAYS_WORDS):
+        if column not in (angle, height) and title_matches(column.title, None, SIDEWAYS_WORDS):
             _warn_of_travel(sheet, column, table.path)
     return angles, heights
 
 
 def _warn_of_travel(sheet: Sheet, column: Column, path: Path) -> None:
-    """A table has no sideways axis, and its signs could only be guessed."""
+    """Warn if a sideways axis moves. It is not applied, since its signs could only be guessed."""
     scale = unit_factor(unit_in(column.title) or "mm", MILLIMETRES) or 1.0
     with suppress(InputError):  # it need not hold numbers
-        places = sheet.numbers(column.cells, sheet.decimal_mark(column.cells), scale, MILLIMETRES)
+        places = sheet.parse_numbers(
+            column.cells, sheet.detect_decimal(column.cells), scale, MILLIMETRES
+        )
         if np.ptp(places) > _ENCODER_JITTER:
             log.warning(
                 "%s: the column %r varies, but only angles and heights are read; if the stage "
                 "moved sideways, give geometry.vectors, or let gbc align find the motion",
-                *(path, column.title),
+                path,
+                column.title,
             )
 
 
 def read_vectors(file: TextFile) -> np.ndarray:
-    """ASTRA cone_vec rows in millimetres, of shape (views, 12)."""
+    """Read ASTRA cone_vec rows in millimetres, as an array of shape (views, 12)."""
     sheet = read_sheet(file, "geometry.vectors")
-    rows = sheet.cells()
+    rows = sheet.split_rows()
     columns = [Column("", cells) for cells in zip(*rows, strict=True)]
-    titles = _vector_titles(sheet, len(columns))
+    titles = _find_vector_titles(sheet, len(columns))
     if len(titles) == len(columns):
         columns = [replace(c, title=title) for c, title in zip(columns, titles, strict=True)]
     named = {vector_name(column.title): column for column in columns}
@@ -94,43 +98,43 @@ def read_vectors(file: TextFile) -> np.ndarray:
     elif len(columns) == 13 and columns[0].counts_rows:
         del columns[0]
     if len(columns) != 12:
-        raise sheet.fault(
+        raise sheet.error(
             f"{len(columns)} columns, where a cone_vec row has 12: source, detector centre, "
             "column step and row step; see geometry.vectors.delimiter",
             sheet.rows[0],
         )
-    decimal = sheet.decimal_mark([cell for column in columns for cell in column.cells])
-    noted = noted_unit(_notes(sheet), _LENGTH_WORDS, MILLIMETRES)
+    decimal = sheet.detect_decimal([cell for column in columns for cell in column.cells])
+    noted = find_noted_unit(_unit_notes(sheet), _LENGTH_WORDS, MILLIMETRES)
 
-    def numbers(column: Column) -> np.ndarray:
+    def parse_column(column: Column) -> np.ndarray:
         unit = unit_in(column.title) or noted or "mm"
         if not (scale := unit_factor(unit, MILLIMETRES)):
-            raise sheet.fault(f"{unit!r} is not a unit of length; save the vectors in millimetres")
-        return sheet.numbers(column.cells, decimal, scale, MILLIMETRES)
+            raise sheet.error(f"{unit!r} is not a unit of length; save the vectors in millimetres")
+        return sheet.parse_numbers(column.cells, decimal, scale, MILLIMETRES)
 
-    return np.column_stack([numbers(column) for column in columns])
+    return np.column_stack([parse_column(column) for column in columns])
 
 
-def _vector_titles(sheet: Sheet, width: int) -> list[str]:
-    """Comments, and a row of units, may stand between the header and the rows."""
+def _find_vector_titles(sheet: Sheet, width: int) -> list[str]:
+    """Find the header's titles. Comments or a row of units may stand between it and the rows."""
     for place, line in reversed(list(enumerate(sheet.preamble))):
-        titles = _titles(sheet, line, width)
+        titles = _split_titles(sheet, line, width)
         if len(titles) == width and not all(is_unit(title.strip("()[]")) for title in titles):
             below = sheet.preamble[place + 1 :]
-            units = _units_row(sheet, below[0], line) if below else {}
+            units = _read_units_row(sheet, below[0], line) if below else {}
             if units or not below or set(map(vector_name, titles)) >= set(_VECTOR_NAMES):
                 return [f"{t} ({units[t]})" if t in units else t for t in titles]
     return []
 
 
-def _notes(sheet: Sheet) -> list[str]:
-    """What stands above the rows, less a header, whose units are each of one column."""
+def _unit_notes(sheet: Sheet) -> list[str]:
+    """The lines above the rows that speak of units, apart from the header."""
     width = sum(map(bool, sheet.split(sheet.rows[-1])))
     return [
         line.text
         for line in sheet.preamble
         if re.search(r"(?i)\b(in\s|units?\b)", line.text)
-        and (line.is_comment or len(_titles(sheet, line, width)) != width)
+        and (line.is_comment or len(_split_titles(sheet, line, width)) != width)
     ]
 
 
@@ -143,45 +147,48 @@ def write_stage_table(path: Path, angles: np.ndarray, heights: np.ndarray) -> No
 
 
 def write_vectors(path: Path, rows: np.ndarray) -> None:
+    """Save (views, 12) ASTRA cone_vec rows as text, with no loss of digits."""
     lines = [f"# gbc cone vectors, version {FORMAT_VERSION}", "# " + " ".join(_VECTOR_NAMES)]
     lines += (" ".join(map(repr, row)) for row in rows.tolist())
     write_text(path, "\n".join(lines) + "\n")
 
 
 def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:
-    """The columns under their titles, which are empty if the table has no header."""
-    width = len(sheet.cells()[0])
+    """Read the columns with their titles, which are empty if the table has no header."""
+    width = len(sheet.split_rows()[0])
 
     def is_header(line: Line) -> bool:
-        titles = _titles(sheet, line, width)
+        titles = _split_titles(sheet, line, width)
         if line.is_comment and len(titles) != width:
             return False
-        named = any(matches(title, table.angle_column, ANGLE_WORDS) for title in titles)
+        named = any(title_matches(title, table.angle_column, ANGLE_WORDS) for title in titles)
         return named and not any(map(is_number, titles))
 
     header = next(filter(is_header, reversed(sheet.preamble)), None)
     if header is None:  # its names may be ones that are not known here
         last = [line for line in sheet.preamble if not line.is_comment][-1:]
-        header = next((line for line in last if len(_titles(sheet, line, width)) == width), None)
+        header = next(
+            (line for line in last if len(_split_titles(sheet, line, width)) == width), None
+        )
     titles = [""] * width
     if header:
-        titles = _titles(sheet, header, width)
+        titles = _split_titles(sheet, header, width)
         below = [line for line in sheet.preamble if line.number > header.number]
-        if below and (units := _units_row(sheet, below[0], header)):
+        if below and (units := _read_units_row(sheet, below[0], header)):
             titles = [f"{t} ({units[t]})" if t in units else t for t in titles]
             del below[0]
         # Whatever else stands under the header was meant as a row, and is held to that.
         sheet = replace(sheet, rows=[line for line in below if not line.is_comment] + sheet.rows)
-    rows = sheet.cells()
+    rows = sheet.split_rows()
     if header and len(titles) != len(rows[0]):
-        titles, every = _titles_by_position(sheet, header), titles
-        empty = [t for t in every if t not in titles and matches(t, None, HEIGHT_WORDS)]
+        titles, every = _split_titles_by_position(sheet, header), titles
+        empty = [t for t in every if t not in titles and title_matches(t, None, HEIGHT_WORDS)]
         if titles and empty and table.height_column is None:
-            raise sheet.fault(
+            raise sheet.error(
                 f"the column {empty[0]!r} is empty; for a circle, set {_KEY}.height_column to none"
             )
     if len(titles) != len(rows[0]):
-        raise sheet.fault(
+        raise sheet.error(
             f"the header does not have the {len(rows[0])} columns of the rows; "
             f"see {_KEY}.delimiter",
             header,
@@ -189,7 +196,8 @@ def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:
     return sheet, list(map(Column, titles, zip(*rows, strict=True)))
 
 
-def _titles(sheet: Sheet, line: Line, width: int) -> list[str]:
+def _split_titles(sheet: Sheet, line: Line, width: int) -> list[str]:
+    """Split a header into its titles, of which there should be `width`."""
     titles = [title for title in sheet.split(line) if title]
     if sheet.delimiter in " \t" and len(titles) != width:
         # A title may hold spaces: before its unit, or anywhere if wider gaps part the columns.
@@ -207,16 +215,16 @@ def _titles(sheet: Sheet, line: Line, width: int) -> list[str]:
     return titles
 
 
-def _titles_by_position(sheet: Sheet, header: Line) -> list[str]:
-    """For a header with a blank title, as pandas writes, or one over an empty column."""
+def _split_titles_by_position(sheet: Sheet, header: Line) -> list[str]:
+    """Split a header that has a blank title, as pandas writes, or a title over an empty column."""
     rows = [sheet.split(line) for line in sheet.rows]
     if any(len(row) != len(sheet.split(header)) for row in rows):
         return []
     return [title for title, *cells in zip(sheet.split(header), *rows, strict=True) if any(cells)]
 
 
-def _units_row(sheet: Sheet, line: Line, header: Line) -> dict[str, str]:
-    """The unit by title, if the line is one of units."""
+def _read_units_row(sheet: Sheet, line: Line, header: Line) -> dict[str, str]:
+    """Read the unit of each title from `line`. The result is empty if it is no row of units."""
     cells, titles = [cell.strip("()[]") for cell in sheet.split(line)], sheet.split(header)
     if any(map(is_number, cells)) or len(cells) != len(titles):
         return {}
@@ -227,10 +235,11 @@ def _units_row(sheet: Sheet, line: Line, header: Line) -> dict[str, str]:
 def _choose_columns(
     sheet: Sheet, columns: list[Column], table: Table
 ) -> tuple[Column, Column | None]:
+    """Choose the column of the angle and, unless the scan is a circle, that of the height."""
     listing = ", ".join(column.title or str(n) for n, column in enumerate(columns, 1))
 
     def unclear(role: str, problem: str) -> InputError:
-        return sheet.fault(
+        return sheet.error(
             f"{problem}; set {_KEY}.{role}_column to a name or a number. The columns are {listing}"
         )
 
@@ -238,7 +247,7 @@ def _choose_columns(
         if isinstance(wanted, int):
             found = [column for n, column in enumerate(columns, 1) if n == wanted]
         else:
-            found = [column for column in columns if matches(column.title, wanted, usual)]
+            found = [column for column in columns if title_matches(column.title, wanted, usual)]
         if len(found) > 1:
             raise unclear(role, f"{len(found)} columns could be the {role}")
         if not found and wanted is not None:
@@ -246,14 +255,14 @@ def _choose_columns(
         return found[0] if found else None
 
     angle = find("angle", table.angle_column, ANGLE_WORDS)
-    level = table.height_column in ("none", "None")
-    height = None if level else find("height", table.height_column, HEIGHT_WORDS)
+    is_circle = table.height_column in ("none", "None")
+    height = None if is_circle else find("height", table.height_column, HEIGHT_WORDS)
     rest = [c for c in columns if c is not angle and c is not height and is_number(c.cells[0])]
     bare_pair = len(columns) == 2 and not columns[0].title
     if angle is None:
-        by_unit = [column for column in rest if unit_factor(unit_in(column.title), RADIANS)]
-        if len(by_unit) == 1:
-            angle = by_unit[0]
+        in_angle_units = [column for column in rest if unit_factor(unit_in(column.title), RADIANS)]
+        if len(in_angle_units) == 1:
+            angle = in_angle_units[0]
         elif rest and (len(columns) == 1 or (bare_pair and not rest[0].counts_rows)):
             angle = rest[0]
         else:
@@ -261,7 +270,7 @@ def _choose_columns(
     if angle is height:
         raise unclear("height", "the angle and the height cannot be one column")
     # A height that is missed would pass the scan off as a circle. Only a first column is a count.
-    rest = [c for c in rest if not (level or c is angle or c.is_no_position)]
+    rest = [c for c in rest if not (is_circle or c is angle or c.is_no_position)]
     rest = [c for c in rest if not (c is columns[0] and c.counts_rows)]
     if height is None and rest and bare_pair:
         log.info("%s has no header: taking the column beside the angle as the height", table.path)
@@ -269,21 +278,22 @@ def _choose_columns(
     elif height is None and any(len(set(column.cells)) > 1 for column in rest):
         raise unclear("height", "cannot tell which column is the height (for a circle, none)")
     # In NeXus's axes, and on many stages, it is y that points up.
-    y_varies = any(matches(c.title, None, {"y"}) and len(set(c.cells)) > 1 for c in rest)
+    y_varies = any(title_matches(c.title, None, {"y"}) and len(set(c.cells)) > 1 for c in rest)
     if height and y_varies and table.height_column is None and len(set(height.cells)) == 1:
         raise unclear("height", f"{height.title} is constant, and y may be the height")
     return angle, height
 
 
-def _scale(
+def _find_scale(
     sheet: Sheet, column: Column, role: str, given: str | None, units: Mapping[str, float]
 ) -> float | None:
+    """Find the factor from a column's unit to radians or millimetres, or None if none is stated."""
     names = ANGLE_WORDS if role == "angle" else HEIGHT_WORDS | _LENGTH_WORDS
-    unit = given or unit_in(column.title) or noted_unit(_notes(sheet), names, units)
+    unit = given or unit_in(column.title) or find_noted_unit(_unit_notes(sheet), names, units)
     factor = unit_factor(unit, units)
     if unit and factor is None:
         usual = "deg or rad" if role == "angle" else "mm, um or another length"
-        raise sheet.fault(
+        raise sheet.error(
             f"{unit!r} is not a known unit of {role}; if it means {usual}, set "
             f"{_KEY}.{role}_unit, and if not, convert the column"
         )
@@ -291,7 +301,10 @@ def _scale(
 
 
 def _check_degrees(sheet: Sheet, values: np.ndarray) -> None:
-    """As degrees, radians fall short of a turn. They are also never all whole numbers."""
+    """Question angles that have no unit and look like radians.
+
+    Read as degrees, radians fall short of a turn. They are also never all whole numbers.
+    """
     span = float(values.max()) - float(values.min())
     if not 3 <= span < 330 or len(values) < 8 or np.allclose(values, values.round(), 0, 1e-4):
         return
@@ -300,6 +313,6 @@ def _check_degrees(sheet: Sheet, values: np.ndarray) -> None:
         f"set {_KEY}.angle_unit to rad or deg"
     )
     if span < 170:  # not even the half turn of a short scan
-        raise sheet.fault(message)
+        raise sheet.error(message)
     if span > 185:
         log.warning("%s: %s. Reading them as degrees", sheet.file.path, message)

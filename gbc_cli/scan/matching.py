@@ -1,6 +1,7 @@
 """Which row of the geometry goes with each frame, and what to say when the counts differ."""
 
 import logging
+import math
 
 import numpy as np
 
@@ -13,69 +14,73 @@ from gbc_cli.scan import repeats
 log = logging.getLogger(__name__)
 
 
-def unlogged_repeats(settings: Projections, recording: RawDataset) -> int:
-    """The frames at each position, as the config says or else as they look."""
-    is_partial = recording.unwritten is not None and recording.unwritten.any()
-    if settings.repeats or recording.simulated or is_partial:
+def count_repeats(settings: Projections, dataset: RawDataset) -> int:
+    """Count the exposures at each position, as the config says or else as the frames look."""
+    is_partial = dataset.unwritten is not None and dataset.unwritten.any()
+    if settings.repeats or dataset.simulated or is_partial:
         return settings.repeats or 1
-    return repeats.in_a_row(recording.frames)
+    return repeats.count_alike_in_a_row(dataset.frames)
 
 
-def rows_of_frames(
+def match_frames(
     settings: Projections,
-    recording: RawDataset,
+    dataset: RawDataset,
     views: Views,
     numbers: np.ndarray,
     origin: str,
     listed: bool,
 ) -> np.ndarray:
-    """For the frames with these numbers. `listed` views come from a file, named by `origin`."""
-    if gap := recording.order.gap:
-        if len(views) != recording.frames.shape[0] or not listed:
+    """Find the row of `views` for each of the frames with these `numbers`.
+
+    `origin` names the file or key that the views come from, and `listed` says that it is a file.
+    """
+    if gap := dataset.order.gap:
+        if len(views) != dataset.frames.shape[0] or not listed:
             raise InputError(f"{gap}; restore it, or give a table without its row")
         log.warning("%s", gap)
-    rows = _matched(settings, recording, views, numbers, origin)
-    if (named := recording.order.measures) is not None:
+    rows = _match_counts(settings, dataset, views, numbers, origin)
+    if (named := dataset.order.measures) is not None:
         whole = len(views) == len(named)  # a selection would hide the match
         named, theirs = (named, views) if whole else (named[numbers], views[rows])
         _check_named_angles(named, theirs, f"the files in {settings.path}", origin)
     return rows
 
 
-def _matched(
-    settings: Projections, recording: RawDataset, views: Views, numbers: np.ndarray, origin: str
+def _match_counts(
+    settings: Projections, dataset: RawDataset, views: Views, numbers: np.ndarray, origin: str
 ) -> np.ndarray:
-    frames, rows = recording.frames, len(views)
+    """Pair frames with rows, allowing for repeated exposures on either side."""
+    frames, rows = dataset.frames, len(views)
     count, each = frames.shape[0], settings.repeats
     if rows == count:
         return numbers
-    if each and rows == -(-count // each):
+    if each and rows == math.ceil(count / each):
         return numbers // each
     if each is None and count % rows == 0:
-        if repeats.in_a_row(frames, count // rows) > 1:
+        if repeats.count_alike_in_a_row(frames, count // rows) > 1:
             return numbers // (count // rows)
-        if repeats.in_passes(frames, rows):
+        if repeats.repeats_in_passes(frames, rows):
             return numbers % rows
     if rows % count == 0 and _logs_each_exposure(views, rows // count):
         return numbers * (rows // count)
-    each = unlogged_repeats(settings, recording)
+    each = count_repeats(settings, dataset)
     if (each == 1 or settings.repeats) and numbers.max() // each < rows < count // each:
         return numbers // each
     raise InputError(
         f"{origin} describes {rows} views, but {settings.path} holds {count} projections"
-        + _remedy(rows, frames.shape, each)
+        + _advise(rows, frames.shape, each)
     )
 
 
 def _logs_each_exposure(views: Views, exposures: int) -> bool:
-    """Of frames that the scanner has averaged already."""
+    """Whether the views have a row for each exposure of frames that the scanner has averaged."""
     numbers = np.arange(len(views))
-    groups = repeats.grouped(views, numbers, None, across_passes=False)
+    groups = repeats.group_repeats(views, numbers, None, across_passes=False)
     return groups is not None and np.array_equal(groups, numbers // exposures)
 
 
-def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
-    """Each step is offered only with the condition under which it is right."""
+def _advise(rows: int, shape: tuple[int, int, int], each: int) -> str:
+    """End the message on unequal counts with a remedy, and the condition under which it holds."""
     count, height, width = shape
     if each > 1:
         return (
@@ -113,7 +118,10 @@ def _remedy(rows: int, shape: tuple[int, int, int], each: int) -> str:
 
 
 def _check_named_angles(named: np.ndarray, views: Views, files: str, origin: str) -> None:
-    """Files that are named by their angles alone have lost the order in which they were taken."""
+    """Refuse views in another order than that of files which are named by their angles.
+
+    Such files have lost the order in which they were taken.
+    """
     if np.abs(named).max() > 360:
         return
     angles = np.degrees(np.arctan2(views.source[:, 0], -views.source[:, 1]))
@@ -124,9 +132,9 @@ def _check_named_angles(named: np.ndarray, views: Views, files: str, origin: str
     def rising(values: np.ndarray) -> np.ndarray:
         return np.sort((values + 0.051) % 360)
 
-    senses = (angles, -angles)
-    if not any(agree(named, each) for each in senses) and any(
-        agree(rising(named), rising(each)) for each in senses
+    directions = (angles, -angles)
+    if not any(agree(named, each) for each in directions) and any(
+        agree(rising(named), rising(each)) for each in directions
     ):
         raise InputError(
             f"{files} are in the order of the angles in their names, and the views of {origin} "

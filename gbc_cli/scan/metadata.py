@@ -1,4 +1,4 @@
-"""What a file states of its geometry beyond the stage's log: each is used, or refused by name."""
+"""A file's metadata on the geometry, beyond the stage's log. Each is used or refused by name."""
 
 from dataclasses import replace
 
@@ -17,15 +17,15 @@ _PIXEL_SIZE = "geometry.detector.pixel_size"
 
 
 def flips(settings: Projections, stated: StatedGeometry) -> tuple[bool, bool]:
-    """Of the stored rows and columns."""
+    """Whether the stored rows, and the stored columns, run against those of the upright image."""
     return (
         stated.flip_rows if settings.flip_rows is None else settings.flip_rows,
         stated.flip_columns if settings.flip_columns is None else settings.flip_columns,
     )
 
 
-def pitch(described: ScanDescription, stated: StatedGeometry, magnification: float) -> Pitch:
-    """At the detector, of the described image."""
+def find_pitch(described: ScanDescription, stated: StatedGeometry, magnification: float) -> Pitch:
+    """Find the row and column pitch of the upright image, in millimetres at the detector."""
     if given := described.geometry.detector.pixel_size:
         return given
     own = settled(stated.pitch)
@@ -44,8 +44,8 @@ def pitch(described: ScanDescription, stated: StatedGeometry, magnification: flo
     return own[::-1] if described.projections.transpose else own
 
 
-def check_settled(described: ScanDescription, stated: StatedGeometry) -> None:
-    """A key settles a field by being there, even with the value 0."""
+def refuse_ambiguous(described: ScanDescription, stated: StatedGeometry) -> None:
+    """Refuse metadata that has several meanings, unless a key settles it, even with a 0."""
     settings, detector = described.projections, described.geometry.detector
     if stated.turned and not {"flip_rows", "flip_columns", "transpose"} & settings.model_fields_set:
         raise InputError(
@@ -60,7 +60,7 @@ def check_settled(described: ScanDescription, stated: StatedGeometry) -> None:
     for each in stated.off_centre:
         key = "horizontal" if each.axis != settings.transpose else "vertical"
         if key not in detector.offset.model_fields_set:
-            sign = (-1) ** ((key == "horizontal") + flips(settings, stated)[each.axis])
+            sign = 1 if (key == "horizontal") == flips(settings, stated)[each.axis] else -1
             values = ", ".join(f"{sign * ray:.6g} px {how}" for how, ray in each.readings.items())
             raise InputError(
                 f"{each.field} puts the detector off centre, in a way that the format leaves open. "
@@ -69,11 +69,13 @@ def check_settled(described: ScanDescription, stated: StatedGeometry) -> None:
             )
 
 
-def moved(views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.ndarray) -> Views:
-    """The stored views, with the sample's sideways travel and the shifts of the images."""
+def apply_shifts(
+    views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.ndarray
+) -> Views:
+    """Move the views by the sample's sideways travel and by the logged shifts of the images."""
     radii = np.hypot(*views.source[:, :2].T)[:, None]
     if stated.translations and geometry.translations != "ignore":
-        travel = _pairs(stated.translations, numbers)
+        travel = _select_pairs(stated.translations, numbers)
         voxel = min(views.pitch) * radii[0, 0] / np.linalg.norm(views.centre[0] - views.source[0])
         if geometry.translations:
             beam = -views.source * [1, 1, 0] / radii
@@ -90,7 +92,7 @@ def moved(views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.
                 "heights in a geometry.table and set ignore"
             )
     if stated.shifts and geometry.image_shifts != "ignore":
-        shifts = _pairs(stated.shifts, numbers)
+        shifts = _select_pairs(stated.shifts, numbers)
         if geometry.image_shifts:
             shifts = shifts if geometry.image_shifts == "of_object" else -shifts
             centre = views.centre - shifts[:, :1] * views.u - shifts[:, 1:] * views.v
@@ -105,7 +107,8 @@ def moved(views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.
     return views
 
 
-def _pairs(moves: Moves, numbers: np.ndarray) -> np.ndarray:
+def _select_pairs(moves: Moves, numbers: np.ndarray) -> np.ndarray:
+    """Select the (frames, 2) shifts of the frames with these numbers."""
     pairs = settled(moves.pairs)
     if 1 < len(pairs) <= numbers.max():
         raise InputError(f"{moves.field} has {len(pairs)} values, fewer than the projections")
@@ -115,10 +118,12 @@ def _pairs(moves: Moves, numbers: np.ndarray) -> np.ndarray:
     return pairs
 
 
-def on_rtk_detector(detector: Views, described: ScanDescription, stated: StatedGeometry) -> Views:
-    """The XML gives the detector's origin and axes, and the image says where it lies on them."""
+def place_on_rtk_detector(
+    detector: Views, described: ScanDescription, stated: StatedGeometry
+) -> Views:
+    """Place the image on RTK's detector, whose origin and axes the XML gives."""
     settings, given = described.projections, described.geometry.detector.pixel_size
-    if (stated.flip_rows, settings.flip_rows) == (True, None):
+    if stated.flip_rows and settings.flip_rows is None:
         raise InputError(
             f"{settings.path} has a bottom-up orientation, which ITK turns over as it reads; set "
             "projections.flip_rows: true if the XML was made for that, or else false"
@@ -126,18 +131,16 @@ def on_rtk_detector(detector: Views, described: ScanDescription, stated: StatedG
     image = stated.placement or Placement((0, 0), (0, 0), (1, 0, 0, 1))
     own = settled(image.pitch)
     own = own[::-1] if settings.transpose else own
-    row, column = given or (own if stated.placement else pitch(described, stated, 1))
-    axes, directions = (
-        np.stack([detector.u, detector.v], axis=1),
-        np.reshape(image.directions, (2, 2)),
-    )
+    row, column = given or (own if stated.placement else find_pitch(described, stated, 1))
+    axes = np.stack([detector.u, detector.v], axis=1)
+    directions = np.reshape(image.directions, (2, 2))
     half = (np.array(detector.shape[::-1]) - 1) / 2
     middles = {
         "first_pixel": image.origin + half * (column, row) @ directions,
         "middle": image.origin + half * own[::-1] @ directions,
     }
     ray = np.median(np.matvec(axes, detector.source - detector.centre), axis=0)
-    kept = described.geometry.rtk_origin or _likelier(middles, ray, min(row, column))
+    kept = described.geometry.rtk_origin or _choose_origin(middles, ray, min(row, column))
     if kept is None:
         raise InputError(
             f"{settings.path} does not say where it lies on RTK's detector at this pixel size. Set "
@@ -149,8 +152,8 @@ def on_rtk_detector(detector: Views, described: ScanDescription, stated: StatedG
     return replace(detector, centre=centre, u=column * across @ axes, v=row * down @ axes)
 
 
-def _likelier(middles: dict[str, np.ndarray], ray: np.ndarray, pixel: float) -> str | None:
-    """The one that leaves the central ray by far the nearer to the middle of the image."""
+def _choose_origin(middles: dict[str, np.ndarray], ray: np.ndarray, pixel: float) -> str | None:
+    """Choose the origin that leaves the central ray by far the nearer to the image's middle."""
     near, far = sorted(middles, key=lambda name: float(np.linalg.norm(middles[name] - ray)))
     is_clear = np.linalg.norm(middles[near] - ray) < 0.35 * np.linalg.norm(middles[far] - ray)
     same = np.linalg.norm(middles[near] - middles[far]) < _NEGLIGIBLE * pixel

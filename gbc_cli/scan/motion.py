@@ -15,17 +15,17 @@ _SAME_PLACE = 1e-5  # of the sources' extent
 
 
 def displaced(views: Views, shifts: np.ndarray) -> Views:
-    """By (views, 2, 3) shifts: of the source and of the detector."""
+    """Move each view's source and detector by (views, 2, 3) shifts in millimetres."""
     return replace(views, source=views.source + shifts[:, 0], centre=views.centre + shifts[:, 1])
 
 
 def motion_of(views: Views, shifts: np.ndarray, numbers: np.ndarray, stored: Frames) -> Motion:
-    """`numbers` are those of the views among the `stored` frames."""
+    """Tie shifts to their scan. `numbers` are those of the views among the `stored` frames."""
     return Motion(numbers, views.source, shifts, _checksum(stored, numbers))
 
 
-def with_motion(views: Views, path: Path, numbers: np.ndarray, stored: Frames) -> Views:
-    """The views may be any of those that the file has."""
+def apply_motion(views: Views, path: Path, numbers: np.ndarray, stored: Frames) -> Views:
+    """Displace the views as the file says. They may be any of those that it has."""
     motion = read_motion(path)
 
     def refusal(fault: str) -> InputError:
@@ -51,7 +51,7 @@ def with_motion(views: Views, path: Path, numbers: np.ndarray, stored: Frames) -
 
 
 def _checksum(stored: Frames, numbers: np.ndarray) -> int:
-    """Of the middle row of three frames. Scans may share a geometry, but not their noise."""
+    """A checksum of one row of three frames. Scans may share a geometry, but not their noise."""
     _, rows, columns = stored.shape
     values = np.empty((3, 1, columns), "<f4")
     for quarter, row in enumerate(values, 1):

@@ -18,46 +18,49 @@ from gbc_cli.scan import repeats
 from gbc_cli.scan.base import Measurements, Scan
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.gathering import gathered, masked, relative_exposure
-from gbc_cli.scan.motion import with_motion
-from gbc_cli.scan.views import build_views, geometry_file, recorded_views
+from gbc_cli.scan.motion import apply_motion
+from gbc_cli.scan.views import build_measured_views, build_views, geometry_file
 
 log = logging.getLogger(__name__)
 
 
 def open_projections(described: ScanDescription) -> Measurements:
-    """All of a scan but its geometry."""
-    recording = gathered(described.projections)
-    if recording.order.gap:
-        log.warning("%s", recording.order.gap)
-    numbers = _selected(described.projections, recording)
-    return _measurements(described.projections, recording, numbers)
+    """Open a scan's frames, flats and darks, without its geometry."""
+    dataset = gathered(described.projections)
+    if dataset.order.gap:
+        log.warning("%s", dataset.order.gap)
+    numbers = _select_frames(described.projections, dataset)
+    return _build_measurements(described.projections, dataset, numbers)
 
 
 def open_scan(described: ScanDescription) -> Scan:
+    """Open a scan's frames and give each its view. Repeated exposures become one view."""
     settings, geometry = described.projections, described.geometry
-    recording = gathered(settings)
-    numbers = _selected(settings, recording)
-    views = recorded_views(described, recording, numbers)
+    dataset = gathered(settings)
+    numbers = _select_frames(settings, dataset)
+    views = build_measured_views(described, dataset, numbers)
     # Flats that change with time need each view to have a time of its own.
-    timeless = recording.flats_after is None and recording.flat_times is None
-    groups = repeats.grouped(views, numbers, settings.repeats, across_passes=timeless)
+    flats_are_constant = dataset.flats_after is None and dataset.flat_times is None
+    groups = repeats.group_repeats(
+        views, numbers, settings.repeats, across_passes=flats_are_constant
+    )
     if groups is not None:
         repeats.check_same_place(views, groups, settings.repeats)
-        views = Views.from_rows(repeats.means(views.as_rows(), groups), views.shape)
-    elif recording.order.doubt:
-        raise InputError(recording.order.doubt)
+        views = Views.from_rows(repeats.average_groups(views.as_rows(), groups), views.shape)
+    elif dataset.order.doubt:
+        raise InputError(dataset.order.doubt)
 
-    measurements = _measurements(settings, recording, numbers, groups)
-    views = views.cropped(*_kept(settings.crop, views.shape))
+    measurements = _build_measurements(settings, dataset, numbers, groups)
+    views = views.cropped(*_crop_ranges(settings.crop, views.shape))
     if geometry.motion:
-        views = with_motion(views, geometry.motion, measurements.numbers, recording.frames)
+        views = apply_motion(views, geometry.motion, measurements.numbers, dataset.frames)
     files = (*measurements.files, *filter(None, (geometry_file(geometry), geometry.motion)))
     trajectory = classify_trajectory(views, described.vertical_angle)
     return Scan(**vars(replace(measurements, files=files)), views=views, trajectory=trajectory)
 
 
 def plan_scan(described: ScanDescription, values: Values) -> Scan | None:
-    """The scan that the config describes, if it has yet to be simulated or measured."""
+    """Build the scan that the config describes, or return None if it has frames already."""
     settings, shape = described.projections, described.geometry.detector.shape
     if shape is None:
         return None
@@ -65,9 +68,11 @@ def plan_scan(described: ScanDescription, values: Values) -> Scan | None:
         if settings.path and find_files(settings.path):
             return None
     views = build_views(described, shape)
-    whole = _Unwritten((len(views), *views.shape), np.dtype("u2" if values == "counts" else "f4"))
-    numbers = _selected(settings, RawDataset(whole, ()))
-    kept = _kept(settings.crop, views.shape)
+    whole = _UnwrittenFrames(
+        (len(views), *views.shape), np.dtype("u2" if values == "counts" else "f4")
+    )
+    numbers = _select_frames(settings, RawDataset(whole, ()))
+    kept = _crop_ranges(settings.crop, views.shape)
     selected = views[numbers].cropped(*kept)
     return Scan(
         frames=Selection(whole, numbers, *kept),
@@ -86,7 +91,9 @@ def plan_scan(described: ScanDescription, values: Values) -> Scan | None:
 
 
 @dataclass(frozen=True)
-class _Unwritten:
+class _UnwrittenFrames:
+    """The shape and type of frames that have yet to be simulated or measured."""
+
     shape: tuple[int, int, int]
     dtype: np.dtype
 
@@ -97,25 +104,29 @@ class _Unwritten:
         pass
 
 
-def _measurements(
+def _build_measurements(
     settings: Projections,
-    recording: RawDataset,
+    dataset: RawDataset,
     numbers: np.ndarray,
     groups: np.ndarray | None = None,
 ) -> Measurements:
-    """`groups` says which view each of the selected frames belongs to."""
-    stored, values = recording.frames, settings.values or recording.values or "counts"
-    kept = _kept(settings.crop, stored.shape[1:])
-    frames: Frames = Selection(masked(recording), numbers, *kept)
-    exposure = relative_exposure(recording) if values == "counts" else None
+    """Select, crop and average the frames. `groups` gives the view of each selected frame."""
+    stored, values = dataset.frames, settings.values or dataset.values or "counts"
+    kept = _crop_ranges(settings.crop, stored.shape[1:])
+    frames: Frames = Selection(masked(dataset), numbers, *kept)
+    exposure = relative_exposure(dataset) if values == "counts" else None
     exposure = None if exposure is None else exposure[numbers]
     if groups is not None:
-        frames = repeats.Averaged(frames, groups, numbers, is_light=values != "line_integrals")
-        exposure = None if exposure is None else repeats.means(exposure[:, None], groups)[:, 0]
+        frames = repeats.AveragedFrames(
+            frames, groups, numbers, is_light=values != "line_integrals"
+        )
+        exposure = (
+            None if exposure is None else repeats.average_groups(exposure[:, None], groups)[:, 0]
+        )
         numbers = numbers[np.unique(groups, return_index=True)[1]]
     flats, flats_after, darks = (
         each and Selection(each, None, *kept)
-        for each in (recording.flats, recording.flats_after, recording.darks)
+        for each in (dataset.flats, dataset.flats_after, dataset.darks)
     )
     return Measurements(
         frames=Selection(cache_decoded(frames)),
@@ -123,29 +134,30 @@ def _measurements(
         flats=flats,
         flats_after=flats_after,
         darks=darks,
-        open_beam=recording.open_beam,
-        dark_level=recording.dark_level,
+        open_beam=dataset.open_beam,
+        dark_level=dataset.dark_level,
         numbers=numbers,
         count=stored.shape[0],
-        files=tuple(dict.fromkeys(recording.files)),
-        flat_times=recording.flat_times,
+        files=tuple(dict.fromkeys(dataset.files)),
+        flat_times=dataset.flat_times,
         exposure=exposure,
         averaged_from=None if frames.dtype == stored.dtype else stored.dtype,
-        saturation=recording.saturation,
-        simulated=recording.simulated,
+        saturation=dataset.saturation,
+        simulated=dataset.simulated,
         stored=stored,
     )
 
 
-def _selected(settings: Projections, recording: RawDataset) -> np.ndarray:
-    count = recording.frames.shape[0]
+def _select_frames(settings: Projections, dataset: RawDataset) -> np.ndarray:
+    """Choose the numbers of the frames that `projections.views` selects."""
+    count = dataset.frames.shape[0]
     chosen = settings.views.of(count)
     if not chosen:
         raise InputError(f"projections.views selects none of the {count} projections")
     if (settings.views.stop or 0) > count:
         log.warning("projections.views.stop is past the last of the %d projections", count)
     numbers = np.arange(chosen.start, chosen.stop, chosen.step)
-    if recording.unwritten is not None and (absent := numbers[recording.unwritten[numbers]]).size:
+    if dataset.unwritten is not None and (absent := numbers[dataset.unwritten[numbers]]).size:
         raise InputError(
             f"{absent.size} of the {count} projections in {settings.path} were never written, "
             f"starting with number {absent.min()}; select the others with projections.views"
@@ -153,7 +165,9 @@ def _selected(settings: Projections, recording: RawDataset) -> np.ndarray:
     return numbers
 
 
-def _kept(crop: Crop, shape: tuple[int, int]) -> tuple[range, range]:
+def _crop_ranges(crop: Crop, shape: tuple[int, int]) -> tuple[range, range]:
+    """The stored rows and columns that `projections.crop` keeps."""
+
     def along(key: str, length: int) -> range:
         start, stop = getattr(crop, key) or (0, length)
         if max(abs(start), abs(stop)) > length or not (kept := range(length)[start:stop]):

@@ -17,15 +17,15 @@ _MOST_BLUR = 3  # pixels between a frame and the view that it is averaged into
 _THUMBNAIL = 32
 
 
-def grouped(
+def group_repeats(
     views: Views, numbers: np.ndarray, stated: int | None, *, across_passes: bool
 ) -> np.ndarray | None:
-    """For each frame, the number of its view; None if each is a view of its own."""
+    """Give each frame the number of its view, or return None if each is a view of its own."""
     if stated:
         groups = np.cumsum(np.diff(numbers // stated, prepend=numbers[0] // stated) != 0)
         return groups if stated > 1 else None
-    poses = _poses(views)
-    groups = _runs(poses)
+    poses = _poses_in_pixels(views)
+    groups = _group_neighbours(poses)
     firsts = poses[np.unique(groups, return_index=True)[1]]
     # On a circle, a second turn is simply more views.
     if across_passes and np.ptp(poses[:, 2]) > 1:
@@ -37,11 +37,11 @@ def grouped(
 
 
 def check_same_place(views: Views, groups: np.ndarray, stated: int | None) -> None:
-    """Neighbours in a fine scan may be averaged, but not views that are far apart."""
+    """Refuse a `projections.repeats` that would average views which are far apart."""
     if not stated:
         return
-    poses = _poses(views)
-    moved = np.linalg.norm(poses - means(poses, groups)[groups], axis=1)
+    poses = _poses_in_pixels(views)
+    moved = np.linalg.norm(poses - average_groups(poses, groups)[groups], axis=1)
     if np.mean(moved > _MOST_BLUR) > 0.1:
         raise InputError(
             f"projections.repeats is {stated}, but the geometry moves the image by up to "
@@ -50,17 +50,17 @@ def check_same_place(views: Views, groups: np.ndarray, stated: int | None) -> No
         )
 
 
-def means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Of the rows in each group."""
+def average_groups(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Average the rows of `values` that have the same number in `groups`."""
     totals = np.column_stack([np.bincount(groups, column) for column in values.T])
     return totals / np.bincount(groups)[:, None]
 
 
-def in_a_row(frames: Frames, expected: int | None = None) -> int:
-    """How many neighbouring frames are alike, judging by some in the middle of the scan."""
+def count_alike_in_a_row(frames: Frames, expected: int | None = None) -> int:
+    """Count how many frames in a row are alike, judging by some in the middle of the scan."""
     count, longest = frames.shape[0], max(expected or 0, _MOST_UNEXPECTED)
     looked_at = np.arange(count)[max(count // 2 - longest, 0) :][: 2 * longest + 1]
-    changes = (np.diff(_thumbnails(frames, looked_at), axis=0) ** 2).sum(axis=1)
+    changes = (np.diff(_read_thumbnails(frames, looked_at), axis=0) ** 2).sum(axis=1)
     for repeats in [expected] if expected else range(2, longest + 1):
         moves = looked_at[1:] % repeats == 0
         if 2 <= moves.sum() < len(moves) and changes[~moves].max() < 0.5 * changes[moves].min():
@@ -68,17 +68,17 @@ def in_a_row(frames: Frames, expected: int | None = None) -> int:
     return 1
 
 
-def in_passes(frames: Frames, period: int) -> bool:
+def repeats_in_passes(frames: Frames, period: int) -> bool:
     """Whether frames are more like those a whole number of passes later than like the next."""
     picks = np.linspace(0.3, 0.7, 5) * (period - 1) // 1
     own, following, *later = (
-        _thumbnails(frames, picks + step) for step in (0, 1, period, frames.shape[0] - period)
+        _read_thumbnails(frames, picks + step) for step in (0, 1, period, frames.shape[0] - period)
     )
     changes = [((other - own) ** 2).sum(axis=1) for other in (following, *later)]
     return bool(np.all(np.array(changes[1:]) < 0.5 * changes[0]))
 
 
-class Averaged(Derived):
+class AveragedFrames(Derived):
     """The mean of each group of frames. With `is_light`, one that had no beam is left out."""
 
     def __init__(
@@ -104,7 +104,7 @@ class Averaged(Derived):
             if judging:
                 # Always by the middle row, so that every slab has the same frames.
                 held = middle in wanted
-                row = image[middle - wanted.start] if held else self._row(member, middle)
+                row = image[middle - wanted.start] if held else self._read_row(member, middle)
                 levels[place] = np.nansum(row, dtype=float)
         dark = (levels < 0.5 * levels.max()) & (levels.max() > 0)
         if judging:
@@ -119,11 +119,11 @@ class Averaged(Derived):
         else:
             out[...] = total / len(members)
 
-    def _row(self, member: int, row: int) -> np.ndarray:
+    def _read_row(self, member: int, row: int) -> np.ndarray:
         return pixels(self._whole, member, slice(row, row + 1))
 
 
-def _poses(views: Views) -> np.ndarray:
+def _poses_in_pixels(views: Views) -> np.ndarray:
     """For each view, numbers that change by about as many pixels as the image of the object."""
     rim, ray = max(views.shape) / 2, views.centre - views.source
     radius = np.median(np.hypot(*views.source[:, :2].T)) or 1.0
@@ -136,8 +136,8 @@ def _poses(views: Views) -> np.ndarray:
     return np.column_stack([views.source * scale, *offsets, *turns])
 
 
-def _runs(poses: np.ndarray) -> np.ndarray:
-    """Neighbours belong together if the step between them is small, and of another order than most.
+def _group_neighbours(poses: np.ndarray) -> np.ndarray:
+    """Number the runs of poses whose steps are small, and far smaller than most steps.
 
     So the steps of a very fine scan are no repeats, however small.
     """
@@ -155,13 +155,13 @@ def _are_same(poses: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.linalg.norm(poses - others, axis=1) <= _SAME_PLACE
 
 
-def _thumbnails(frames: Frames, indices: Iterable[int]) -> np.ndarray:
-    """Flat, and binned so far that little noise is left."""
+def _read_thumbnails(frames: Frames, indices: Iterable[int]) -> np.ndarray:
+    """Read frames as rows of a matrix, binned so far that little noise is left."""
 
-    def binned(image: np.ndarray) -> np.ndarray:
+    def bin_image(image: np.ndarray) -> np.ndarray:
         for axis, length in enumerate(image.shape):
             starts = np.arange(0, length, max(length // _THUMBNAIL, 1))
             image = np.add.reduceat(image, starts, axis, np.float64)
         return np.nan_to_num(image, posinf=0, neginf=0).ravel()
 
-    return np.array([binned(pixels(frames, index)) for index in indices])
+    return np.array([bin_image(pixels(frames, index)) for index in indices])

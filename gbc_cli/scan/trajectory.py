@@ -20,11 +20,11 @@ from gbc_cli.scan.description import ScanDescription
 def trajectory_views(
     described: ScanDescription, scanner: Scanner, count: int | None = None
 ) -> Views:
-    """Before any misalignment. `count` stands in for a view count that the config leaves open."""
+    """Build the views, before any misalignment. `count` stands in for `views` if that is open."""
     trajectory = described.geometry.trajectory or Trajectory()
     voxel = described.voxel_size or pixel_on_axis(scanner)
     if trajectory.kind == "circle":
-        return circle_views(trajectory, scanner, voxel, count)
+        return _build_circle(trajectory, scanner, voxel, count)
     locus = design_locus(scanner, sphere=trajectory.kind == "sphere")
     if isinstance(locus, Cylinder):
         height = stated_height(trajectory, count)
@@ -32,22 +32,22 @@ def trajectory_views(
             height or locus.holding(object_height(described, locus) / FILL).height
         )
     needed = locus.views_needed(voxel)
-    return spread_views(
-        trajectory, scanner, locus, count or default_count(trajectory, locus, needed)
+    return _spread_views(
+        trajectory, scanner, locus, count or _default_count(trajectory, locus, needed)
     )
 
 
-def circle_views(
+def _build_circle(
     trajectory: Trajectory, scanner: Scanner, voxel: float, count: int | None = None
 ) -> Views:
-    """View k is at start_angle + k × angle_step. What the keys leave open makes one full turn."""
+    """Build a circle with view k at start_angle + k × angle_step, by default of one full turn."""
     if trajectory.height or trajectory.height_step:
         raise InputError("geometry.trajectory: height and height_step do not apply to a circle")
     step, count = trajectory.angle_step, trajectory.views or count
     if step == 0:
         raise InputError("geometry.trajectory.angle_step must not be 0")
     if count is None:
-        # By default the rim of the support moves by two voxels from one view to the next.
+        # By default the rim of the field of view moves by two voxels from one view to the next.
         turn = (
             math.tau / abs(step) if step else math.pi * design_locus(scanner).support.radius / voxel
         )
@@ -58,11 +58,12 @@ def circle_views(
 
 
 def pixel_on_axis(scanner: Scanner) -> float:
+    """The size of a pixel as it is seen on the axis, in millimetres."""
     return min(scanner.pitch) * scanner.source_to_axis / scanner.source_to_detector
 
 
 def stated_height(trajectory: Trajectory, count: int | None = None) -> float | None:
-    """Of the source cylinder, if the trajectory's keys fix it."""
+    """The height of the source cylinder in millimetres, if the trajectory's keys fix it."""
     views, step = trajectory.views or count, trajectory.height_step
     if views is None or not step:
         return trajectory.height
@@ -75,16 +76,16 @@ def stated_height(trajectory: Trajectory, count: int | None = None) -> float | N
     return height
 
 
-def default_count(trajectory: Trajectory, locus: Cylinder | Sphere, needed: int) -> int:
+def _default_count(trajectory: Trajectory, locus: Cylinder | Sphere, needed: int) -> int:
     if trajectory.height_step and isinstance(locus, Cylinder):
         return math.ceil(locus.height / abs(trajectory.height_step) - 1e-9)
     return needed
 
 
-def spread_views(
+def _spread_views(
     trajectory: Trajectory, scanner: Scanner, locus: Cylinder | Sphere, count: int
 ) -> Views:
-    """The trajectory's own number of views, or else `count`, over the whole locus."""
+    """Spread the trajectory's own number of views, or else `count`, over the whole locus."""
     count = trajectory.views or count
     _check_count(count)
     angle_step, height_step = trajectory.angle_step, trajectory.height_step
@@ -125,7 +126,10 @@ def _check_count(count: int) -> None:
 
 
 def object_height(described: ScanDescription, locus: Cylinder) -> float:
-    """About the scan's middle. Never from `volume`: another region must not move the sources."""
+    """The height about the scan's middle that holds the phantom, in millimetres.
+
+    It is never taken from `volume`, since another region must not move the sources.
+    """
     middle = (described.geometry.trajectory or Trajectory()).centre
     low, high = phantom_ends(described.phantom, replace(locus.support, centre=(middle, 0.0, 0.0)))
     return 2 * max(high - middle, middle - low)

@@ -1,6 +1,7 @@
 """Every way of describing a scan, turned into the views of its frames as they are stored."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,54 +23,60 @@ from gbc_cli.scan.trajectory import trajectory_views
 
 log = logging.getLogger(__name__)
 
-_NOTHING = StatedGeometry()
+_NO_METADATA = StatedGeometry()
 
 
 def build_views(described: ScanDescription, shape: tuple[int, int]) -> Views:
-    """The views of frames of this shape that do not exist yet. By default, a trajectory."""
-    views = _described(described, _described_shape(described, shape), _NOTHING, None)
-    return _as_stored(described, _chosen_rows(described.geometry, views), _NOTHING)
+    """Build the views of frames that do not exist yet, by default on a trajectory."""
+    views = _build_from_config(described, _described_shape(described, shape), _NO_METADATA, None)
+    return _orient_as_stored(described, _select_rows(described.geometry, views), _NO_METADATA)
 
 
-def recorded_views(described: ScanDescription, recording: RawDataset, numbers: np.ndarray) -> Views:
-    """The views of those of the recorded projections, before they are cropped."""
-    described = _with_height(described, recording.trajectory_height)
-    geometry, stated = described.geometry, recording.geometry
-    _, rows, columns = recording.frames.shape
+def build_measured_views(
+    described: ScanDescription, dataset: RawDataset, numbers: np.ndarray
+) -> Views:
+    """Build the views of the stored frames with these `numbers`, before they are cropped."""
+    described = _fill_height(described, dataset.trajectory_height)
+    geometry, stated = described.geometry, dataset.geometry
+    _, rows, columns = dataset.frames.shape
     _check_shape(geometry.detector.shape, (rows, columns))
     shape = _described_shape(described, (rows, columns))
-    if geometry.trajectory and not recording.simulated:
+    if geometry.trajectory and not dataset.simulated:
         _check_height(geometry.trajectory)
     if geometry.trajectory and not geometry.trajectory.views:
-        repeats = matching.unlogged_repeats(described.projections, recording)
+        repeats = matching.count_repeats(described.projections, dataset)
         projections = described.projections.model_copy(update={"repeats": repeats})
         described = replace(described, projections=projections)
-        views = _described(described, shape, stated, -(-recording.frames.shape[0] // repeats))
+        views = _build_from_config(
+            described, shape, stated, math.ceil(dataset.frames.shape[0] / repeats)
+        )
     elif geometry_file(geometry) or geometry.trajectory:
-        views = _described(described, shape, stated, None)
+        views = _build_from_config(described, shape, stated, None)
     else:
-        views = _stated(described, shape, recording)
-    views = _chosen_rows(geometry, views)
+        views = _build_from_metadata(described, shape, dataset)
+    views = _select_rows(geometry, views)
     listed = geometry_file(geometry) is not None
-    rows_of = matching.rows_of_frames(
-        described.projections, recording, views, numbers, _origin(described), listed
+    rows_of_frames = matching.match_frames(
+        described.projections, dataset, views, numbers, _origin(described), listed
     )
     if geometry.trajectory and stated.vectors is not None:
         _check_sources(described, views, stated.vectors[:, :3])
     if geometry.vectors or geometry.rtk:
         # These describe the image as it is stored, whatever its file says of it.
-        return _as_stored(described, views[rows_of], _NOTHING)
-    metadata.check_settled(described, stated)
-    views = _as_stored(described, views[rows_of], stated)
-    return metadata.moved(views, geometry, stated, numbers)
+        return _orient_as_stored(described, views[rows_of_frames], _NO_METADATA)
+    metadata.refuse_ambiguous(described, stated)
+    views = _orient_as_stored(described, views[rows_of_frames], stated)
+    return metadata.apply_shifts(views, geometry, stated, numbers)
 
 
 def geometry_file(geometry: Geometry) -> Path | None:
+    """The file that lists the views, if the config names one."""
     listing = geometry.table or geometry.vectors
     return listing.path if listing else geometry.rtk
 
 
 def misalignment(alignment: Alignment, pitch: tuple[float, float]) -> Misalignment:
+    """The detector's offset and tilts in millimetres and radians, for pixels of this pitch."""
     return Misalignment(
         horizontal=alignment.offset.horizontal.millimetres(pitch[1]),
         vertical=alignment.offset.vertical.millimetres(pitch[0]),
@@ -80,34 +87,39 @@ def misalignment(alignment: Alignment, pitch: tuple[float, float]) -> Misalignme
 
 
 def _described_shape(described: ScanDescription, stored: tuple[int, int]) -> tuple[int, int]:
+    """The rows and columns of the upright image, which the geometry describes."""
     return stored[::-1] if described.projections.transpose else stored
 
 
-def _described(
+def _build_from_config(
     described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry, count: int | None
 ) -> Views:
+    """Build views from the config's vectors, RTK file, table or trajectory."""
     geometry = described.geometry
     if geometry.vectors:
         return Views.from_rows(read_vectors(geometry.vectors), shape)
     if geometry.rtk:
         rows = read_rtk(geometry.rtk, cropped=described.projections.crop != Crop())
-        return metadata.on_rtk_detector(Views.from_rows(rows, shape), described, stated)
+        return metadata.place_on_rtk_detector(Views.from_rows(rows, shape), described, stated)
     if geometry.table:
         angles, lifts = _read_sources(geometry.table)
         heights = stated.heights if lifts is None else lifts
-        return _from_stage(described, shape, replace(stated, angles=angles, heights=heights))
-    return trajectory_views(described, _scanner(described, shape, stated), count)
+        return _build_from_stage(described, shape, replace(stated, angles=angles, heights=heights))
+    return trajectory_views(described, _build_scanner(described, shape, stated), count)
 
 
-def _stated(described: ScanDescription, shape: tuple[int, int], recording: RawDataset) -> Views:
-    geometry, stated = described.geometry, recording.geometry
+def _build_from_metadata(
+    described: ScanDescription, shape: tuple[int, int], dataset: RawDataset
+) -> Views:
+    """Build views from the metadata of the projections' own file."""
+    geometry, stated = described.geometry, dataset.geometry
     if stated.vectors is None:
         if stated.angles is None:
             raise InputError(
                 f"{described.projections.path} does not say where its views were taken; "
                 "give geometry.table, geometry.vectors, geometry.trajectory or geometry.rtk"
             )
-        return _from_stage(described, shape, stated)
+        return _build_from_stage(described, shape, stated)
     if not (geometry.source_to_axis or geometry.source_to_detector):
         views = Views.from_rows(stated.vectors, shape)
         row, column = np.divide(geometry.detector.pixel_size or views.pitch, views.pitch)
@@ -115,21 +127,27 @@ def _stated(described: ScanDescription, shape: tuple[int, int], recording: RawDa
     # The config describes the scanner, as one that simulated the file does. Only the sources are
     # taken from the file, whose detector has the config's misalignment in it already.
     x, y, z = stated.vectors[:, :3].T
-    scanner, angles, radii = _scanner(described, shape, stated), np.arctan2(x, -y), np.hypot(x, y)
+    scanner, angles, radii = (
+        _build_scanner(described, shape, stated),
+        np.arctan2(x, -y),
+        np.hypot(x, y),
+    )
     if np.allclose(radii, radii[0], rtol=1e-3):
         return scanner.on_cylinder(angles, z)
     return scanner.on_sphere(angles, np.arctan2(z, radii))
 
 
 def _read_sources(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    """Read a stage table as the angles and heights of the source."""
     angles, heights = read_stage_table(table)
     sign = -1 if table.moves == "sample" else 1
     return sign * angles, None if heights is None else sign * heights
 
 
-def _from_stage(
+def _build_from_stage(
     described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
 ) -> Views:
+    """Build views from a stage's angles and heights. Without heights, they form a circle."""
     angles, heights = settled(stated.angles), settled(stated.heights)
     assert angles is not None
     if heights is None or not np.ptp(heights):
@@ -145,10 +163,13 @@ def _from_stage(
             "height and states no source distance, as is usual for a parallel-beam scan. gbc "
             "reconstructs cone beams; for a parallel beam, use filtered backprojection (FBP)"
         )
-    return _scanner(described, shape, stated).on_cylinder(angles, heights)
+    return _build_scanner(described, shape, stated).on_cylinder(angles, heights)
 
 
-def _scanner(described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry) -> Scanner:
+def _build_scanner(
+    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+) -> Scanner:
+    """Take the distances and the pixel size from the config, or else from the file's metadata."""
     to_axis = described.geometry.source_to_axis or settled(stated.source_to_axis)
     if not to_axis:
         raise InputError("geometry.source_to_axis is needed: no file states it")
@@ -163,24 +184,25 @@ def _scanner(described: ScanDescription, shape: tuple[int, int], stated: StatedG
             f"geometry.source_to_detector ({to_detector:g} mm) is less than "
             f"geometry.source_to_axis ({to_axis:g} mm); both are measured from the source"
         )
-    pitch = metadata.pitch(described, stated, to_detector / to_axis)
+    pitch = metadata.find_pitch(described, stated, to_detector / to_axis)
     return Scanner(to_axis, to_detector, pitch, shape)
 
 
 def _origin(described: ScanDescription) -> str:
+    """The file or key that the views come from, for messages."""
     if described.geometry.trajectory:
         return "geometry.trajectory"
     return str(geometry_file(described.geometry) or described.projections.path or "geometry")
 
 
-def _chosen_rows(geometry: Geometry, views: Views) -> Views:
+def _select_rows(geometry: Geometry, views: Views) -> Views:
     if not (rows := geometry.rows.of(len(views))):
         raise InputError(f"geometry.rows selects none of the {len(views)} rows")
     return views[np.arange(rows.start, rows.stop, rows.step)]
 
 
-def _with_height(described: ScanDescription, height: float | None) -> ScanDescription:
-    """For a trajectory that leaves it open."""
+def _fill_height(described: ScanDescription, height: float | None) -> ScanDescription:
+    """Give a trajectory that leaves its height open the one that its simulation recorded."""
     trajectory = described.geometry.trajectory
     if not (height and trajectory) or trajectory.height or trajectory.height_step:
         return described
@@ -189,10 +211,12 @@ def _with_height(described: ScanDescription, height: float | None) -> ScanDescri
 
 
 def _check_shape(expected: tuple[int, int] | None, stored: tuple[int, int]) -> None:
+    """Compare `geometry.detector.shape` with the frames, and refuse what looks like binning."""
     if expected is None or expected == stored:
         return
-    fault = "geometry.detector.shape is {} × {}, but the frames are {} × {}".format(
-        *expected, *stored
+    fault = (
+        f"geometry.detector.shape is {expected[0]} × {expected[1]}, "
+        f"but the frames are {stored[0]} × {stored[1]}"
     )
     rows, columns = np.log(np.divide(expected, stored))
     if abs(rows - columns) < 0.05 and abs(rows) > 0.4:
@@ -204,11 +228,9 @@ def _check_shape(expected: tuple[int, int] | None, stored: tuple[int, int]) -> N
 
 
 def _check_height(trajectory: Trajectory) -> None:
-    """Of a scan that gbc did not simulate, and so has no phantom to take a default from."""
-    if (
-        trajectory.kind not in ("sphere", "circle")
-        and trajectory.height is trajectory.height_step is None
-    ):
+    """Require the height of a measured scan, which has no phantom to take a default from."""
+    is_open = trajectory.height is None and trajectory.height_step is None
+    if is_open and trajectory.kind not in ("sphere", "circle"):
         raise InputError(
             "geometry.trajectory needs height or height_step for a measured scan; "
             "if the stage followed a table from gbc plan, give that as geometry.table instead"
@@ -216,6 +238,7 @@ def _check_height(trajectory: Trajectory) -> None:
 
 
 def _check_sources(described: ScanDescription, views: Views, recorded: np.ndarray) -> None:
+    """Refuse a trajectory that disagrees with the (views, 3) sources that the file records."""
     distance = min(
         np.linalg.norm(candidate.source - recorded[: len(views)], axis=1).max()
         for candidate in (views, reversed_views(described.geometry, views))
@@ -228,7 +251,8 @@ def _check_sources(described: ScanDescription, views: Views, recorded: np.ndarra
         )
 
 
-def _as_stored(described: ScanDescription, views: Views, stated: StatedGeometry) -> Views:
+def _orient_as_stored(described: ScanDescription, views: Views, stated: StatedGeometry) -> Views:
+    """Apply the config's reversals and misalignment, and turn each image as it is stored."""
     geometry, projections = described.geometry, described.projections
     check_views(views, _origin(described))
     views = misalignment(geometry.detector, views.pitch).applied_to(reversed_views(geometry, views))
@@ -239,7 +263,10 @@ def _as_stored(described: ScanDescription, views: Views, stated: StatedGeometry)
 
 
 def reversed_views(geometry: Geometry, views: Views) -> Views:
-    """Each view is carried whole to the opposite angle or height, so no image is mirrored."""
+    """Reverse the direction of rotation or of the lift, where the config says so.
+
+    Each view is carried whole to the opposite angle or height, so no image is mirrored.
+    """
     vectors = views.as_rows().reshape(-1, 4, 3)
     if geometry.reverse_rotation:
         turn = np.exp(-2j * np.arctan2(views.source[:, :1], -views.source[:, 1:2]))

@@ -22,7 +22,7 @@ _MARKS = (
 
 
 def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
-    """The file's text, with no byte-order mark and with every line ending in a line feed."""
+    """Read a file's text, with no byte-order mark and with every line ending in a line feed."""
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -33,7 +33,7 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive; save it as plain text or CSV")
 
-    encoding = encoding or _wide_encoding(data)
+    encoding = encoding or _detect_wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
     except LookupError as error:
@@ -54,7 +54,8 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def _detect_wide_encoding(data: bytes) -> str | None:
+    """Name the encoding if it is UTF-16 or UTF-32."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

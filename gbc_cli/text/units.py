@@ -9,6 +9,7 @@ MEBIBYTE = 1024**2
 
 
 def _spellings(*rows: tuple[float, str]) -> dict[str, float]:
+    """A table of factors by name, from rows of a factor and all its names."""
     return {name: factor for factor, names in rows for name in names.split()}
 
 
@@ -41,7 +42,7 @@ def unit_factor(unit: str, table: Mapping[str, float]) -> float | None:
 
 
 def parse_quantity(value: object, table: Mapping[str, float], bare: str, example: str) -> float:
-    """A finite number with an optional unit, in the table's base unit."""
+    """Parse a finite number into the table's base unit. With no unit, it is in `bare`."""
     text = unicodedata.normalize("NFKC", str(value)).replace("−", "-").strip()
     match = _QUANTITY.fullmatch(text)
     factor = unit_factor(match[2] or bare, table) if match else None

@@ -7,12 +7,12 @@ from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.config.keys import all_keys
 from gbc_cli.config.loading import load_config
 from gbc_cli.config.schema import Config
-from gbc_cli.config.template import examples, template
+from gbc_cli.config.template import examples, full_template
 from scripts import config_reference
 
 
 def test_the_template_explains_every_key():
-    text = template()
+    text = full_template()
     for key, field in all_keys():
         assert re.search(rf"\b{key.rpartition('.')[2]}\b", text), key
         is_section = any(other.startswith(f"{key}.") for other, _ in all_keys())
@@ -21,7 +21,7 @@ def test_the_template_explains_every_key():
 
 def test_the_defaults_shown_are_the_real_ones(tmp_path):
     # Sections that are absent by default stay commented, with everything in them.
-    text = re.sub(r"(?m)^( +)# \w+:\n(?:\1 +#.*\n)+", "", template())
+    text = re.sub(r"(?m)^( +)# \w+:\n(?:\1 +#.*\n)+", "", full_template())
     text, uncommented = re.subn(r"(?m)^( +)# ", r"\1", text)
     (path := tmp_path / "scan.yaml").write_text(text, encoding="utf-8")
     assert uncommented > 50

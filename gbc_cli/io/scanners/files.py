@@ -15,19 +15,19 @@ _MOST_BYTES = 64 * 1024**2
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(?:mm)?")
 
 
-def scanner_text(path: Path) -> str:
+def read_scanner_text(path: Path) -> str:
     return read_text(path, _MOST_BYTES)
 
 
-def beside(path: Path, name: str) -> Path:
-    """In any letter case, as on the scanner's own computer. It may not exist."""
+def find_beside(path: Path, name: str) -> Path:
+    """Find a file beside `path`, in any letter case as on Windows. It may not exist."""
     exact = path.parent / name
     alike = (file for file in path.parent.iterdir() if file.name.lower() == name.lower())
     return exact if exact.exists() else min(alike, default=exact)
 
 
-def to_number(text: str) -> float:
-    """NaN unless it is one. No scanner marks thousands, so a comma is a decimal mark."""
+def parse_number(text: str) -> float:
+    """Parse a number, or return NaN. No scanner marks thousands, so a comma is a decimal mark."""
     match = _NUMBER.fullmatch(text.strip().replace("−", "-"))
     return float(match[1].replace(",", ".")) if match else math.nan
 
@@ -42,60 +42,62 @@ class Settings:
         self._path, self._section, self._values = path, section, values
 
     def text(self, key: str, default: str | None = None) -> str:
-        values = list(dict.fromkeys(self._values.get(_folded(key), [])))
+        values = list(dict.fromkeys(self._values.get(_fold(key), [])))
         if len(values) > 1:
-            raise self._fault(key, f"is given as both {values[0]!r} and {values[1]!r}")
+            raise self._error(key, f"is given as both {values[0]!r} and {values[1]!r}")
         if values and values[0]:
             return values[0]
         if default is None:
-            raise self._fault(key, "is missing; is the file complete, with lines like name=value?")
+            raise self._error(key, "is missing; is the file complete, with lines like name=value?")
         return default
 
     def number(self, key: str, default: float | None = None) -> float:
         text = self.text(key, None if default is None else repr(default))
-        if not math.isfinite(value := to_number(text)):
-            raise self._fault(key, f"must be a number, not {text[:40]!r}")
+        if not math.isfinite(value := parse_number(text)):
+            raise self._error(key, f"must be a number, not {text[:40]!r}")
         return value
 
     def length(self, key: str) -> float:
         if (value := self.number(key)) <= 0:
-            raise self._fault(key, f"must be above 0, not {value:g}")
+            raise self._error(key, f"must be above 0, not {value:g}")
         return value
 
     def count(self, key: str, default: int | None = None) -> int:
         text = self.text(key, None if default is None else str(default))
         if not (match := re.fullmatch(r"0*([1-9]\d{0,6})([.,]0{1,2})?", text)):
-            raise self._fault(key, f"must be a whole number above 0, not {text[:40]!r}")
+            raise self._error(key, f"must be a whole number above 0, not {text[:40]!r}")
         return int(match[1])
 
     def is_on(self, key: str) -> bool:
         return bool(re.match(r"(?i)on|yes|true|[1-9]", self.text(key, "")))
 
-    def _fault(self, key: str, problem: str) -> InputError:
+    def _error(self, key: str, problem: str) -> InputError:
         return InputError(f"{self._path}: {key} in [{self._section}] {problem}")
 
 
 class Ini:
+    """An INI file, indexed by the names of its sections."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._sections: dict[str, dict[str, list[str]]] = {}
         values: dict[str, list[str]] = defaultdict(list)  # of anything above the first section
-        for line in scanner_text(path).split("\n"):
+        for line in read_scanner_text(path).split("\n"):
             if header := re.fullmatch(r"\s*\[([^\]]*)\][\s;,]*", line):
-                values = self._sections.setdefault(_folded(header[1]), defaultdict(list))
+                values = self._sections.setdefault(_fold(header[1]), defaultdict(list))
             elif "=" in line:
                 key, _, value = line.partition("=")
-                values[_folded(key)].append(value.strip().strip('"'))
+                values[_fold(key)].append(value.strip().strip('"'))
 
     def __contains__(self, section: str) -> bool:
-        return _folded(section) in self._sections
+        return _fold(section) in self._sections
 
     def __getitem__(self, section: str) -> Settings:
-        return Settings(self.path, section, self._sections.get(_folded(section), {}))
+        return Settings(self.path, section, self._sections.get(_fold(section), {}))
 
 
-def cells_of(line: str) -> list[str]:
-    """Without empty ones, which doubled and closing separators leave."""
+def split_cells(line: str) -> list[str]:
+    """Split a line into cells, without the empty ones that doubled and closing separators leave."""
     unquoted = re.sub(r'"[^"]*"', "x", line)
     separator = next((mark for mark in ";\t|" if mark in unquoted.strip()), None)
     if separator is None:
@@ -105,25 +107,25 @@ def cells_of(line: str) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
-def numbers_of(path: Path, line: int, cells: list[str], count: int) -> list[float]:
-    values = [to_number(cell) for cell in cells[:count]]
+def parse_numbers(path: Path, line: int, cells: list[str], count: int) -> list[float]:
+    values = [parse_number(cell) for cell in cells[:count]]
     if len(values) < count or not np.isfinite(values).all():
         found = " ".join(cells)[:80]
         raise InputError(f"{path}, line {line}: expected {count} numbers, not {found!r}")
     return values
 
 
-def logged_views(path: Path, columns: int, views: int) -> np.ndarray:
-    """The first columns of the rows that are numbered from 1 to `views`, without those numbers."""
+def read_view_log(path: Path, columns: int, views: int) -> np.ndarray:
+    """Read the first `columns` after the number of the rows that are numbered from 1 to `views`."""
     rows: list[list[float]] = []
-    for number, line in enumerate(scanner_text(path).split("\n"), 1):
-        cells = cells_of(re.sub(r"^(\s*\d+):", r"\1\t", line))
-        if len(rows) < views and cells and to_number(cells[0]) == len(rows) + 1:
-            rows.append(numbers_of(path, number, cells[1:], columns))
+    for number, line in enumerate(read_scanner_text(path).split("\n"), 1):
+        cells = split_cells(re.sub(r"^(\s*\d+):", r"\1\t", line))
+        if len(rows) < views and cells and parse_number(cells[0]) == len(rows) + 1:
+            rows.append(parse_numbers(path, number, cells[1:], columns))
     if len(rows) < views:
         raise InputError(f"{path} has no row for view {len(rows) + 1} of {views}")
     return np.array(rows)
 
 
-def _folded(name: str) -> str:
+def _fold(name: str) -> str:
     return "".join(name.split()).casefold()

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from gbc_cli.io.scanners.files import Ini, beside, logged_views
+from gbc_cli.io.scanners.files import Ini, find_beside, read_view_log
 from gbc_cli.io.scanners.imported import (
     TO_LOWER_COLUMNS,
     ImportedConfig,
-    numbered,
+    frame_glob,
     px,
-    undescribable,
+    unsupported,
 )
 
 # By the section and key that are not 0 in them.
@@ -23,64 +23,70 @@ _OTHER_KINDS = {
 
 
 def read_ge(ini: Ini) -> ImportedConfig:
+    """Turn a .pca file into config keys."""
     geometry, image, views = ini["Geometry"], ini["Image"], ini["CT"].count("NumberImages")
     _refuse_other_kinds(ini)
-    frames = numbered(ini.path.parent, ini.path.stem, 5, views)
-    draft = ImportedConfig("GE phoenix", frames, (image.count("DimY"), image.count("DimX")), views)
-    draft.white(image.number("FreeRay", 0))
+    frames = frame_glob(ini.path.parent, ini.path.stem, 5, views)
+    imported = ImportedConfig(
+        "GE phoenix", frames, (image.count("DimY"), image.count("DimX")), views
+    )
+    imported.set_open_beam(image.number("FreeRay", 0))
 
     to_axis, to_detector = geometry.length("FOD"), geometry.length("FDD")
     pitch = geometry.length("VoxelSizeX") * to_detector / to_axis
     nominal = ini["Detector"].number("PixelsizeX", 0)  # has more digits, but ignores binning
     pitch = nominal if math.isclose(pitch, nominal, rel_tol=1e-5) else pitch
-    draft.scanner(to_axis, to_detector, (pitch, pitch))
+    imported.set_distances(to_axis, to_detector, (pitch, pitch))
 
-    row, column = ((length - 1) / 2 for length in draft.shape)
+    row, column = ((length - 1) / 2 for length in imported.shape)
     axis = geometry.number("cx", column) + geometry.number("CalibValue", 0)
-    draft.set(
+    imported.set(
         "geometry.detector.offset.horizontal",
         px(column - axis),
         f"The axis is at column {axis:.10g}, which is cx + CalibValue. The evidence for that sign "
         "is weak, so check it with gbc align.",
     )
     if abs((stated := geometry.number("cy", row)) - row) > 0.5:
-        draft.leave_to_align("offset.vertical", f"cy={stated:g}, {stated - row:g} px off centre")
+        imported.leave_to_align("offset.vertical", f"cy={stated:g}, {stated - row:g} px off centre")
     for key, ours in (("DetectorRot", "roll"), ("Tilt", "pitch")):
         if value := geometry.number(key, 0):
-            draft.leave_to_align(ours, f"{key}={value:g}")
+            imported.leave_to_align(ours, f"{key}={value:g}")
 
-    step, logged = ini["CT"].number("RotationSector") / views, _logged_angles(ini, views)
+    step, logged = ini["CT"].number("RotationSector") / views, _read_logged_angles(ini, views)
     start = 0.0 if logged is None else float(logged[0])
     if logged is None or np.allclose(logged, start + step * np.arange(views), 0, abs(step) / 20):
-        draft.circle(
-            TO_LOWER_COLUMNS * start, TO_LOWER_COLUMNS * step, "gbc align checks the sense."
+        imported.set_circle(
+            TO_LOWER_COLUMNS * start, TO_LOWER_COLUMNS * step, "gbc align checks the direction."
         )
     else:
-        draft.angles = TO_LOWER_COLUMNS * np.radians(logged)
-    return draft
+        imported.angles = TO_LOWER_COLUMNS * np.radians(logged)
+    return imported
 
 
 def _refuse_other_kinds(ini: Ini) -> None:
     if ini.path.stem.endswith("ASO_"):
         scan = ini.path.name.replace("ASO_", "")
-        raise undescribable(ini.path, "the reference views for drift", f"Give {scan} instead")
+        raise unsupported(ini.path, "the reference views for drift", f"Give {scan} instead")
     for (section, key), kind in _OTHER_KINDS.items():
         if value := ini[section].number(key, 0):
-            raise undescribable(ini.path, f"{kind} ({key}={value:g} in [{section}])")
+            raise unsupported(ini.path, f"{kind} ({key}={value:g} in [{section}])")
     if ini["VSensor"].number("NumTiles", 1) > 1:
-        raise undescribable(ini.path, "a scan with a tiled, offset detector (NumTiles)")
+        raise unsupported(ini.path, "a scan with a tiled, offset detector (NumTiles)")
 
 
-def _logged_angles(ini: Ini, views: int) -> np.ndarray | None:
-    """The detector's shift is left out: the frames are stored shifted back and cropped."""
-    if not (log := beside(ini.path, f"{ini.path.stem}.pcj")).is_file():
+def _read_logged_angles(ini: Ini, views: int) -> np.ndarray | None:
+    """Read the angles in degrees from the .pcj file, if that is there.
+
+    The detector's shift is left out: the frames are stored shifted back and cropped.
+    """
+    if not (log := find_beside(ini.path, f"{ini.path.stem}.pcj")).is_file():
         if ini["SectorScan"].is_on("Active"):
-            raise undescribable(ini.path, "a sector scan", f"Put {log.name} beside it")
+            raise unsupported(ini.path, "a sector scan", f"Put {log.name} beside it")
         return None
-    across, height, along, angles = logged_views(log, 4, views).T
+    across, height, along, angles = read_view_log(log, 4, views).T
     voxel = ini["Geometry"].length("VoxelSizeX")
     if np.ptp(height) > voxel:
-        raise undescribable(log, f"a helical scan, which lifts by {np.ptp(height):.4g} mm")
+        raise unsupported(log, f"a helical scan, which lifts by {np.ptp(height):.4g} mm")
     if max(np.ptp(across), np.ptp(along)) > voxel:
-        raise undescribable(log, "a scan in which the axis moves sideways or along the beam")
+        raise unsupported(log, "a scan in which the axis moves sideways or along the beam")
     return np.unwrap(angles, period=360)

@@ -1,4 +1,4 @@
-"""What a maker's module makes of a scanner's file: commented keys, and perhaps a file of views."""
+"""The config imported from a scanner's file: commented keys, and perhaps a list of views."""
 
 import glob
 from contextlib import closing
@@ -18,6 +18,8 @@ TO_LOWER_COLUMNS, TO_HIGHER_COLUMNS = 1, -1
 
 @dataclass
 class ImportedConfig:
+    """The keys that a scanner's file gives, gathered by the reader of its maker."""
+
     maker: str
     frames: Path  # a glob
     shape: tuple[int, int]
@@ -31,15 +33,17 @@ class ImportedConfig:
         self.entries.append(Entry(key, value, comment))
 
     def suggest(self, key: str, value: object, comment: str) -> None:
-        """A key that stays commented out, because its sign is not established."""
+        """Add a key that stays commented out, because its sign is not established."""
         self.entries.append(Entry(key, value, comment, active=False))
 
     def leave_to_align(self, key: str, stated: str) -> None:
+        """Suggest a key of the detector, and warn that what the scanner states is not applied."""
         comment = f"The scanner states {stated}, whose sign is not established. {ALIGN}"
         self.suggest(f"geometry.detector.{key}", 0, comment)
         self.cautions.append(f"{stated} is not applied, as its sign is unknown; run gbc align")
 
-    def scanner(self, to_axis: float, to_detector: float, pitch: tuple[float, float]) -> None:
+    def set_distances(self, to_axis: float, to_detector: float, pitch: tuple[float, float]) -> None:
+        """Set the distances from the source, and the row and column pitch, in millimetres."""
         if to_detector < to_axis:
             raise InputError(
                 f"the {self.maker} file puts the detector at {to_detector:g} mm from the source, "
@@ -50,8 +54,8 @@ class ImportedConfig:
         sizes = [mm(length) for length in pitch]
         self.set("geometry.detector.pixel_size", sizes[0] if sizes[0] == sizes[1] else sizes)
 
-    def circle(self, start: float, step: float, comment: str) -> None:
-        """The source's angles, in degrees."""
+    def set_circle(self, start: float, step: float, comment: str) -> None:
+        """Set a circle from the source's first angle and its step, in degrees."""
         if not 0 < abs(step) <= 90:
             raise InputError(f"the {self.maker} file has a step of {abs(step):g}° between views")
         self.set("geometry.trajectory.kind", "circle")
@@ -60,11 +64,12 @@ class ImportedConfig:
             self.set("geometry.trajectory.start_angle", deg(start))
         self.set("geometry.trajectory.angle_step", deg(step), comment)
 
-    def white(self, level: float | None, comment: str = "") -> None:
+    def set_open_beam(self, level: float | None, comment: str = "") -> None:
+        """Set the counts of air. With no level stated, they are taken from the frames."""
         if level:
             self.set("projections.open_beam", round(level), comment)
             return
-        frame = first_frame(self.frames)
+        frame = read_first_frame(self.frames)
         if frame is not None and (bright := float(np.nanquantile(frame, 0.99))) > 0:
             guess, origin = float(f"{bright:.4g}"), "the brightest part of the first frame"
         else:
@@ -78,17 +83,16 @@ class ImportedConfig:
         )
 
 
-def numbered(folder: Path, prefix: str, digits: int, count: int, suffix: str = ".tif") -> Path:
+def frame_glob(folder: Path, prefix: str, digits: int, count: int, suffix: str = ".tif") -> Path:
     """A glob for the frames alone: other images share their folder."""
-    longer = "*" * (count + 1 >= 10**digits)
+    longer = "*" if count + 1 >= 10**digits else ""
     pattern = f"{glob.escape(prefix)}{'[0-9]' * digits}{longer}"
     spellings = (suffix, ".tiff", ".TIF", ".TIFF")
-    return folder / (
-        pattern + next((s for s in spellings if any(folder.glob(pattern + s))), suffix)
-    )
+    found = (spelling for spelling in spellings if any(folder.glob(pattern + spelling)))
+    return folder / (pattern + next(found, suffix))
 
 
-def first_frame(frames: Path) -> np.ndarray | None:
+def read_first_frame(frames: Path) -> np.ndarray | None:
     if (path := min(frames.parent.glob(frames.name), default=None)) is None:
         return None
     with closing(open_frames(path)) as stack:
@@ -97,7 +101,8 @@ def first_frame(frames: Path) -> np.ndarray | None:
     return frame
 
 
-def undescribable(path: Path, kind: str, instead: str = "") -> InputError:
+def unsupported(path: Path, kind: str, instead: str = "") -> InputError:
+    """The error for a kind of scan that cannot be imported."""
     instead = instead or "Give its views in geometry.vectors, if you know them"
     return InputError(f"{path} is of {kind}, which gbc init cannot describe. {instead}")
 

@@ -6,7 +6,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.scanners.bruker import read_bruker
 from gbc_cli.io.scanners.files import Ini
 from gbc_cli.io.scanners.ge import read_ge
-from gbc_cli.io.scanners.imported import ImportedConfig, undescribable
+from gbc_cli.io.scanners.imported import ImportedConfig, unsupported
 from gbc_cli.io.scanners.nikon import read_nikon
 from gbc_cli.io.scanners.rx import XML_NAME, read_rx
 
@@ -21,11 +21,12 @@ _REFUSED = {
 
 
 def read_scanner(path: Path) -> ImportedConfig:
+    """Tell a file's maker, and turn the file into config keys."""
     suffix = path.suffix.lower()
     if path.is_dir():
         raise InputError(f"{path} is a folder; give --from {_KNOWN}")
     if suffix in _REFUSED:
-        raise undescribable(path, _REFUSED[suffix], f"It reads {_KNOWN}")
+        raise unsupported(path, _REFUSED[suffix], f"It reads {_KNOWN}")
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if suffix in (".xml", ".csv"):
@@ -37,7 +38,7 @@ def read_scanner(path: Path) -> ImportedConfig:
     except InputError as error:
         raise InputError(f"{error}; --from takes {_KNOWN}") from error
     if "XTekHelixCT" in ini:
-        raise undescribable(path, _HELIX)
+        raise unsupported(path, _HELIX)
     if "XTekCT" in ini or suffix == ".xtekct":
         return read_nikon(ini)
     if "Acquisition" in ini:
