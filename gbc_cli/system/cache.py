@@ -1,4 +1,4 @@
-"""Where results that are costly to rebuild are kept between runs."""
+"""The cache folder, which keeps compiled kernels and other costly results between runs."""
 
 import os
 import tempfile
@@ -8,7 +8,7 @@ from pathlib import Path
 
 def cache_folder(name: str) -> Path | None:
     """A writable folder outside the installation, or None if this machine offers none."""
-    for root in _roots():
+    for root in _candidate_roots():
         try:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Compiled code is loaded from here, so another user's folder will not do.
@@ -22,7 +22,8 @@ def cache_folder(name: str) -> Path | None:
     return None
 
 
-def _roots() -> Iterator[Path]:
+def _candidate_roots() -> Iterator[Path]:
+    """The folders that could hold the cache, best first."""
     if chosen := os.environ.get("GBC_CACHE_DIR"):
         yield Path(chosen)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use: the least that anything above it allows."""
+"""The cores and memory that the machine, its cgroups and a SLURM job allow this process."""
 
 import ctypes
 import gc
@@ -11,16 +11,17 @@ from pathlib import Path
 
 import psutil
 
-from gbc_cli.text.units import MEBIBYTE
+from gbc_cli.errors import InputError
+from gbc_cli.text.units import MEBIBYTE, format_bytes
 
-# Compiling every CPU kernel, which a first run does, and what the allocator wastes.
+# The bytes taken by compiling every CPU kernel, as a first run does, and by the allocator's waste.
 COMPILER_MEMORY = 128 * MEBIBYTE
 
-# Python and the libraries, with a little to spare.
+# The bytes taken by Python and the libraries, with a little to spare.
 PROGRAM_MEMORY = 180 * MEBIBYTE
 
-_STEP = 16 * MEBIBYTE
-_USABLE = 0.9  # of the memory that is found to be free, which other programs may want as well
+_ROUNDING_STEP = 16 * MEBIBYTE
+_USABLE_FRACTION = 0.9  # of the free memory, since other programs may want some too
 _PROC = Path("/proc/self")
 
 
@@ -32,26 +33,28 @@ def affinity() -> set[int]:
 
 
 def allowed_cores(neighbours: Sequence[set[int]] = ()) -> int:
-    """By the affinity mask, any cgroup's quota and the SLURM job.
+    """The number of cores that the affinity mask, the cgroups and SLURM allow this process.
 
-    `neighbours` holds the affinity of each other process with which those are shared.
+    `neighbours` holds the affinity of each other rank on this machine, which takes its share.
     """
-    own, sharing = affinity(), 1 + len(neighbours)
-    limits = [len(own) // (1 + sum(bool(own & other) for other in neighbours))]
-    limits += [quota // sharing for quota in _quotas()]
-    if cores := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") // sharing:
-        limits.append(cores)
+    own = affinity()
+    ranks = 1 + len(neighbours)
+    ranks_on_own_cores = 1 + sum(1 for other in neighbours if own & other)
+    limits = [len(own) // ranks_on_own_cores]
+    limits += [quota // ranks for quota in _cpu_quotas()]
+    task_cores = _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") // ranks
+    if task_cores:
+        limits.append(task_cores)
     return max(1, min(limits))
 
 
 def granted_cores() -> int:
-    """What the processes on this machine could use between them, if none were bound to a core."""
-    limits = [os.cpu_count() or 1, *_quotas(), _slurm("CPUS_ON_NODE")]
+    """The number of cores that this machine's ranks could share if the launcher bound none."""
+    limits = [os.cpu_count() or 1, *_cpu_quotas(), _slurm("CPUS_ON_NODE")]
     for group in _cgroups("cpuset"):
-        listing = _text(group / "cpuset.cpus.effective") or _text(group / "cpuset.effective_cpus")
-        spans = re.findall(r"(\d+)(?:-(\d+))?", listing)
-        limits.append(sum(int(last or first) - int(first) + 1 for first, last in spans))
-    return min(filter(None, limits))
+        for name in ("cpuset.cpus.effective", "cpuset.effective_cpus"):
+            limits.append(_count_cores(_text(group / name)))
+    return min(limit for limit in limits if limit > 0)
 
 
 def allowed_memory() -> int:
@@ -62,57 +65,79 @@ def allowed_memory() -> int:
     own = resident_memory()
     limits = [psutil.virtual_memory().available + own]
     for group in _cgroups("memory"):
-        files = ("memory.max", "memory.high", "memory.limit_in_bytes")
-        others = max(0, _unreclaimable(group) - own)
-        limits += [limit - others for limit in _numbers(*(group / name for name in files))]
+        used_by_others = max(0, _unreclaimable_memory(group) - own)
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += [limit - used_by_others for limit in _numbers(group / name)]
     job_cores = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1
-    if mebibytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * job_cores:
-        limits.append(mebibytes * MEBIBYTE)
+    job_mebibytes = _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * job_cores
+    if job_mebibytes:
+        limits.append(job_mebibytes * MEBIBYTE)
     return max(0, min(limits))
 
 
 def memory_limit(configured: int | None, processes: int = 1) -> int:
-    """compute.memory, or else this process's part of what it shares with the others."""
-    return configured or int(_USABLE * allowed_memory() / processes)
+    """The memory limit in bytes: compute.memory if it is set, or else one process's share."""
+    return configured or int(_USABLE_FRACTION * allowed_memory() / processes)
 
 
-def sufficient(needed: int) -> str:
-    """A setting for compute.memory, with room for what differs from run to run."""
-    mebibytes = 16 * math.ceil(needed / MEBIBYTE / 16 + 0.5)
+def require_memory(needed: float, limit: float, task: str, alternative: str = "") -> None:
+    """Raise the InputError of `memory_shortfall` if more bytes are needed than the limit allows."""
+    if needed > limit:
+        raise memory_shortfall(needed, limit, task, alternative)
+
+
+def memory_shortfall(needed: float, limit: float, task: str, alternative: str = "") -> InputError:
+    """The error for a task that needs more bytes than the limit, naming a setting that would do.
+
+    `task` reads as "align this scan", and `alternative` as "ask for a smaller volume".
+    """
+    remedy = f"compute.memory: {sufficient(needed)} would do"
+    if alternative:
+        remedy += f", or {alternative}"
+    return InputError(f"{format_bytes(limit)} of memory is too little to {task}; {remedy}")
+
+
+def sufficient(needed: float) -> str:
+    """A value of compute.memory that covers `needed` bytes, with room for runs to differ."""
+    mebibytes = _round_up(needed + _ROUNDING_STEP / 2) // MEBIBYTE
     return f"{mebibytes} MiB" if mebibytes < 10_000 else f"{math.ceil(mebibytes / 1024)} GiB"
 
 
 def resident_memory() -> int:
+    """The bytes that this process has resident now."""
     return int(psutil.Process().memory_info().rss)
 
 
 def program_memory(data: int = 0) -> int:
-    """What is resident, in steps so coarse that runs of one job agree, and cut the same slabs.
+    """The resident bytes, rounded up so coarsely that every run of a job cuts the same slabs.
 
-    `data` is the most that the program is expected to hold by now.
+    `data` is the most bytes of data that the program is expected to hold by now.
     """
-    if resident_memory() > (expected := PROGRAM_MEMORY + data) and data > _STEP:
+    expected = PROGRAM_MEMORY + data
+    if resident_memory() > expected and data > _ROUNDING_STEP:
         release_freed_memory()
-    return expected + _STEP * max(math.ceil((resident_memory() - expected) / _STEP), 0)
+    return expected + _round_up(max(resident_memory() - expected, 0))
 
 
 def release_freed_memory() -> None:
-    """Give back what is no longer used, but would still count as resident.
+    """Return to the system the memory that is no longer used but still counts as resident.
 
     Compiling a kernel leaves reference cycles that hold its callers' arrays, and glibc keeps freed
     blocks for reuse.
     """
     gc.collect()
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
+    if sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        if hasattr(libc, "malloc_trim"):
+            libc.malloc_trim(0)
 
 
 def peak_memory() -> int:
-    """The most that has been resident so far."""
+    """The most bytes that this process has had resident so far."""
     if sys.platform == "win32":
         return int(psutil.Process().memory_info().peak_wset)
     # Linux's getrusage starts from the peak of the process that launched this one.
-    if kibibytes := _field(_PROC / "status", "VmHWM:"):
+    if kibibytes := _counters(_PROC / "status").get("VmHWM:"):
         return kibibytes * 1024
     import resource
 
@@ -120,7 +145,19 @@ def peak_memory() -> int:
     return peak if sys.platform == "darwin" else peak * 1024
 
 
-def _quotas() -> Iterator[int]:
+def _round_up(size: float) -> int:
+    """A size in bytes, rounded up to a whole number of steps."""
+    return _ROUNDING_STEP * math.ceil(size / _ROUNDING_STEP)
+
+
+def _count_cores(listing: str) -> int:
+    """Count the cores in a list such as "0-3,8"."""
+    spans = re.findall(r"(\d+)(?:-(\d+))?", listing)
+    return sum(int(last or first) - int(first) + 1 for first, last in spans)
+
+
+def _cpu_quotas() -> Iterator[int]:
+    """The number of cores allowed by each cgroup that has a quota."""
     for group in _cgroups("cpu"):
         match _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"):
             case [quota, period]:
@@ -128,7 +165,7 @@ def _quotas() -> Iterator[int]:
 
 
 def _slurm(name: str) -> int:
-    """0 if unset, which is also how SLURM says 'all of it'."""
+    """The number in SLURM_<name>, or 0 if it is unset. SLURM too writes 0 for no limit."""
     value = os.environ.get(f"SLURM_{name}", "")
     return int(value) if value.isdecimal() else 0
 
@@ -139,31 +176,46 @@ def _cgroups(controller: str) -> Iterator[Path]:
     for line in _text(_PROC / "mountinfo").splitlines():
         fields = line.split()
         root, mount, kind, options = Path(fields[3]), Path(fields[4]), fields[-3], fields[-1]
-        if kind != "cgroup2" and not (kind == "cgroup" and controller in options.split(",")):
+        if kind == "cgroup2":
+            hierarchy = ""  # version 2 has one, with no name
+        elif kind == "cgroup" and controller in options.split(","):
+            hierarchy = controller
+        else:
             continue
         for _, controllers, name in memberships:
-            if ("" if kind == "cgroup2" else controller) in controllers.split(","):
+            if hierarchy in controllers.split(","):
                 # A container may be shown its own group as the mount's root.
                 inner = Path(name).relative_to(root) if Path(name).is_relative_to(root) else Path()
                 yield from (mount / part for part in (inner, *inner.parents))
 
 
-def _unreclaimable(group: Path) -> int:
-    """The usage that a cgroup reports would count the file cache too."""
-    return _field(group / "memory.stat", "anon") or _field(group / "memory.stat", "total_rss")
+def _unreclaimable_memory(group: Path) -> int:
+    """The bytes of a cgroup that the kernel cannot drop: processes' data, and files in tmpfs.
+
+    The usage that the cgroup itself reports also counts the file cache, which can be dropped.
+    """
+    stat = _counters(group / "memory.stat")
+    if "anon" in stat:  # version 2
+        return stat["anon"] + stat.get("shmem", 0)
+    # Old kernels report no shmem, but it is the part of the cache that no file on disk backs.
+    on_disk = stat.get("total_active_file", 0) + stat.get("total_inactive_file", 0)
+    shmem = stat.get("total_shmem", max(stat.get("total_cache", 0) - on_disk, 0))
+    return stat.get("total_rss", 0) + shmem
 
 
-def _field(path: Path, name: str) -> int:
-    rows = (line.split() for line in _text(path).splitlines())
-    return next((int(row[1]) for row in rows if row[:1] == [name]), 0)
+def _counters(path: Path) -> dict[str, int]:
+    """The counters in a kernel's file whose lines each start with a name and a number."""
+    lines = re.findall(r"^(\S+)[ \t]+(\d+)\b", _text(path), re.MULTILINE)
+    return {name: int(value) for name, value in lines}
 
 
 def _numbers(*paths: Path) -> list[int]:
-    """Leaves out 'max' and -1, which mean no limit."""
+    """The numbers in some files, without "max" and -1, which mean no limit."""
     return [int(word) for path in paths for word in _text(path).split() if word.isdecimal()]
 
 
 def _text(path: Path) -> str:
+    """The text of a file, which is empty if the file cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:

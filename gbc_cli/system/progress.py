@@ -14,7 +14,10 @@ SECONDS_BETWEEN_LINES = 30.0
 
 @contextmanager
 def progress(label: str, total: int, unit: str = "views") -> Iterator[Callable[[int], object]]:
-    """Yield a function to call with each amount of work done. Silent unless INFO is logged."""
+    """Report the progress of a step, if INFO is logged.
+
+    This yields a function that any thread calls with the amount of work it has just finished.
+    """
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from tqdm import tqdm
 

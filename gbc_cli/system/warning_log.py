@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 
 class _Collector(logging.Handler):
+    """A log handler that keeps the text of each distinct warning."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
@@ -14,14 +16,14 @@ class _Collector(logging.Handler):
         if record.levelno == logging.WARNING and record.getMessage() not in self.messages:
             self.messages.append(record.getMessage())
         # Any handler silences the one that Python falls back on where logging is not set up.
-        others = (*logging.getLogger("gbc_cli").handlers, *logging.root.handlers)
-        if logging.lastResort and all(isinstance(other, _Collector) for other in others):
+        handlers = (*logging.getLogger("gbc_cli").handlers, *logging.root.handlers)
+        if logging.lastResort and all(isinstance(handler, _Collector) for handler in handlers):
             logging.lastResort.handle(record)
 
 
 @contextmanager
 def collect_warnings() -> Iterator[list[str]]:
-    """A list that grows by each different warning logged within the block."""
+    """Collect each distinct warning logged within the block, in the list that is yielded."""
     log, collector = logging.getLogger("gbc_cli"), _Collector()
     log.addHandler(collector)
     try:

@@ -4,9 +4,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from gbc_cli.errors import InputError
 from gbc_cli.system import machine
 
-GIB = 2**30
+MIB, GIB = 2**20, 2**30
 
 
 @pytest.fixture
@@ -73,6 +74,51 @@ def test_slurm(cgroup, monkeypatch, job, expected):
     for name, value in job.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert allowed() == expected
+
+
+VERSION_1 = "4:memory:/job/step", "cgroup cgroup rw,memory", "memory.limit_in_bytes"
+VERSION_2 = "0::/job/step", "cgroup2 cgroup2 rw", "memory.max"
+
+
+@pytest.mark.parametrize("group", ["job", "job/step"])
+@pytest.mark.parametrize(
+    ("version", "gibibytes"),
+    [
+        (VERSION_2, {"anon": 2, "file": 5, "shmem": 3, "shmem_thp": 1}),
+        (VERSION_1, {"rss": 0, "shmem": 0, "total_cache": 5, "total_rss": 2, "total_shmem": 3}),
+        (
+            VERSION_1,
+            {"total_cache": 5, "total_rss": 2, "total_active_file": 1, "total_inactive_file": 1},
+        ),
+    ],
+    ids=["version 2", "version 1", "version 1 without shmem"],
+)
+def test_files_in_tmpfs_count_as_used_and_the_file_cache_does_not(
+    cgroup, group, version, gibibytes
+):
+    """Of 8 GiB, another process holds 1, tmpfs 3, and the cache of files on disk 2."""
+    membership, kind, limit = version
+    stat = "\n".join(f"{name} {size * GIB}" for name, size in gibibytes.items())
+    cgroup(membership, kind, {f"{group}/{limit}": 8 * GIB, f"{group}/memory.stat": stat})
+    assert machine.allowed_memory() == 4 * GIB
+
+
+def test_the_cores_of_a_cpuset_are_counted(cgroup, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    cgroup("0::/job", "cgroup2 cgroup2 rw", {"job/cpuset.cpus.effective": "0-3,8,10-11"})
+    assert machine.granted_cores() == 7
+
+
+def test_too_little_memory_is_refused_with_a_setting_that_would_do():
+    machine.require_memory(300 * MIB, 300 * MIB, "align this scan")
+    with pytest.raises(InputError) as refusal:
+        machine.require_memory(300 * MIB, 256 * MIB, "align this scan", "bin it")
+    assert str(refusal.value) == (
+        "256 MiB of memory is too little to align this scan; "
+        "compute.memory: 320 MiB would do, or bin it"
+    )
+    with pytest.raises(InputError, match=r"compute.memory: 21 GiB would do$"):
+        machine.require_memory(20 * GIB, GIB, "align this scan")
 
 
 def test_memory_in_use_is_seen():
