@@ -1,14 +1,18 @@
-"""Work out how to correct a scan's frames, and check them, before the long work starts."""
+"""Work out how to correct a scan's frames, and check them, before the reconstruction starts.
+
+There are two steps. `calibrate_detector` needs only the flats and darks, and gives enough to
+correct any one frame. `calibrate_frames` then reads every frame, and adds what only they can show.
+"""
 
 import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gbc_cli.backends.correction import Correction, FlatField
-from gbc_cli.calibration import air, diagnosis, values
-from gbc_cli.calibration.field import flat_field, flats_held
-from gbc_cli.calibration.survey import BAND_ROWS, DRIFT_BAND_ROWS, Survey, sample_rows, survey
+from gbc_cli.backends.correction import Correction
+from gbc_cli.calibration import air, unusable, values
+from gbc_cli.calibration.flat_field import build_flat_field, most_flats_kept
+from gbc_cli.calibration.survey import BAND_ROWS, DRIFT_BAND_ROWS, sample_rows, survey_frames
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.layout import Layout
@@ -19,102 +23,123 @@ log = logging.getLogger(__name__)
 
 # Images of float32 beside the flat field: to average flats, to find rings, and for each thread.
 _AVERAGING_IMAGES, _RING_IMAGES, _THREAD_IMAGES = 13, 23, 5
-_WIDEST_RING = 4  # pixels, by default
+_DEFAULT_RING_WIDTH = 4  # pixels
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    correction: Correction  # a view is a position in the scan's frames
+    """The correction of a scan's frames, and what was learnt of them on the way."""
+
+    correction: Correction  # it numbers the views by their positions in the scan's frames
     usable: np.ndarray  # (views,), bool
     bad_pixels: np.ndarray  # (pixels, 2): row and column
-    drift: np.ndarray | None  # (views,): the beam relative to the flats, if that is corrected
-    truncated: bool
+    drift: np.ndarray | None = None  # (views,): the beam over the flats', if that is corrected
+    truncated: bool = False  # the sample reaches past a side of the detector
 
 
 def calibrate(
-    scan: Measurements, settings: Corrections, workers: ReaderPool | None = None
+    scan: Measurements, settings: Corrections, pool: ReaderPool | None = None
 ) -> Calibration:
-    """Without the geometry of a `Scan`, the axis is taken as upright and the sides not judged."""
-    frames, workers = scan.frames, workers or ReaderPool()
-    layout = (
-        Layout.of(scan.views, scan.trajectory)
-        if isinstance(scan, Scan)
-        else Layout(np.arange(frames.shape[0]))
-    )
-    if scan.values == "counts" and scan.flats is scan.flats_after is scan.open_beam is None:
-        raise values.no_open_beam(sample_rows(frames, layout.sideways, workers), layout)
+    """Calibrate a complete scan, warn of its faults, and refuse one that cannot be corrected.
+
+    Without the geometry of a `Scan`, the axis is taken as upright and the sides are not judged.
+    """
+    pool = pool or ReaderPool()
+    check_corrections(scan, settings, pool)
+    return calibrate_frames(scan, settings, calibrate_detector(scan, settings), pool)
+
+
+def check_corrections(
+    scan: Measurements, settings: Corrections, pool: ReaderPool | None = None
+) -> None:
+    """Refuse settings that cannot serve this scan. Frames are read only to word a refusal."""
+    has_open_beam = scan.flats or scan.flats_after or scan.open_beam
+    if scan.values == "counts" and not has_open_beam:
+        layout = _layout(scan)
+        raise values.missing_open_beam(sample_rows(scan.frames, layout.sideways, pool), layout)
     if settings.drift and scan.values == "line_integrals":
         raise InputError("corrections.drift needs counts or transmission, not line integrals")
-    field = flat_field(scan, settings)
+
+
+def calibrate_detector(scan: Measurements, settings: Corrections) -> Calibration:
+    """Find what is known before the first projection: the flat field and the bad pixels.
+
+    No projection is read, so every view counts as usable and the beam as steady.
+    """
+    field = build_flat_field(scan, settings)
+    bad_pixels = np.argwhere(np.isnan(field.dark)) if field else np.empty((0, 2), int)
+    if len(bad_pixels):
+        log.info("%d dead or hot pixels will be filled from their neighbours", len(bad_pixels))
+    # A fitted polynomial comes later, from the line integrals that the whole calibration gives.
+    hardening = () if isinstance(settings.beam_hardening, str) else settings.beam_hardening
+    return Calibration(
+        Correction(field, hardening), np.ones(scan.frames.shape[0], bool), bad_pixels
+    )
+
+
+def calibrate_frames(
+    scan: Measurements, settings: Corrections, detector: Calibration, pool: ReaderPool
+) -> Calibration:
+    """Add what the projections show: unusable frames, exposure, drift, truncation and rings.
+
+    `detector` is the result of `calibrate_detector`, and is left as it is.
+    """
+    frames, field, layout = scan.frames, detector.correction.flat_field, _layout(scan)
     band_rows = DRIFT_BAND_ROWS if settings.drift else BAND_ROWS
-    found = survey(frames, field, layout.sideways, band_rows, workers)
-    values.check_values(scan.values, sample_rows(frames, layout.sideways, workers), found, layout)
+    survey = survey_frames(frames, field, layout.sideways, band_rows, pool)
+    values.check_values(scan.values, sample_rows(frames, layout.sideways, pool), survey, layout)
 
-    usable = np.ones(frames.shape[0], bool)
-    reasons = diagnosis.unusable_frames(frames, field, found, layout, workers)
+    reasons = unusable.find_unusable_frames(frames, field, survey, layout, pool)
+    unusable.report_unusable_frames(reasons, scan.numbers, settings.drop_unusable)
+    usable = detector.usable.copy()
     usable[list(reasons)] = False
-    diagnosis.report_unusable(reasons, scan.numbers, settings.drop_unusable)
-    diagnosis.check_repairs(frames, field, found, usable)
+    unusable.check_repairs(frames, field, survey, usable)
 
-    beam, truncated = _judge_air(scan, settings, found, usable, layout)
+    beam, truncated = air.judge_air(scan, settings, survey, usable, layout)
     if field is not None:
-        field = _brightened(field, beam)
-    bad = np.argwhere(np.isnan(field.dark)) if field else np.empty((0, 2), int)
-    if len(bad):
-        log.info("%d dead or hot pixels will be filled from their neighbours", len(bad))
+        field = replace(field, blend=(field.blend * beam[:, None]).astype(np.float32))
     correction = Correction(field)
     if settings.rings:
-        from gbc_cli.calibration.rings import fixed_pattern  # loads numba and more of SciPy
+        from gbc_cli.calibration.rings import find_fixed_pattern  # loads numba and more of SciPy
 
-        width = _WIDEST_RING if settings.rings is True else settings.rings
-        pattern = fixed_pattern(frames, correction, usable, layout, width, workers)
-        correction = _without(pattern, correction)
-    # An automatic polynomial is fitted later, to the line integrals that this correction gives.
-    if settings.beam_hardening != "auto":
-        correction = replace(correction, hardening=settings.beam_hardening)
-    usable |= not settings.drop_unusable
-    return Calibration(correction, usable, bad, beam if settings.drift else None, truncated)
+        pattern = find_fixed_pattern(
+            frames, correction, usable, layout, _ring_width(settings), pool
+        )
+        correction = _subtract_pattern(correction, pattern)
+    return replace(
+        detector,
+        correction=replace(correction, hardening=detector.correction.hardening),
+        usable=usable if settings.drop_unusable else detector.usable,
+        drift=beam if settings.drift else None,
+        truncated=truncated,
+    )
 
 
 def calibration_images(scan: Measurements, settings: Corrections, threads: int) -> tuple[int, int]:
-    """In frames of float32: the most that `calibrate` holds, and what its correction keeps."""
-    kept = 1 + flats_held(scan)
-    rings = _RING_IMAGES * bool(settings.rings)
-    return kept + max(_AVERAGING_IMAGES, rings + _THREAD_IMAGES * threads), kept
+    """The memory that `calibrate` takes at its peak, and that its result keeps.
+
+    Both are counted in frames of float32.
+    """
+    kept = 1 + most_flats_kept(scan)
+    working = _THREAD_IMAGES * threads
+    if settings.rings:  # once the pattern is found, it goes into a copy of the flats
+        working = max(working + _RING_IMAGES, kept + 2)
+    return kept + max(_AVERAGING_IMAGES, working), kept
 
 
-def _judge_air(
-    scan: Measurements, settings: Corrections, found: Survey, usable: np.ndarray, layout: Layout
-) -> tuple[np.ndarray, bool]:
-    """Each view's beam over that of its flats, and whether the object is truncated."""
-    in_air = layout.air_sides(settings.sample_diameter)
-    transmission = scan.values != "line_integrals"
-    has_flats = scan.values == "counts" and bool(scan.flats or scan.flats_after)
-    exposure, truncated = 1.0, False
-    if isinstance(scan, Scan) and (sides := air.Sides.of(found, usable, in_air, transmission)):
-        if has_flats:
-            exposure = air.other_exposure(sides)
-            found, sides = found.over(exposure), sides.over(exposure)
-            air.check_flats_are_clear(found, usable, sides.noise)
-        if exposure != 1 and not settings.drift:
-            air.report_exposure(exposure)
-        if truncated := bool(share := air.truncated_share(sides)):
-            air.report_truncation(share, settings)
-        elif transmission:
-            air.check_level(sides, corrected=settings.drift, has_flats=has_flats)
-    if not settings.drift:
-        return np.full(len(usable), exposure), truncated
-    beam = exposure * air.beam_of_views(found, usable, in_air, truncated)
-    log.info("the beam drifted between %.3f and %.3f of the flat", beam.min(), beam.max())
-    return beam, truncated
+def _layout(scan: Measurements) -> Layout:
+    if isinstance(scan, Scan):
+        return Layout.of(scan.views, scan.trajectory)
+    return Layout(np.arange(scan.frames.shape[0]))
 
 
-def _brightened(field: FlatField, beam: np.ndarray) -> FlatField:
-    return replace(field, blend=(field.blend * beam[:, None]).astype(np.float32))
+def _ring_width(settings: Corrections) -> int:
+    return _DEFAULT_RING_WIDTH if settings.rings is True else settings.rings
 
 
-def _without(pattern: np.ndarray, correction: Correction) -> Correction:
-    if correction.flat_field is None:
+def _subtract_pattern(correction: Correction, pattern: np.ndarray) -> Correction:
+    """Make a correction that also takes `pattern` from every view's line integrals."""
+    field = correction.flat_field
+    if field is None:
         return replace(correction, pattern=pattern)
-    correction.flat_field.flats[...] *= np.exp(-pattern)
-    return correction
+    return replace(correction, flat_field=replace(field, flats=field.flats * np.exp(-pattern)))

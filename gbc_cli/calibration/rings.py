@@ -28,105 +28,120 @@ _ROWS_AT_ONCE = 32
 _THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])  # which ignores a profile that is merely curved
 
 
-def fixed_pattern(
+def find_fixed_pattern(
     frames: Frames,
     correction: Correction,
     usable: np.ndarray,
     layout: Layout,
     width: int,
-    workers: ReaderPool,
+    pool: ReaderPool,
 ) -> np.ndarray:
-    """What the detector adds to every line integral, in stripes and spots up to `width` pixels."""
-    means = _sector_means(frames, correction, np.flatnonzero(usable), workers)
+    """Find what the detector adds to each line integral: stripes and spots up to `width` pixels.
+
+    The result is (rows, columns), like the frames.
+    """
+    means = _average_sectors(frames, correction, np.flatnonzero(usable), pool)
     means = [mean.T for mean in means] if layout.sideways else means
-    pattern = _stripes(means, width, layout.axis)
+    pattern = _find_stripes(means, width, layout.axis)
     if not layout.circle:  # on a circle, a faulty row looks just like a thin layer
         for mean in means:
             mean -= pattern
-        pattern += _stripes([mean.T for mean in means], width, None).T
+        pattern += _find_stripes([mean.T for mean in means], width, None).T
     return np.ascontiguousarray(pattern.T if layout.sideways else pattern, np.float32)
 
 
-def _sector_means(
-    frames: Frames, correction: Correction, views: np.ndarray, workers: ReaderPool
+def _average_sectors(
+    frames: Frames, correction: Correction, views: np.ndarray, pool: ReaderPool
 ) -> list[np.ndarray]:
-    batch = np.empty((2 * workers.threads, *frames.shape[1:]), np.float32)
+    """Average the line integrals of each run of views into one image."""
+    batch = np.empty((2 * pool.threads, *frames.shape[1:]), np.float32)
     every_row = slice(0, frames.shape[1])
 
     def fill(numbers: np.ndarray, place: int) -> None:
         view = int(numbers[place])
         correct(read_rows(frames, view), correction, view, every_row, batch[place])
 
-    def mean(sector: np.ndarray) -> np.ndarray:
+    def average(sector: np.ndarray) -> np.ndarray:
         total = np.zeros(frames.shape[1:], np.float32)
         for numbers in np.split(sector, range(len(batch), len(sector), len(batch))):
-            workers.spread(partial(fill, numbers), len(numbers))
+            pool.spread(partial(fill, numbers), len(numbers))
             for image in batch[: len(numbers)]:  # in order, so that the threads change nothing
                 total += image
             advance(len(numbers))
         return total / len(sector)
 
     sectors = np.array_split(views, min(_SECTORS, len(views)))
-    with progress("finding rings", sum(map(len, workers.own(sectors)))) as advance:
-        return workers.map(mean, sectors)
+    with progress("finding rings", sum(map(len, pool.own(sectors)))) as advance:
+        return pool.map(average, sectors)
 
 
-def _stripes(means: list[np.ndarray], width: int, axis: np.ndarray | None) -> np.ndarray:
-    """The pattern that is narrow along the rows of these images."""
+def _find_stripes(means: list[np.ndarray], width: int, axis: np.ndarray | None) -> np.ndarray:
+    """Find the pattern that these images share, and that is narrow along their rows.
+
+    `axis` is the column of the rotation axis in the first and in the last row, if it crosses them.
+    """
     if means[0].shape[1] < 4 * width:
         return np.zeros_like(means[0])
     blocks = [slice(row, row + _ROWS_AT_ONCE) for row in range(0, len(means[0]), _ROWS_AT_ONCE)]
-    still, doubt = np.empty((2, *means[0].shape), np.float32)
+    still, variance = np.empty((2, *means[0].shape), np.float32)
     for rows in blocks:
-        still[rows], doubt[rows] = _still(np.stack([mean[rows] for mean in means]), width)
+        still[rows], variance[rows] = _average_still_parts(
+            np.stack([mean[rows] for mean in means]), width
+        )
 
     # Where the slope only rises or only falls its median is exact, even up to a sample's edge.
-    background = np.cumsum(_median(np.diff(still, prepend=still[:, :1]), width), axis=1)
-    background += _median(still - background, width)
-    walls, noise = _walls(still, background, width, axis), _noise(still - background)
+    background = np.cumsum(_running_median(np.diff(still, prepend=still[:, :1]), width), axis=1)
+    background += _running_median(still - background, width)
+    walls, noise = (
+        _find_walls(still, background, width, axis),
+        _pattern_deviation(still - background),
+    )
     # Medians remove strong stripes, but leave much of a pattern that is everywhere.
     background += np.clip(still - background, -2.5 * noise, 2.5 * noise)
     background[walls] = still[walls]
     for rows in blocks:
-        background[rows] = _smoothed(background[rows], noise, walls[rows], width)
+        background[rows] = _smooth_rows(background[rows], noise, walls[rows], width)
     detail = still - background
 
     # A Wiener filter leaves alone what the sectors do not agree on.
     power = np.maximum(ndimage.uniform_filter(detail**2, _ALONG), detail**2 / 4)
-    return detail * np.clip(1 - ndimage.uniform_filter(doubt, _ALONG) / (power + 1e-30), 0, 1)
+    return detail * np.clip(1 - ndimage.uniform_filter(variance, _ALONG) / (power + 1e-30), 0, 1)
 
 
-def _still(means: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean without the detail of things that move, and the variance of its own detail."""
+def _average_still_parts(means: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Average the sectors without the detail of things that move. Gives the variance too."""
     mean = means.mean(axis=0)
     moving = means - mean
     moving -= ndimage.gaussian_filter1d(moving, 0.7 * width)
     typical = np.median(moving, axis=0)
-    # That of a median of normal values, from their median square.
+    # The variance of a median of normal values, from their median square.
     return mean + typical, 3.5 * np.median((moving - typical) ** 2, axis=0) / len(means)
 
 
-def _walls(
+def _find_walls(
     still: np.ndarray, background: np.ndarray, width: int, axis: np.ndarray | None
 ) -> np.ndarray:
-    """Where the detail on a background is the sample's."""
+    """Mark the pixels whose detail, `still` less `background`, is a wall of the sample."""
     still, background = (ndimage.uniform_filter1d(x, _ALONG, axis=0) for x in (still, background))
     detail = still - background
-    noise = _noise(detail)
-    taps = np.zeros(6 * (lag := max(width // 4, 1)) + 1)
+    noise = _pattern_deviation(detail)
+    lag = max(width // 4, 1)
+    taps = np.zeros(6 * lag + 1)
     taps[:: 2 * lag] = _THIRD_DIFFERENCE / 2
     step = np.abs(ndimage.correlate1d(background, taps, mode="nearest"))
     step, height = (ndimage.maximum_filter1d(each, width | 1) for each in (step, np.abs(detail)))
 
     walls = (np.abs(detail) > _HEIGHT_SIGMAS * noise) & (step > _STEP_SIGMAS * noise)
     if axis is not None:
-        twinned, alone = _mirrored(detail, _HEIGHT_SIGMAS * noise, axis)
+        twinned, alone = _find_twins(detail, _HEIGHT_SIGMAS * noise, axis)
         walls = twinned | (walls & ~alone)
     return ndimage.maximum_filter(walls & (step + noise > _LEAST_STEP * height), 3)
 
 
-def _mirrored(detail: np.ndarray, least: float, axis: np.ndarray) -> np.ndarray:
-    """Where a detail has a twin across the axis, and where it plainly has none.
+def _find_twins(
+    detail: np.ndarray, least: float, axis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the details that have a twin across the axis, and those that plainly have none.
 
     The first is looked for within a pixel and the second within three, in case the axis is off.
     """
@@ -135,18 +150,18 @@ def _mirrored(detail: np.ndarray, least: float, axis: np.ndarray) -> np.ndarray:
     mirror = np.rint(2 * middle).astype(np.int32) - own.astype(np.int32)
     seen = (mirror >= 0) & (mirror < columns) & (np.abs(mirror - own) > 1)
     mirror = mirror.clip(0, columns - 1)
-    twinned, alone = found = np.zeros((2, rows, columns), bool)
+    twinned, alone = np.zeros((2, rows, columns), bool)
     for signed in (detail, -detail):
         peak = ndimage.maximum_filter1d(signed, 3)
         twin = np.take_along_axis(peak, mirror, axis=1)
         twinned |= (signed + twin > 2 * least) & (twin < 2.5 * signed) & (peak < 2.5 * twin)
         nearby = np.take_along_axis(ndimage.maximum_filter1d(signed, 7), mirror, axis=1)
         alone |= signed > 4 * np.maximum(nearby, 0)
-    return found & seen
+    return twinned & seen, alone & seen
 
 
-def _smoothed(image: np.ndarray, noise: float, walls: np.ndarray, width: int) -> np.ndarray:
-    """Whittaker's smoother along the rows, made stiff wherever the noise could explain a bend."""
+def _smooth_rows(image: np.ndarray, noise: float, walls: np.ndarray, width: int) -> np.ndarray:
+    """Smooth the rows by Whittaker's method, stiffly wherever the noise could explain a bend."""
     stiffest = (5 * width / (2 * np.pi)) ** 6  # which halves a wave five widths long
     free = walls[:, 1:-2] | walls[:, 2:-1]
     stiffness = np.full(free.shape, 0.3)
@@ -163,13 +178,14 @@ def _smoothed(image: np.ndarray, noise: float, walls: np.ndarray, width: int) ->
     return smooth.reshape(image.shape)
 
 
-def _median(image: np.ndarray, width: int) -> np.ndarray:
+def _running_median(image: np.ndarray, width: int) -> np.ndarray:
+    """The median along each row, over `width` pixels to either side."""
     padded = np.pad(image, ((0, 0), (width, width)), "reflect")
     # SciPy is far quicker on one long line.
     medians = ndimage.median_filter(padded.ravel(), 2 * width + 1)
     return medians.reshape(padded.shape)[:, width:-width]
 
 
-def _noise(detail: np.ndarray) -> float:
+def _pattern_deviation(detail: np.ndarray) -> float:
     """The standard deviation of the pattern that is nearly everywhere."""
     return max(float(np.quantile(np.abs(detail[:: len(detail) // 256 + 1]), 0.6)) / 0.75, 1e-9)

@@ -1,6 +1,6 @@
 """A quick look at every frame, through a thin band of its rows."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,8 +19,12 @@ _STRETCHES = 16
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """For each view, in transmission or, without a flat field, in line integrals."""
+    """Statistics of a band of rows in the middle of every view.
 
+    Values are transmission or, without a flat field, line integrals.
+    """
+
+    # These are (views,).
     valid: np.ndarray  # the share of the band that is neither NaN nor saturated
     mean: np.ndarray  # of the band
     peak: np.ndarray  # the highest mean of a sixteenth of the band
@@ -29,16 +33,16 @@ class Survey:
     margin: np.ndarray  # the outer fiftieth of the width
     inside: np.ndarray  # the pixels just within the margin
 
-    def over(self, beam: float) -> Self:
-        """As if the flats had been this many times as bright."""
-        names = (each.name for each in fields(self) if each.name != "valid")
+    def rescale(self, beam: float) -> Self:
+        """Give the survey that flats `beam` times as bright would have given."""
+        names = ("mean", "peak", "edge", "margin", "inside")
         return replace(self, **{name: getattr(self, name) / beam for name in names})
 
 
-def survey(
-    frames: Frames, field: FlatField | None, sideways: bool, band_rows: int, workers: ReaderPool
+def survey_frames(
+    frames: Frames, field: FlatField | None, sideways: bool, band_rows: int, pool: ReaderPool
 ) -> Survey:
-    """`sideways` says that the rotation axis runs along the rows of the image."""
+    """Read a band of every frame. `sideways` says that the rotation axis runs along the rows."""
     count, rows, columns = frames.shape
     across = rows if sideways else columns
     depth = min(max(across // 50, 2) + 1, across)  # the margin, and one more
@@ -46,29 +50,35 @@ def survey(
     if sideways:
         bands += [slice(0, depth), slice(rows - depth, rows)]
     size = BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands))
-    size = min(max(size, 4 * workers.threads), -(-count // workers.ranks))
+    size = min(max(size, 4 * pool.threads), -(-count // pool.ranks))
     batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
 
-    def look_at(views: range) -> tuple[np.ndarray, ...]:
-        band, *ends = normalised(frames, field, views, bands, workers)
+    def survey_batch(views: range) -> tuple[np.ndarray, ...]:
+        band, *ends = read_bands(frames, field, views, bands, pool)
         if sideways:
             along = _middle(columns, band_rows)
             low, high = (end[..., along].swapaxes(1, 2) for end in ends)
         else:
             low, high = band[..., :depth], band[..., -depth:]
         sides = np.stack([low, high[..., ::-1]], axis=1)  # the last axis runs inwards
-        strips = sides[..., :1], sides[..., : max(depth - 1, 1)], sides[..., -1:]
+        edge, inside = _valid_median(sides[..., :1]), _valid_median(sides[..., -1:])
+        margin = _valid_median(sides[..., : max(depth - 1, 1)])
+        valid, mean = valid_mean(band.reshape(len(views), -1))
         stretches = np.array_split(band, min(_STRETCHES, columns), axis=2)
         peak = np.max([valid_mean(each.reshape(len(views), -1))[1] for each in stretches], axis=0)
         advance(len(views))
-        return *valid_mean(band.reshape(len(views), -1)), peak, *map(_median, strips)
+        return valid, mean, peak, edge, margin, inside
 
-    with progress("surveying", sum(map(len, workers.own(batches)))) as advance:
-        return Survey(*map(np.concatenate, zip(*workers.map(look_at, batches), strict=True)))
+    with progress("surveying", sum(map(len, pool.own(batches)))) as advance:
+        results = pool.map(survey_batch, batches)
+    return Survey(*(np.concatenate(parts) for parts in zip(*results, strict=True)))
 
 
-def sample_rows(frames: Frames, sideways: bool, workers: ReaderPool | None = None) -> np.ndarray:
-    """Stored values along lines that cross the rotation axis, from views all through the scan."""
+def sample_rows(frames: Frames, sideways: bool, pool: ReaderPool | None = None) -> np.ndarray:
+    """Read a few lines of pixels that cross the rotation axis, from views all through the scan.
+
+    The result is (lines, pixels), in stored values.
+    """
     count, rows, columns = frames.shape
     picks = np.linspace(0, count - 1, min(count, 12 if sideways else 48)).astype(int)
     band = slice(0, rows) if sideways else _middle(rows, BAND_ROWS)
@@ -79,36 +89,40 @@ def sample_rows(frames: Frames, sideways: bool, workers: ReaderPool | None = Non
         image = read_rows(frames, int(picks[place]), band)
         lines[place] = image[:, _middle(columns, BAND_ROWS)].T if sideways else image
 
-    (workers or ReaderPool()).spread(read, len(picks))
+    (pool or ReaderPool()).spread(read, len(picks))
     return lines.reshape(-1, shape[1])
 
 
-def normalised(
-    frames: Frames, field: FlatField | None, views: range, bands: list[slice], workers: ReaderPool
+def read_bands(
+    frames: Frames, field: FlatField | None, views: range, bands: list[slice], pool: ReaderPool
 ) -> list[np.ndarray]:
-    """Bands of rows of some views as transmission or line integrals; NaN where they say nothing."""
+    """Read bands of rows as transmission or, without a flat field, as line integrals.
+
+    Each band is (views, rows, columns), with NaN for an unusable pixel.
+    """
     columns = frames.shape[2]
-    found = [np.empty((len(views), rows.stop - rows.start, columns), np.float32) for rows in bands]
+    result = [np.empty((len(views), rows.stop - rows.start, columns), np.float32) for rows in bands]
 
     def read(place: int) -> None:
         view = views[place]
         whole = read_rows(frames, view) if len(bands) > 1 and is_encoded(frames) else None
-        for values, rows in zip(found, bands, strict=True):
+        for values, rows in zip(result, bands, strict=True):
             if whole is None:
                 frames.read(view, rows, values[place])
             else:
                 values[place] = whole[rows]
 
-    workers.spread(read, len(views))
+    pool.spread(read, len(views))
     with np.errstate(all="ignore"):
-        for values, rows in zip(found, bands, strict=True):
+        for values, rows in zip(result, bands, strict=True):
             if field is not None:
-                _flatten(values, field, views, rows)
+                _apply_flat_field(values, field, views, rows)
             values[np.abs(values) > LARGEST_LINE_INTEGRAL] = np.nan
-    return found
+    return result
 
 
-def _flatten(counts: np.ndarray, field: FlatField, views: range, rows: slice) -> None:
+def _apply_flat_field(counts: np.ndarray, field: FlatField, views: range, rows: slice) -> None:
+    """Turn counts, (views, rows, columns), into transmission in place."""
     dark, part = field.dark[rows], slice(views.start, views.stop)
     earlier = 0 if field.earlier is None else field.earlier[part]
     first, second = field.flats[earlier, rows], field.flats[earlier + 1, rows]
@@ -120,7 +134,7 @@ def _flatten(counts: np.ndarray, field: FlatField, views: range, rows: slice) ->
 
 
 def valid_mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the share that is not NaN, and its mean or else 0."""
+    """The share of each row that is not NaN, and the mean of that share, which is 0 if empty."""
     valid, total = np.full(len(values), values.shape[1]), values.sum(axis=1)
     spoilt = np.isnan(total)
     valid[spoilt] -= np.isnan(values[spoilt]).sum(axis=1)
@@ -128,8 +142,8 @@ def valid_mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return valid / values.shape[1], total / np.maximum(valid, 1)
 
 
-def _median(strips: np.ndarray) -> np.ndarray:
-    """Over the last two axes and without NaN, as np.nanmedian but faster and silent."""
+def _valid_median(strips: np.ndarray) -> np.ndarray:
+    """The median over the last two axes, as np.nanmedian gives it, but faster and silently."""
     ordered = np.sort(strips.reshape(*strips.shape[:2], -1))
     valid = np.isfinite(ordered).sum(axis=-1, keepdims=True)
     middle = np.concatenate([np.maximum(valid - 1, 0) // 2, valid // 2], axis=-1)

@@ -7,28 +7,29 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.layout import Layout
 
 
-def no_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
-    looks = apparent(lines, layout)
-    if looks not in (None, "counts"):
-        return _misdeclared("counts", looks, lines)
+def missing_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
+    """The error for counts that have neither flats nor an open-beam level."""
+    kind = apparent(lines, layout)
+    if kind not in (None, "counts"):
+        return _wrong_kind("counts", kind, lines)
     return InputError(
         "counts need the level of the open beam: give projections.flats, or projections.open_beam "
-        f"(the brightest pixels hold about {_range(lines)[1]:.5g}). "
+        f"(the brightest pixels hold about {_value_range(lines)[1]:.5g}). "
         "If the frames are not counts, set projections.values"
     )
 
 
-def check_values(declared: str, lines: np.ndarray, found: Survey, layout: Layout) -> None:
-    """`lines` are stored values that cross the rotation axis."""
-    looks = apparent(lines, layout)
-    brightest = np.median(np.fmax(found.mean, np.fmax(*found.margin.T)))
-    if looks not in (None, declared):
+def check_values(declared: str, lines: np.ndarray, survey: Survey, layout: Layout) -> None:
+    """Refuse frames that are not of the `declared` kind. `lines` come from `sample_rows`."""
+    kind = apparent(lines, layout)
+    brightest = np.median(np.fmax(survey.mean, np.fmax(*survey.margin.T)))
+    if kind not in (None, declared):
         # Counts may be in any unit, so they are doubted only if the open beam disagrees too.
-        dark_sides = np.mean(found.edge[:, layout.outer_sides] < 0.02) > 0.5
+        dark_sides = np.mean(survey.edge[:, layout.outer_sides] < 0.02) > 0.5
         if declared != "counts" or (dark_sides and np.any(lines % 1 > 0)):
-            raise _misdeclared(declared, looks, lines)
-    implausible = brightest > 10 or max(brightest, found.mean.max()) < 1e-4
-    if declared != "line_integrals" and implausible and found.valid.any():
+            raise _wrong_kind(declared, kind, lines)
+    implausible = brightest > 10 or max(brightest, survey.mean.max()) < 1e-4
+    if declared != "line_integrals" and implausible and survey.valid.any():
         raise InputError(
             f"taken as {declared}, the brightest parts of the frames have a transmission of "
             f"{brightest:.3g}, where air has 1; check projections.values, and the flats or "
@@ -37,7 +38,7 @@ def check_values(declared: str, lines: np.ndarray, found: Survey, layout: Layout
 
 
 def apparent(lines: np.ndarray, layout: Layout) -> str | None:
-    """What stored values look like, if that is plain.
+    """The kind of values that lines from `sample_rows` appear to hold, or None if it is unclear.
 
     Air tells them apart: it is 0 in line integrals, and the brightest part of the other two.
     """
@@ -57,14 +58,15 @@ def apparent(lines: np.ndarray, layout: Layout) -> str | None:
     return None
 
 
-def _misdeclared(declared: str, looks: str | None, lines: np.ndarray) -> InputError:
-    low, high = _range(lines)
+def _wrong_kind(declared: str, kind: str | None, lines: np.ndarray) -> InputError:
+    low, high = _value_range(lines)
     return InputError(
         f"projections.values is {declared}, but the frames look like "
-        f"{str(looks).replace('_', ' ')} (from {low:.5g} to {high:.5g}); "
-        f"set projections.values: {looks}"
+        f"{str(kind).replace('_', ' ')} (from {low:.5g} to {high:.5g}); "
+        f"set projections.values: {kind}"
     )
 
 
-def _range(lines: np.ndarray) -> np.ndarray:
+def _value_range(lines: np.ndarray) -> np.ndarray:
+    """The lowest and highest values, without the outliers."""
     return np.quantile(np.nan_to_num(lines, posinf=0, neginf=0), [0.01, 0.99])

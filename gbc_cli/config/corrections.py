@@ -18,7 +18,7 @@ class Corrections(Section):
     saturation: float | None = Field(None, gt=0)
     """Counts at or above this are repaired. By default the largest value of an integer type."""
     min_transmission: float = Field(1e-5, gt=0, lt=1)
-    """The floor under the logarithm."""
+    """The lowest transmission that is believed. Anything darker is raised to it."""
     drift: bool = False
     """Rescale each view so that the air at the detector's sides has a transmission of 1."""
     zingers: float | None = Field(None, gt=0)
@@ -28,16 +28,16 @@ class Corrections(Section):
     beam_hardening: Annotated[tuple[float, ...], Field(max_length=8)] | Literal["auto"] = ()
     """[c1, c2, ...] replaces each line integral p by c1 p + c2 p^2 + ...; auto fits them."""
     sample_diameter: PositiveLength | None = None
-    """That of a centred core wider than the cone, whose rows are then continued past the sides."""
+    """The diameter of a centred core that is wider than the cone, for truncation correction."""
     drop_unusable: bool = True
     """Leave out blank and unusable frames."""
 
     @field_validator("rings", "beam_hardening", mode="wrap")
     @classmethod
-    def _one_complaint(
+    def _refuse_once(
         cls, value: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo
     ) -> Any:
-        """In place of one for each form that the key may take."""
+        """Refuse a bad value with one message, and not one for each form that the key may take."""
         key = str(info.field_name)
         try:
             return cls.model_fields[key].default if value is None else validate(value)

@@ -82,10 +82,14 @@ def scan_of(views, frames, values="line_integrals", **more):
 def corrected(scan, **settings):
     """The calibration, and the line integrals that it gives."""
     calibration = calibrate(scan, Corrections(**settings))
+    return calibration, line_integrals(scan, calibration)
+
+
+def line_integrals(scan, calibration):
     out = np.empty(scan.frames.shape, np.float32)
     for view, image in enumerate(out):
         correct(read_rows(scan.frames, view), calibration.correction, view, slice(None), image)
-    return calibration, out
+    return out
 
 
 def reconstructed(scan, volume, reconstruction=None, backend=None, binning=1, **corrections):

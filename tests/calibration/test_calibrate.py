@@ -1,12 +1,17 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from gbc_cli.calibration.calibrate import calibrate
+from gbc_cli.calibration.calibrate import calibrate, calibrate_detector, calibrate_frames
 from gbc_cli.commands.scan import description, open_configured_scan
+from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import config_from_dict, load_config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.scan.opening import open_projections
+from gbc_cli.scan.readers import ReaderPool
 from tests.calibration import rig
 
 VIEWS, ROWS, COLUMNS = 120, 24, 60
@@ -155,3 +160,21 @@ def test_public_files_are_corrected(shared_data, projections, caplog):
     calibration, out = rig.corrected(scan)
     assert calibration.usable.all() and len(calibration.bad_pixels) < 0.01 * out[0].size
     assert np.isfinite(out).all() and 0 < out.mean() < 3 and not caplog.records
+
+
+def test_the_first_step_reads_no_projection_and_outlasts_the_second():
+    views = rig.trajectory(36, (8, 40), 17.0)
+    truth = rig.integrals(views, [], [(2, 1, 0, 2, 0.1)])
+    gain = np.random.default_rng(0).uniform(0.8, 1.2, (3, 8, 40)).mean(axis=0, keepdims=True)
+    gain[0, 3, 7] = 0
+    beam = np.linspace(1, 0.9, 36)[:, None, None]
+    scan = rig.scan_of(views, 9000 * beam * gain * np.exp(-truth), "counts", flats=9000 * gain)
+    settings = Corrections(drift=True, rings=True, beam_hardening=(2,))
+
+    unwritten = replace(scan, frames=SimpleNamespace(shape=scan.frames.shape, dtype=np.dtype("f4")))
+    first = calibrate_detector(unwritten, settings)
+    second = calibrate_frames(scan, settings, first, ReaderPool())
+    assert first.bad_pixels.tolist() == second.bad_pixels.tolist() == [[3, 7]]
+    for calibration, expected in ((first, truth - np.log(beam)), (second, truth)):
+        out = rig.line_integrals(scan, calibration)
+        np.testing.assert_allclose(out, 2 * expected, atol=1e-5 if calibration is first else 0.01)

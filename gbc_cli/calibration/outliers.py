@@ -16,8 +16,10 @@ _DIP, _DIP_AT_END = 0.1, 0.25
 
 @dataclass(frozen=True, eq=False)
 class Thumbnail:
+    """A frame reduced to a few tiles, in counts."""
+
     tiles: np.ndarray  # (down, across): the median of each
-    noise: float  # more than two of them differ by chance
+    noise: float  # chance alone makes no two thumbnails' tiles differ by more
 
     @classmethod
     def of(cls, image: np.ndarray) -> Self:
@@ -36,12 +38,13 @@ class Thumbnail:
 
     @property
     def level(self) -> float:
+        """The typical count of the frame."""
         return float(np.median(self.tiles))
 
 
-def sound_flats(flats: list[Thumbnail], saturation: float) -> np.ndarray:
-    """Which frames of one set to use. A late beam and a sample in view both make a frame darker."""
-    tiles, levels, noise = _stacked(flats)
+def select_flats(flats: list[Thumbnail], saturation: float) -> np.ndarray:
+    """Mark the sound frames of one set of flats. A late beam or a sample makes a frame darker."""
+    tiles, levels, noise = _stack(flats)
     eligible = levels < saturation if levels.min() < saturation else levels > 0
     eligible &= levels >= 0.25 * levels[eligible].max(initial=0)
     shapes = tiles / np.maximum(levels, 1e-30)[:, None]
@@ -52,20 +55,23 @@ def sound_flats(flats: list[Thumbnail], saturation: float) -> np.ndarray:
     scale = levels[:, None]
     alike = misfit * scale <= max(_SHAPE, jitter) * scale + noise
     alike &= np.abs(levels - scale) <= _FLICKER * scale + noise
-    return _best_group(alike, eligible, tiles.mean(axis=1))
+    return _select_best_group(alike, eligible, tiles.mean(axis=1))
 
 
-def sound_darks(darks: list[Thumbnail], open_beam: float) -> np.ndarray:
-    """Which frames to use. An open shutter makes a frame brighter."""
-    tiles, levels, noise = _stacked(darks)
+def select_darks(darks: list[Thumbnail], open_beam: float) -> np.ndarray:
+    """Mark the sound darks. An open shutter makes a frame brighter."""
+    tiles, levels, noise = _stack(darks)
     limit = _LEAK * (open_beam - levels.min()) + noise
     alike = np.array([np.abs(tiles - own).max(axis=1) <= limit for own in tiles])
-    return _best_group(alike, levels < 0.75 * open_beam, -tiles.mean(axis=1))
+    return _select_best_group(alike, levels < 0.75 * open_beam, -tiles.mean(axis=1))
 
 
-def sound_sets(sets: list[Thumbnail], saturation: float) -> np.ndarray:
-    """Which sets of flats to use, given a frame of each in order. The beam may change gradually."""
-    tiles, levels, noise = _stacked(sets)
+def select_flat_sets(sets: list[Thumbnail], saturation: float) -> np.ndarray:
+    """Mark the sound sets of flats, given a frame of each in order of time.
+
+    The beam may change gradually, but a set with a shadow that its neighbours lack is left out.
+    """
+    tiles, levels, noise = _stack(sets)
     sound = levels < saturation if levels.min() < saturation else np.ones(len(sets), bool)
     sound &= levels >= 0.25 * np.quantile(levels[sound], 0.75)
     (kept,) = np.nonzero(sound)
@@ -86,16 +92,20 @@ def sound_sets(sets: list[Thumbnail], saturation: float) -> np.ndarray:
     return sound
 
 
-def _stacked(thumbnails: list[Thumbnail]) -> tuple[np.ndarray, np.ndarray, float]:
+def _stack(thumbnails: list[Thumbnail]) -> tuple[np.ndarray, np.ndarray, float]:
+    """Gather the tiles as (frames, tiles), with each frame's level and their typical noise."""
     tiles = np.array([each.tiles.ravel() for each in thumbnails], float)
     return tiles, np.median(tiles, axis=1), float(np.median([each.noise for each in thumbnails]))
 
 
-def _best_group(alike: np.ndarray, eligible: np.ndarray, merit: np.ndarray) -> np.ndarray:
-    """Of the groups that are more than a stray frame or two, the one with the most merit."""
+def _select_best_group(alike: np.ndarray, eligible: np.ndarray, merit: np.ndarray) -> np.ndarray:
+    """Mark the group of like frames that has the most merit, and is more than a stray or two.
+
+    `alike` is (frames, frames), and says which pairs agree.
+    """
     if not eligible.any():
         return ~eligible  # for the flat field to refuse
-    alike = alike & eligible & eligible[:, None] | np.diag(eligible)
+    alike = (alike & eligible & eligible[:, None]) | np.diag(eligible)
     sizes = alike.sum(axis=1)
     large = sizes >= min(max(2, eligible.sum() / 4), sizes.max())
     best = np.argmax(np.where(large, merit, -np.inf))

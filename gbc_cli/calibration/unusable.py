@@ -1,4 +1,4 @@
-"""Frames that are of no use, and frames of which too much would have to be repaired."""
+"""Unusable frames, and frames with too many unusable pixels to repair."""
 
 import logging
 
@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gbc_cli.backends.correction import Correction, FlatField
 from gbc_cli.backends.reference.correct import correct
 from gbc_cli.calibration.flats import read_rows
-from gbc_cli.calibration.survey import Survey, normalised, valid_mean
+from gbc_cli.calibration.survey import Survey, read_bands, valid_mean
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.layout import Layout
 from gbc_cli.io.frames import Frames
@@ -22,31 +22,32 @@ MANY_REPAIRS = 0.03  # of the pixels; a sound panel has a few tenths of a per ce
 _MOST_LISTED = 20
 
 
-def unusable_frames(
-    frames: Frames, field: FlatField | None, found: Survey, layout: Layout, workers: ReaderPool
+def find_unusable_frames(
+    frames: Frames, field: FlatField | None, survey: Survey, layout: Layout, pool: ReaderPool
 ) -> dict[int, str]:
-    """The reason for each. A frame that the survey makes suspect is read whole to decide.
+    """Find the unusable frames, and give the reason for each by its view.
 
-    Views from nearly the same height see the same slice in their middle rows. So a view of air
-    alone is blank only if those just above it and those just below it see the object.
+    A frame that the survey makes suspect is read whole to decide. Views from nearly the same height
+    see the same slice in their middle rows. So a view of air alone is blank only if those just
+    above it and those just below it see the sample.
     """
     if field is None:
-        air, shadow = np.zeros(len(found.mean)), np.abs(found.mean)
+        air, shadow = np.zeros(len(survey.mean)), np.abs(survey.mean)
         dark_below = np.full(len(air), -np.inf)
-        faint = 0.01 * _nearby(shadow, layout)
+        faint = 0.01 * _nearby_median(shadow, layout)
     else:
-        air = np.nan_to_num(np.fmax(*found.margin.T))
-        shadow = np.abs(air - found.mean)
+        air = np.nan_to_num(np.fmax(*survey.margin.T))
+        shadow = np.abs(air - survey.mean)
         # The second term finds a long run of dark frames, whose neighbours are dark too.
-        no_beam = min(0.1 * np.quantile(found.mean, 0.9), 0.002)
-        dark_below = np.maximum(0.1 * _nearby(found.mean, layout), no_beam)
-        faint = 0.1 * _nearby(shadow, layout)
+        no_beam = min(0.1 * np.quantile(survey.mean, 0.9), 0.002)
+        dark_below = np.maximum(0.1 * _nearby_median(survey.mean, layout), no_beam)
+        faint = 0.1 * _nearby_median(shadow, layout)
         faint[faint < 0.003] = 0  # the neighbours' shadows may be no more than noise
     half_valid = 0.5 if field is None else 0.5 * np.isfinite(field.dark).mean()
 
-    def reason(view: int) -> str | None:
+    def find_fault(view: int) -> str | None:
         every_row = slice(0, frames.shape[1])
-        ((image,),) = normalised(frames, field, range(view, view + 1), [every_row], workers)
+        ((image,),) = read_bands(frames, field, range(view, view + 1), [every_row], pool)
         valid, means = valid_mean(image)
         if valid.mean() <= half_valid:
             return "mostly saturated or not finite"
@@ -57,65 +58,70 @@ def unusable_frames(
         deepest = max(np.abs(valid_mean(lines)[1]).max() for lines in (departure, departure.T))
         return "blank" if deepest < faint[view] else None
 
-    suspect = (found.valid <= half_valid) | (found.mean < dark_below) | (shadow < faint)
+    suspect = (survey.valid <= half_valid) | (survey.mean < dark_below) | (shadow < faint)
     views = np.flatnonzero(suspect).tolist()
-    reasons = dict(zip(views, workers.map(reason, views), strict=True))
+    reasons = dict(zip(views, pool.map(find_fault, views), strict=True))
     if field is None:
-        reasons |= dict.fromkeys(_unwritten(frames, found, layout), "never written")
+        reasons |= dict.fromkeys(_find_unwritten(frames, survey, layout), "never written")
     return {view: why for view, why in reasons.items() if why}
 
 
-def _unwritten(frames: Frames, found: Survey, layout: Layout) -> range:
-    """Zeros to the end, where a file was made at full size. An object leaves a helix gradually."""
-    count, heights = len(found.mean), layout.heights
+def _find_unwritten(frames: Frames, survey: Survey, layout: Layout) -> range:
+    """Find the frames of zeros that end a file which was made at full size and never filled.
+
+    They begin abruptly, whereas a sample leaves the cone of a helix gradually.
+    """
+    count, heights = len(survey.mean), layout.heights
     last = count - 1
     if np.abs(np.diff(heights)).max(initial=0) <= 0.05 * np.ptp(heights):
-        while last > 0 and found.mean[last] == 0 and not read_rows(frames, last).any():
+        while last > 0 and survey.mean[last] == 0 and not read_rows(frames, last).any():
             last -= 1
-    if last < count - 1 and np.abs(read_rows(frames, last)).mean() > 0.1 * found.mean.max():
+    if last < count - 1 and np.abs(read_rows(frames, last)).mean() > 0.1 * survey.mean.max():
         return range(last + 1, count)
     return range(0)
 
 
-def report_unusable(reasons: dict[int, str], numbers: np.ndarray, drop: bool) -> None:
+def report_unusable_frames(reasons: dict[int, str], numbers: np.ndarray, drop: bool) -> None:
+    """Warn of the unusable frames by their `numbers`, or refuse a scan that has no others."""
     if len(reasons) == len(numbers):
         causes = " or ".join(sorted(set(reasons.values())))
         raise InputError(f"every frame is {causes}; check projections.path and projections.values")
     for reason in sorted(set(reasons.values())):
         named = numbers[[view for view, its in reasons.items() if its == reason]]
         log.warning(
-            "%s %d of %d views, %s (counting from 0): %s",
-            *("dropped" if drop else "kept", len(named), len(numbers), reason, listed(named)),
+            f"{'dropped' if drop else 'kept'} {len(named)} of {len(numbers)} views, {reason} "
+            f"(counting from 0): {format_numbers(named)}"
         )
 
 
 def check_repairs(
-    frames: Frames, field: FlatField | None, found: Survey, usable: np.ndarray
+    frames: Frames, field: FlatField | None, survey: Survey, usable: np.ndarray
 ) -> None:
-    """Warn of what would have much of the frames repaired, going by three of them."""
+    """Warn of any cause that spoils too many pixels to repair, judged from three whole frames."""
     views = np.flatnonzero(usable)
-    views = views[np.argsort(found.mean[views], kind="stable")]
+    views = views[np.argsort(survey.mean[views], kind="stable")]
     shares = []
     for view in views[[len(views) // 10, len(views) // 2, -1 - len(views) // 10]].tolist():
         frame = read_rows(frames, view)
         if field is not None:
             refuse_overflow(frame, frames.dtype, "projections")
-        shares.append(_repairs(frame, field, view))
+        shares.append(_measure_repairs(frame, field, view))
     for cause in shares[0]:
         if (share := np.mean([each[cause] for each in shares])) > MANY_REPAIRS:
             log.warning(
-                "about %.0f %% of the pixels, which is too many to fill from their neighbours, %s",
-                *(100 * share, cause),
+                f"about {100 * share:.0f} % of the pixels, which is too many to fill from their "
+                f"neighbours, {cause}"
             )
 
 
-def listed(numbers: np.ndarray) -> str:
+def format_numbers(numbers: np.ndarray) -> str:
+    """List frame numbers for a message, cutting a long list short."""
     more = ", ..." if len(numbers) > _MOST_LISTED else ""
     return ", ".join(map(str, numbers[:_MOST_LISTED])) + more
 
 
-def _repairs(frame: np.ndarray, field: FlatField | None, view: int) -> dict[str, float]:
-    """The share of a frame that each cause spoils, beside the pixels known to be bad."""
+def _measure_repairs(frame: np.ndarray, field: FlatField | None, view: int) -> dict[str, float]:
+    """Measure the share of a frame that each cause spoils, apart from the known bad pixels."""
     good = np.isfinite(field.dark) if field else np.ones(frame.shape, bool)
     spoilt = {
         "are not finite: check how the frames were made, or cut a dead border off with "
@@ -140,8 +146,8 @@ def _repairs(frame: np.ndarray, field: FlatField | None, view: int) -> dict[str,
     return shares
 
 
-def _nearby(values: np.ndarray, layout: Layout) -> np.ndarray:
-    """For each view, the lesser of the medians over the views just below and just above it."""
+def _nearby_median(values: np.ndarray, layout: Layout) -> np.ndarray:
+    """The typical value near each view: the lesser of the medians just below and just above it."""
     if layout.circle and layout.inner_side is None:
         return np.full(len(values), np.median(values))  # every view sees the whole of one slice
     order = np.arange(len(values)) if layout.circle else np.argsort(layout.heights, kind="stable")
