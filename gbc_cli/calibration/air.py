@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gbc_cli.calibration.survey import Survey
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.layout import Layout
 from gbc_cli.scan.base import Measurements, Scan
-from gbc_cli.scan.layout import Layout
 
 log = logging.getLogger(__name__)
 
