@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli.backends.select import select_backend
+from gbc_cli.commands.outputs import prepare_output
 from gbc_cli.commands.phantom import open_phantom, stored_views
 from gbc_cli.commands.scan import description
 from gbc_cli.config.geometry import Trajectory
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.scan_writers import NewScan, Series, check_scan_output, scan_files, write_scan
+from gbc_cli.io.scan_writers import NewScan, Series, choose_files, write_scan
 from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
@@ -71,13 +72,17 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     series["projections"] = Series(len(views), frames)
     scan = NewScan(series, views, detector.dtype, detector.values, _raised(config, described))
     named = {"flats": stored.flats, "flats_after": stored.flats_after, "darks": stored.darks}
-    files = scan_files(scan, stored.path, named)
-    if config.simulation.phantom.path in files.values():
-        raise InputError("projections.path would replace simulation.phantom.path")
-    check_scan_output(scan, files, overwrite)
+    files = choose_files(scan, stored.path, named)
+    keys = [f"projections.{name}" for name in ("path", *named)]
+    outputs = [
+        prepare_output(config, file, "simulate", overwrite, keys)
+        for file in files.values()
+        if stored.path not in file.parents
+    ]
+    outputs[0].check(needs=scan.bytes_of(*series))
 
     _warn_of_truncation(config, described, phantom)
-    write_scan(scan, files, overwrite)
+    write_scan(scan, files, outputs)
     shape, about = (len(views), *views.shape), _describe(config, phantom)
     return SimulatedScan(files, shape, detector.values, about, scan.bytes_of(*series))
 

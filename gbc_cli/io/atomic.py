@@ -1,12 +1,12 @@
-"""Outputs that have their name only once they are complete.
+"""Files and folders that have their name only once they are complete.
 
 Each run writes in a hidden workspace of its own beside the target, and holds a lock in it. The
 system drops the lock of a killed run, which is how the next run knows what it may clear away.
+Commands do not call this directly, but write through `outputs.OutputFile`.
 """
 
 import ctypes
 import errno
-import json
 import os
 import re
 import secrets
@@ -16,31 +16,25 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.text.units import format_bytes
 
-# Lists what was written into a folder, so that nothing else is ever deleted with it.
-MANIFEST = ".gbc-files"
-MANIFEST_VERSION = 1
-
-_DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _SECONDS_UNTIL_ABANDONED = 7 * 24 * 3600  # where the file system has no locks
 
 
-def check_output(path: Path, overwrite: bool, needs: int = 0) -> None:
-    """Refuse now what `atomic_output` would refuse later, or a disk without `needs` bytes free."""
-    path = real_path(path)
+def check_writable(path: Path, needs: int = 0) -> None:
+    """Clear up after killed runs, and refuse a place that cannot take `needs` bytes."""
     try:
         _clear_leftovers(path)
-        _check_replaceable(path, overwrite)
         folder = _nearest_parent(path)
         if not folder.is_dir():
             raise InputError(f"cannot write {path}: {folder} is not a folder")
         tempfile.TemporaryFile(dir=folder, prefix=".gbc").close()
-        free = free_disk(path)
+        free = shutil.disk_usage(folder).free
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
     if needs > free:
@@ -50,13 +44,8 @@ def check_output(path: Path, overwrite: bool, needs: int = 0) -> None:
 
 
 @contextmanager
-def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a path at which to create a file or a folder. On success it becomes `path`.
-
-    The yielded path has the target's name, and its parent is private and may take scratch files.
-    """
-    check_output(path, overwrite)
-    path = real_path(path)
+def stage(path: Path) -> Iterator[Path]:
+    """Yield WORKSPACE/new/NAME, a private path with the same name, for `move_into_place`."""
     workspace = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.partial")
     try:
         with writing(path):
@@ -66,16 +55,33 @@ def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
                     lock_file(lock, wait=True)
                     print(os.getpid(), file=lock, flush=True)
                 yield workspace / "new" / path.name
-                if not (workspace / "lock").exists():
-                    raise GbcError(f"cannot write {path}: {workspace} was removed during the run")
-                publish(workspace, path, overwrite)
     finally:
         _discard(workspace, path)
 
 
+def move_into_place(new: Path, path: Path, replace: bool) -> None:
+    """Rename WORKSPACE/new/NAME to `path`, in one step where the file system can."""
+    if not replace and new.is_file():
+        with suppress(OSError):  # unlike a rename, a link cannot replace another run's result
+            os.link(new, path)
+            return
+    if not replace and path.is_dir():
+        path.rmdir()
+    if not replace and path.exists():
+        raise InputError(f"{path} already exists; pass --overwrite to replace it")
+    if not path.exists() or (new.is_file() and path.is_file()):
+        new.replace(path)
+    elif not _exchange(new, path):
+        # If the run dies between these two steps, `_discard` puts the older output back.
+        older = new.parent.with_name("old") / path.name
+        older.parent.mkdir(exist_ok=True)
+        path.rename(older)
+        new.rename(path)
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turns the many ways in which a write can fail into one message."""
+    """Turn the many ways in which a write can fail into one message."""
     try:
         yield
     except (OSError, RuntimeError) as error:
@@ -85,14 +91,14 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def sync(files: Iterable[Path]) -> None:
-    """A network disk may only now report that it is full."""
+    """Wait until files are on the disk. A network disk may only now report that it is full."""
     for file in files:
         with file.open("rb+") as written:
             os.fsync(written.fileno())
 
 
 def real_path(path: Path) -> Path:
-    """An output that is a link is written where the link points."""
+    """The absolute path with every link followed. It need not exist."""
     return Path(os.path.realpath(path))
 
 
@@ -110,7 +116,8 @@ def _prefix(path: Path) -> str:
 
 
 def _system_reason(error: Exception, folder: Path) -> str | None:
-    """h5py gives the error number only in the text of a RuntimeError, and NumPy drops it."""
+    """Why a write failed, or None if the system is not the cause."""
+    # h5py gives the error number only in the text of a RuntimeError, and NumPy drops it.
     quoted = re.search(r"errno = (\d+)", str(error))
     if not quoted and not isinstance(error, OSError):
         return None
@@ -118,76 +125,6 @@ def _system_reason(error: Exception, folder: Path) -> str | None:
     if number == errno.ENOSPC or (folder.is_dir() and shutil.disk_usage(folder).free < 2**16):
         return "the disk is full"
     return os.strerror(number) if number else f"{error}; is the disk or the quota full?"
-
-
-def _files(folder: Path) -> dict[str, int]:
-    return {
-        file.relative_to(folder).as_posix(): file.lstat().st_size
-        for file in folder.rglob("*")
-        if (file.is_symlink() or not file.is_dir())
-        and file.name not in {MANIFEST, *_DESKTOP_LITTER}
-    }
-
-
-def _check_replaceable(path: Path, overwrite: bool) -> None:
-    if not path.exists():
-        return
-    if path.is_dir():
-        if not any(path.iterdir()):
-            return
-        if foreign := _foreign_file(path):
-            raise InputError(
-                f"{path} already exists and holds {foreign}, which gbc did not write, so even "
-                "--overwrite will not replace it; move that away or choose another path"
-            )
-    elif not path.is_file():
-        raise InputError(f"cannot write {path}: it is neither a file nor a folder")
-    if not overwrite:
-        raise InputError(f"{path} already exists; pass --overwrite to replace it")
-
-
-def _foreign_file(folder: Path) -> str | None:
-    ours = {}
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        home = folder if (folder / MANIFEST).exists() else folder / "0"
-        manifest = json.loads((home / MANIFEST).read_bytes())
-        if manifest["version"] > MANIFEST_VERSION:
-            raise InputError(f"{folder} was written by a newer gbc; upgrade, or remove it by hand")
-        ours = dict(manifest["sizes"])
-    with os.scandir(folder) as entries:  # spares a walk through, say, a home folder
-        tops = {name.partition("/")[0] for name in ours} | {MANIFEST} | _DESKTOP_LITTER
-        if stranger := min((e.name for e in entries if e.name not in tops), default=None):
-            return stranger
-    changed = (name for name, size in _files(folder).items() if ours.get(name) != size)
-    return next(changed, None)
-
-
-def publish(workspace: Path, path: Path, overwrite: bool) -> None:
-    """Give its name to what is complete in the workspace's folder `new`."""
-    new = workspace / "new" / path.name
-    files = [new]
-    if new.is_dir():
-        # Zarr warns of a strange file in a group, but does not look inside an array.
-        manifest = (new / "0" if (new / "0" / "zarr.json").is_file() else new) / MANIFEST
-        sizes = _files(new)
-        manifest.write_text(json.dumps({"version": MANIFEST_VERSION, "sizes": sizes}))
-        files = [manifest, *(new / name for name in sizes)]
-    sync(files)
-
-    if not overwrite and new.is_file():
-        with suppress(OSError):  # unlike a rename, a link cannot replace another run's result
-            os.link(new, path)
-            return
-    _check_replaceable(path, overwrite)
-    if path.is_dir() and not overwrite:
-        path.rmdir()
-    if not path.exists() or (new.is_file() and path.is_file()):
-        new.replace(path)
-    elif not _exchange(new, path):
-        # If the run dies between these two steps, `_discard` puts the older output back.
-        (workspace / "old").mkdir()
-        path.rename(workspace / "old" / path.name)
-        new.rename(path)
 
 
 def _exchange(first: Path, second: Path) -> bool:
@@ -237,6 +174,7 @@ def _is_abandoned(workspace: Path) -> bool:
 
 
 def lock_file(file: IO[str], wait: bool) -> None:
+    """Lock an open file until it is closed. Without `wait`, one that is taken raises OSError."""
     if sys.platform == "win32":
         import msvcrt
 
@@ -245,3 +183,33 @@ def lock_file(file: IO[str], wait: bool) -> None:
         import fcntl
 
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+
+
+# Until every caller writes through `OutputFile`.
+def check_output(path: Path, overwrite: bool) -> None:
+    check_writable(real_path(path))
+    if path.is_file() and not overwrite:
+        raise InputError(f"{path} already exists; pass --overwrite to replace it")
+    if path.is_dir():
+        _older_output(path, overwrite).check()
+
+
+def _older_output(path: Path, overwrite: bool) -> "Any":
+    return import_module("gbc_cli.io.outputs").OutputFile(path, "reconstruct", overwrite)
+
+
+@contextmanager
+def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
+    check_output(path, overwrite)
+    with stage(real_path(path)) as new:
+        yield new
+        publish(new.parents[1], real_path(path), overwrite)
+
+
+def publish(workspace: Path, path: Path, overwrite: bool) -> None:
+    new = workspace / "new" / path.name
+    if new.is_dir():
+        _older_output(path, overwrite).publish(new)
+    else:
+        sync([new])
+        move_into_place(new, path, overwrite)

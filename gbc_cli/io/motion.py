@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.atomic import atomic_output
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.version import __version__
 
 FORMAT, VERSION = "gbc-motion", 1
@@ -16,14 +16,18 @@ _SHIFTS = ("source_shift", "detector_shift")
 
 @dataclass(frozen=True, eq=False)
 class Motion:
+    """The displacement of each view, in mm, with what is needed to match it to its scan."""
+
     frames: np.ndarray  # each view's index among the stored projections
     sources: np.ndarray  # (views, 3): where the geometry put them, before they were displaced
     shifts: np.ndarray  # (views, 2, 3): of the source and of the detector
-    checksum: int  # of a few of those frames
+    checksum: int  # of the pixels of a few of those frames
 
 
 def write_motion(path: Path, motion: Motion, overwrite: bool) -> None:
-    with atomic_output(path, overwrite) as partial, h5py.File(partial, "w", locking=False) as file:
+    """Save the displacements as HDF5."""
+    output = OutputFile(path, "align", overwrite)
+    with output.write() as new, h5py.File(new, "w", locking=False) as file:
         file.attrs.update(format=FORMAT, version=VERSION, program=f"gbc {__version__}")
         file["frame"], file["checksum"] = motion.frames, np.uint32(motion.checksum)
         vectors = [motion.sources, *motion.shifts.swapaxes(0, 1)]
@@ -32,6 +36,7 @@ def write_motion(path: Path, motion: Motion, overwrite: bool) -> None:
 
 
 def read_motion(path: Path) -> Motion:
+    """Read the file that `geometry.motion` names."""
     foreign = InputError(f"geometry.motion: {path} is not a motion file from gbc align")
     if not path.is_file():
         raise InputError(f"geometry.motion: there is no file {path}; keep it with its config")

@@ -14,7 +14,7 @@ import tifffile
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.keeping import check_keeping, keeping_output
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.version import __version__
 
 FORMAT_VERSION = 1
@@ -37,6 +37,8 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class NewScan:
+    """A scan that is yet to be written."""
+
     series: dict[str, Series]  # projections, and any of flats, flats_after and darks
     views: Views
     dtype: np.dtype
@@ -44,12 +46,13 @@ class NewScan:
     trajectory_height: float | None = None  # if the config alone does not give it
 
     def bytes_of(self, *names: str) -> int:
+        """The disk that these series take, in bytes."""
         frame = self.dtype.itemsize * self.views.shape[0] * self.views.shape[1]
         return sum(self.series[name].count * (frame + _OVERHEAD_BYTES_A_FRAME) for name in names)
 
 
-def scan_files(scan: NewScan, path: Path, named: dict[str, Path | None]) -> dict[str, Path]:
-    """Where each series goes. An HDF5 scan holds them all, and copies go to `named` paths."""
+def choose_files(scan: NewScan, path: Path, named: dict[str, Path | None]) -> dict[str, Path]:
+    """Choose each series' path. An HDF5 scan holds them all, and copies go to `named` paths."""
     files = {"projections": path}
     for name in (name for name in scan.series if name != "projections"):
         if chosen := named.get(name):
@@ -73,20 +76,17 @@ def scan_files(scan: NewScan, path: Path, named: dict[str, Path | None]) -> dict
 
 
 def _is_glob(path: Path) -> bool:
-    """Brackets may be part of a name. A file named as a glob is would hide what that matches."""
+    """Whether a path is meant as a glob. Brackets alone may be part of a plain name."""
     if re.search(r"[*?]|\[\d-\d\]", path.name):
         return True
     return not path.exists() and "[" in path.name and any(path.parent.glob(path.name))
 
 
-def check_scan_output(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
-    for file in files.values():
-        if files["projections"] not in file.parents:
-            check_keeping(file, overwrite, "simulate", scan.bytes_of(*scan.series))
+def write_scan(scan: NewScan, files: dict[str, Path], outputs: Iterable[OutputFile]) -> None:
+    """Write each series to its file. `outputs` are those not inside the projections' folder.
 
-
-def write_scan(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
-    """Nothing is published until all is written, and the projections come last."""
+    Nothing is published until all is written, and then the first output is published last.
+    """
     path = files["projections"]
     is_folder = path.suffix.lower() not in _HDF5 + _TIFF
     about: dict[str, Any] = {"format_version": FORMAT_VERSION, "values": scan.values}
@@ -97,11 +97,7 @@ def write_scan(scan: NewScan, files: dict[str, Path], overwrite: bool) -> None:
     links = {name: Path(os.path.relpath(file, folder)).as_posix() for name, file in others.items()}
 
     with ExitStack() as stack:
-        staged = {
-            file: stack.enter_context(keeping_output(file, overwrite, "simulate"))
-            for file in files.values()
-            if path not in file.parents
-        }
+        staged = {output.path: stack.enter_context(output.write()) for output in outputs}
         for name, file in others.items():
             target = staged.get(file) or staged[path] / file.relative_to(path)
             _write_series(target, scan, name, about)
@@ -149,27 +145,27 @@ def _write_nxtomo(path: Path, scan: NewScan, about: dict[str, Any]) -> None:
 
     with h5py.File(path, "w") as file:
         file.attrs.update(default="entry", creator=f"gbc {__version__}")
-        entry = _group(file, "entry", "NXentry", definition="NXtomo", title="Simulated scan")
+        entry = _add_group(file, "entry", "NXentry", definition="NXtomo", title="Simulated scan")
         entry.attrs.update(default="data", NeXus_Coordinate_System="McStas")
-        instrument = _group(entry, "instrument", "NXinstrument")
-        source = _group(instrument, "source", "NXsource", name="gbc simulate", probe="x-ray")
-        _measured(source, "mm", distance=-to_axis)
-        detector = _group(instrument, "detector", "NXdetector", image_key=keys.astype(np.int32))
-        _measured(detector, "mm", y_pixel_size=views.pitch[0], x_pixel_size=views.pitch[1])
-        _measured(detector, "mm", distance=to_detector - to_axis)
+        instrument = _add_group(entry, "instrument", "NXinstrument")
+        source = _add_group(instrument, "source", "NXsource", name="gbc simulate", probe="x-ray")
+        _add_quantities(source, "mm", distance=-to_axis)
+        detector = _add_group(instrument, "detector", "NXdetector", image_key=keys.astype(np.int32))
+        _add_quantities(detector, "mm", y_pixel_size=views.pitch[0], x_pixel_size=views.pitch[1])
+        _add_quantities(detector, "mm", distance=to_detector - to_axis)
 
         # NeXus records what the sample does, which is the reverse of the source, and its y is up.
-        sample = _group(entry, "sample", "NXsample", name="phantom")
-        _measured(sample, "degree", rotation_angle=-np.degrees(np.unwrap(np.arctan2(x, -y))))
-        _measured(sample, "mm", x_translation=0 * z, y_translation=-z, z_translation=0 * z)
+        sample = _add_group(entry, "sample", "NXsample", name="phantom")
+        _add_quantities(sample, "degree", rotation_angle=-np.degrees(np.unwrap(np.arctan2(x, -y))))
+        _add_quantities(sample, "mm", x_translation=0 * z, y_translation=-z, z_translation=0 * z)
 
-        ours = _group(entry, "gbc", "NXcollection")
+        ours = _add_group(entry, "gbc", "NXcollection")
         ours.attrs.update(about)
-        _measured(ours, "mm", vectors=views.as_rows())
+        _add_quantities(ours, "mm", vectors=views.as_rows())
 
         frames = detector.create_dataset("data", (len(keys), *views.shape), scan.dtype)
         frames.attrs["interpretation"] = "image"
-        plot = _group(entry, "data", "NXdata")
+        plot = _add_group(entry, "data", "NXdata")
         plot.attrs["signal"] = "data"
         for linked in (frames, detector["image_key"], sample["rotation_angle"]):
             linked.attrs["target"] = linked.name
@@ -177,13 +173,13 @@ def _write_nxtomo(path: Path, scan: NewScan, about: dict[str, Any]) -> None:
         _fill(frames, (scan.series[name] for name in names))
 
 
-def _group(parent: h5py.Group, key: str, kind: str, /, **fields: Any) -> h5py.Group:
+def _add_group(parent: h5py.Group, key: str, kind: str, /, **fields: Any) -> h5py.Group:
     group = parent.create_group(key)
     group.attrs["NX_class"] = kind
     group.update(fields)
     return group
 
 
-def _measured(group: h5py.Group, unit: str, **fields: Any) -> None:
+def _add_quantities(group: h5py.Group, unit: str, **fields: Any) -> None:
     for name, value in fields.items():
         group.create_dataset(name, data=value).attrs["units"] = unit

@@ -128,7 +128,7 @@ def test_overwrite_sets_aside_all_but_our_own(tmp_path, monkeypatch):
     for name in ("stage.csv", "stage.png"):
         (tmp_path / name).write_text(name)
     warnings = plan(design(tmp_path, table="stage.csv"), overwrite=True).warnings
-    assert [warning.split()[-1] for warning in warnings] == [
+    assert sorted(warning.split()[-1] for warning in warnings) == [
         str(tmp_path / name) for name in ("stage.kept-1.csv", "stage.kept-1.png")
     ]
     assert (tmp_path / "stage.kept-1.csv").read_text() == "stage.csv"

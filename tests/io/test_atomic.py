@@ -8,7 +8,15 @@ import pytest
 
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.io import atomic
-from gbc_cli.io.atomic import atomic_output, check_output
+from gbc_cli.io.outputs import OutputFile
+
+
+def atomic_output(path, overwrite):
+    return OutputFile(path, "plan", overwrite).write()
+
+
+def check_output(path, overwrite, needs=0):
+    OutputFile(path, "plan", overwrite).check(needs)
 
 
 def create(path, text, folder):
@@ -23,7 +31,7 @@ def publish(path, text, folder, overwrite=False):
 
 
 def content(path):
-    return (path / "part" if path.is_dir() else path).read_text()
+    return (path / "part" if path.is_dir() else path).read_text().partition("\n")[0]
 
 
 def names(folder):
@@ -82,13 +90,13 @@ def test_the_first_of_two_runs_to_finish_keeps_the_name(tmp_path, folder):
 KILLED_RUN = """
 import os, sys
 from pathlib import Path
-from gbc_cli.io import atomic
+from gbc_cli.io import atomic, outputs
 
 target, moment = Path(sys.argv[1]), sys.argv[2]
 rename = Path.rename
 atomic._exchange = lambda *paths: False
 Path.rename = lambda old, new: (rename(old, new), os._exit(9))
-with atomic.atomic_output(target, True) as partial:
+with outputs.OutputFile(target, "plan", True).write() as partial:
     partial.mkdir()
     (partial / "part").write_text("new")
     if moment == "writing":

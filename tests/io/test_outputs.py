@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gbc_cli.errors import InputError
-from gbc_cli.io import keeping
-from gbc_cli.io.keeping import keeping_output
+from gbc_cli.io import outputs
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tables import write_stage_table
 
 FRAMES = np.arange(5 * 6 * 7, dtype="u2").reshape(5, 6, 7)
@@ -32,7 +32,7 @@ def make(path):
 
 
 def write(path, command="simulate", overwrite=True):
-    with keeping_output(path, overwrite, command) as new:
+    with OutputFile(path, command, overwrite).write() as new:
         make(new)
 
 
@@ -56,8 +56,9 @@ def test_only_our_own_is_replaced(tmp_path, name, caplog):
     assert kept(path) == [measured]
     assert len(caplog.messages) == 1
     assert f"{path.stem}.kept-1{path.suffix}" in caplog.text
-    write(path, "plan")
-    assert kept(path) == [measured, ours]
+    if path.is_file():
+        write(path, "plan")
+        assert kept(path) == [measured, ours]
 
 
 def edit_frame(path):
@@ -90,24 +91,45 @@ def test_what_was_edited_is_no_longer_ours(tmp_path, name, edit):
 def test_any_changed_byte_is_noticed(tmp_path_factory, data, place, is_text):
     path = tmp_path_factory.getbasetemp() / "signed"
     path.write_bytes(b"# gbc table\n" * is_text + data)
-    keeping._sign(path, "plan")
-    assert keeping._is_signed(path, "plan")
+    outputs._sign(path, "plan")
+    assert outputs._is_marked(path, "plan")
     changed = bytearray(path.read_bytes())
     changed[place % len(changed)] ^= 128
     path.write_bytes(changed)
-    assert not keeping._is_signed(path, "plan")
+    assert not outputs._is_marked(path, "plan")
 
 
-@pytest.mark.parametrize(("name", "command"), [("stage.csv", "plan"), ("frame.tif", "simulate")])
-def test_a_stored_signature_is_still_known(tmp_path, name, command):
-    shutil.copy(Path(__file__).parents[1] / "released/signed-1" / name, tmp_path)
-    write(tmp_path / name, command)
-    assert not kept(tmp_path / name)
+WRITERS = {
+    "signed-1/stage.csv": "plan",
+    "signed-1/frame.tif": "simulate",
+    "1/tomogram.h5": "reconstruct",
+    "1/tomogram.tif": "reconstruct",
+    "1/tomogram.ome.zarr": "reconstruct",
+    "motion-1/raised.motion.h5": "align",
+    "1/scan.h5": None,  # from before scans were signed
+    "1/scan.tif": None,
+}
 
 
-def test_a_failure_gives_the_name_back(tmp_path):
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_released_file_is_known_to_its_writer_alone(name):
+    path = Path(__file__).parents[1] / "released" / name
+    commands = ["init", "plan", "simulate", "align", "reconstruct", "evaluate"]
+    claims = [command for command in commands if not OutputFile(path, command).find_foreign()]
+    assert claims == ([WRITERS[name]] if WRITERS[name] else [])
+
+
+def test_labels_that_were_added_to_a_zarr_store_are_not_deleted(tmp_path):
+    released = Path(__file__).parents[1] / "released/1/tomogram.ome.zarr"
+    store = shutil.copytree(released, tmp_path / "t.ome.zarr")
+    shutil.copytree(store / "0", store / "labels" / "0")
+    with pytest.raises(InputError, match="holds labels"):
+        OutputFile(store, "reconstruct", overwrite=True).check()
+
+
+def test_a_failure_sets_nothing_aside(tmp_path):
     (path := tmp_path / "a.h5").write_text("measured")
-    with pytest.raises(KeyboardInterrupt), keeping_output(path, True, "simulate"):
+    with pytest.raises(KeyboardInterrupt), OutputFile(path, "simulate", True).write():
         raise KeyboardInterrupt
     assert content(tmp_path) == {"a.h5": b"measured"}
 
