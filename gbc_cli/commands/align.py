@@ -1,4 +1,4 @@
-"""`gbc align`."""
+"""`gbc align`: a scan's true geometry, estimated from its projections."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli.analysis.alignment.budget import affordable
+from gbc_cli.analysis.alignment.budget import plan_budget
 from gbc_cli.analysis.alignment.findings import Findings
 from gbc_cli.analysis.alignment.geometry import find_geometry
-from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel, farther, pose_of
-from gbc_cli.analysis.alignment.pose.search import Sense
+from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel, pose_of, scale_source_distance
+from gbc_cli.analysis.alignment.pose.search import Directions
 from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.backends.select import select_backend
 from gbc_cli.calibration.calibrate import calibrate
@@ -34,26 +34,46 @@ from gbc_cli.system.warning_log import collect_warnings
 
 
 def align(config: Config, *, beside: Path | None = None) -> Aligned:
-    """Estimate the detector's pose, the senses, the source's distance and each view's motion.
+    """Estimate a scan's true geometry from its projections, and draw slices before and after.
 
-    The picture is named after `beside`, by default after the tomogram.
+    It finds the detector's offsets (in pixels) and tilts (in degrees), the directions of rotation
+    and travel, the source's distance (in mm) and each view's motion, as far as the scan determines
+    them. The picture is named after `beside`, by default after the tomogram.
+
+    >>> import gbc_cli
+    >>> _ = Path("crooked.yaml").write_text('''
+    ... projections: {path: crooked.h5}
+    ... geometry:
+    ...   source_to_axis: 100 mm
+    ...   source_to_detector: 250 mm
+    ...   detector: {shape: [24, 48], pixel_size: 2 mm}
+    ...   trajectory: {kind: circle, views: 90}
+    ... simulation: {misalignment: {offset: {horizontal: 3 px}}}
+    ... output: {preview: false}
+    ... ''')
+    >>> config = gbc_cli.load_config(Path("crooked.yaml"))
+    >>> _ = gbc_cli.simulate(config)
+    >>> result = gbc_cli.align(config)
+    >>> round(result.detector["offset.horizontal"].value)
+    3
+    >>> aligned = result.applied_to(config)  # to pass to gbc_cli.reconstruct
     """
     with collect_warnings() as warnings, open_configured_scan(config) as scan:
         figure = figure_path(config, beside)
         geometry, straight = config.geometry, _straight_views(config)
         pose = pose_of(misalignment(geometry.detector, straight.pitch))
-        mounting = DetectorPoseModel.of(straight, pose, scan.views, scan.trajectory)
+        model = DetectorPoseModel.of(straight, pose, scan.views, scan.trajectory)
         threads = config.compute.threads or machine.allowed_cores()
-        effort = affordable(machine.memory_limit(config.compute.memory), threads, scan, mounting)
+        budget = plan_budget(machine.memory_limit(config.compute.memory), threads, scan, model)
 
         calibration = calibrate(scan, config.corrections)
         backend, usable = select_backend(config.compute), calibration.usable
-        reader = Reader(scan.frames, calibration.correction, backend, effort.batch)
-        sense = Sense(geometry.reverse_rotation, geometry.reverse_travel)
+        reader = Reader(scan.frames, calibration.correction, backend, budget.batch)
+        directions = Directions(geometry.reverse_rotation, geometry.reverse_travel)
         with backend.activate():
-            findings, true = find_geometry(mounting, pose, sense, usable, reader, effort)
-            result = _in_terms_of(config, scan, findings, true)
-            cases = [(config, scan), *_corrected(config, scan, result)]
+            findings, true = find_geometry(model, pose, directions, usable, reader, budget)
+            result = _express_in_config(config, scan, findings, true)
+            cases = [(config, scan), *_apply_result(config, scan, result)]
             figure = write_figure(figure, reader, usable, cases, result)
     return replace(result, figure=figure, warnings=warnings)
 
@@ -61,7 +81,7 @@ def align(config: Config, *, beside: Path | None = None) -> Aligned:
 def align_file(
     path: Path, overrides: Sequence[str] = (), write: Path | None = None, overwrite: bool = False
 ) -> Aligned:
-    """With `write`, also save the corrected config there, and any motion beside it."""
+    """Align the config at `path`. With `write`, save it corrected, and any motion beside it."""
     with collect_warnings() as warnings:
         config = load_config(path, overrides)
         if write is None:
@@ -83,10 +103,10 @@ def check_new_config(path: Path, overwrite: bool) -> None:
     check_output(path, overwrite)
 
 
-def _in_terms_of(config: Config, scan: Scan, findings: Findings, true: Views) -> Aligned:
-    """What the config's keys cannot say of the `true` straight views becomes displacements."""
+def _express_in_config(config: Config, scan: Scan, findings: Findings, true: Views) -> Aligned:
+    """Express the findings as config keys, and the rest of the `true` views as displacements."""
     result = Aligned(**vars(findings))
-    reversals = [key for key, sense in findings.senses.items() if sense.status == "corrected"]
+    reversals = [key for key, found in findings.senses.items() if found.status == "corrected"]
     if "reverse_travel" in reversals and (centre := config.volume.centre) and centre[0]:
         result = replace(result, centre=(-centre[0], centre[1], centre[2]))
     if findings.source_to_axis:
@@ -103,9 +123,12 @@ def _in_terms_of(config: Config, scan: Scan, findings: Findings, true: Views) ->
 
 
 def _can_set_distance(config: Config, result: Aligned) -> bool:
-    """Vectors ignore that key, and some trajectories would change their angles with it."""
+    """Whether geometry.source_to_axis can hold its own correction.
+
+    Vectors ignore that key, and some trajectories would change their angles with it.
+    """
     error = result.distance.value / result.distance.configured - 1
-    expected = farther(_straight_views(result.with_motion_file(config, None)), error)
+    expected = scale_source_distance(_straight_views(result.with_motion_file(config, None)), error)
     try:
         keyed = _straight_views(
             replace(result, distance_is_key=True).with_motion_file(config, None)
@@ -116,30 +139,30 @@ def _can_set_distance(config: Config, result: Aligned) -> bool:
     return bool(np.abs(keyed.as_rows() - expected.as_rows()).max() < slack)
 
 
-def _corrected(config: Config, scan: Scan, result: Aligned) -> list[tuple[Config, Scan]]:
-    """The config and the scan once they are aligned, unless nothing changes."""
+def _apply_result(config: Config, scan: Scan, result: Aligned) -> list[tuple[Config, Scan]]:
+    """Return the config and the scan once they are aligned, unless nothing changes."""
     if not (result.changes or result.displacements):
         return []
     found = result.displacements
     aligned = result.with_motion_file(config, None if found else config.geometry.motion)
-    views = displaced(_views(aligned), found.shifts) if found else _views(aligned)
+    views = displaced(_reopen_views(aligned), found.shifts) if found else _reopen_views(aligned)
     return [(aligned, replace(scan, views=views))]
 
 
 def _straight_views(config: Config) -> Views:
-    """As `geometry.detector` finds them, before it is applied."""
+    """The views with no offset, tilt, flip or crop of the detector."""
     detector = config.geometry.detector.straight()
     unflipped = {"flip_rows": False, "flip_columns": False, "crop": Crop()}
     plain = {
         "geometry": config.geometry.model_copy(update={"detector": detector}),
         "projections": config.projections.model_copy(update=unflipped),
     }
-    views = _views(config.model_copy(update=plain))
+    views = _reopen_views(config.model_copy(update=plain))
     return views.transposed() if config.projections.transpose else views
 
 
-def _views(config: Config) -> Views:
-    """Of a scan that has been opened before, so that its warnings have been given."""
+def _reopen_views(config: Config) -> Views:
+    """Open a scan again for its views, without repeating its warnings."""
     with _silence(), open_configured_scan(config) as scan:
         return scan.views
 

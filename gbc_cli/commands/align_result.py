@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from gbc_cli.analysis.alignment.findings import PARAMETERS, Findings, setting
+from gbc_cli.analysis.alignment.findings import PARAMETERS, Findings, format_setting
 from gbc_cli.config.geometry import Alignment
 from gbc_cli.config.schema import Config
 from gbc_cli.geometry.grid import Triple
@@ -14,6 +14,8 @@ from gbc_cli.io.motion import Motion, write_motion
 
 @dataclass(frozen=True)
 class Aligned(Findings):
+    """What `align` returns: its findings, and the changes that they make to the config."""
+
     # Whether geometry.source_to_axis can take its correction. If not, the displacements hold it.
     distance_is_key: bool = False
     displacements: Motion | None = None  # all that the views need, if that has changed
@@ -25,23 +27,26 @@ class Aligned(Findings):
 
     @property
     def changes(self) -> dict[str, object]:
-        """YAML values by dotted key, for what is corrected and nothing else."""
+        """The corrections and nothing else, as YAML values by dotted key."""
         others = {
-            "geometry.source_to_axis": self.distance_is_key and setting(self.distance, "mm"),
+            "geometry.source_to_axis": self.distance_is_key and format_setting(self.distance, "mm"),
             "geometry.motion": self.motion_file and str(self.motion_file),
             "volume.centre": self.centre and list(self.centre),
         }
         return self.settings | {key: value for key, value in others.items() if value}
 
     def saved(self, path: Path, *, overwrite: bool = False) -> Self:
-        """With the views' displacements, if any, written to a file that `changes` names."""
+        """Write the views' displacements, if any. The result's `changes` then name that file."""
         if self.displacements is None:
             return self
         write_motion(path, self.displacements, overwrite)
         return replace(self, motion_file=path.absolute())
 
     def applied_to(self, config: Config) -> Config:
-        """Displacements that are not yet saved go beside the tomogram, named by their content."""
+        """The config with every correction in it.
+
+        Displacements that are not yet saved go beside the tomogram, named by their content.
+        """
         path = self.motion_file
         if self.displacements and not path:
             name = f"motion-{zlib.crc32(self.displacements.shifts.tobytes()):08x}.h5"
@@ -50,19 +55,19 @@ class Aligned(Findings):
         return self.with_motion_file(config, path or config.geometry.motion)
 
     def with_motion_file(self, config: Config, path: Path | None) -> Config:
-        """The config with every other correction."""
-        values = [setting(self.detector[key], unit) for key, (_, unit) in PARAMETERS.items()]
+        """The config with `path` as its motion file, and with every other correction."""
+        values = [format_setting(self.detector[key], unit) for key, (_, unit) in PARAMETERS.items()]
         horizontal, vertical, roll, pitch, yaw = values
         offset = {"horizontal": horizontal, "vertical": vertical}
         tilts = {"roll": roll, "pitch": pitch, "yaw": yaw}
         pose = Alignment.model_validate({"offset": offset, **tilts})
-        update: dict[str, Any] = {key: sense.value for key, sense in self.senses.items()}
+        update: dict[str, Any] = {key: found.value for key, found in self.senses.items()}
         update |= {
             "detector": config.geometry.detector.model_copy(update=dict(pose)),
             "motion": path,
         }
         if self.distance_is_key:
-            update["source_to_axis"] = float(setting(self.distance, "mm").split()[0])
+            update["source_to_axis"] = float(format_setting(self.distance, "mm").split()[0])
         geometry = config.geometry.model_copy(update=update)
         volume = config.volume.model_copy(update={"centre": self.centre or config.volume.centre})
         return config.model_copy(update={"geometry": geometry, "volume": volume})

@@ -13,8 +13,8 @@ from gbc_cli.analysis.evaluation.comparison import (
     file_reference,
     phantom_reference,
 )
-from gbc_cli.analysis.evaluation.quality.verdict import judge
-from gbc_cli.analysis.evaluation.results import Evaluation, Quality, check_limits, failures
+from gbc_cli.analysis.evaluation.quality.verdict import judge_tomogram
+from gbc_cli.analysis.evaluation.results import Evaluation, Quality, check_limits, find_failures
 from gbc_cli.analysis.hardening import fit_hardening
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.select import select_backend
@@ -44,7 +44,25 @@ def evaluate(
 ) -> Evaluation | Quality:
     """Score the tomogram, and write the report and the figure.
 
-    With `no_reference`, or a measured scan and no `evaluation.reference`, the result is a Quality.
+    Against a reference the result is an Evaluation, with errors in 1/mm. With `no_reference`, or a
+    measured scan and no `evaluation.reference`, it is a Quality, with the noise in 1/mm and the
+    resolution in mm.
+
+    >>> import gbc_cli
+    >>> _ = Path("ball.yaml").write_text('''
+    ... projections: {path: ball.h5}
+    ... geometry:
+    ...   source_to_axis: 100 mm
+    ...   source_to_detector: 250 mm
+    ...   detector: {shape: [24, 32], pixel_size: 2 mm}
+    ...   trajectory: {kind: circle, views: 60}
+    ... simulation: {phantom: {ellipsoids: [{semi_axes: [6, 6, 6], value: 0.1}]}}
+    ... output: {path: ball-tomogram.h5, preview: false}
+    ... ''')
+    >>> config = gbc_cli.load_config(Path("ball.yaml"))
+    >>> _ = gbc_cli.simulate(config), gbc_cli.reconstruct(config)
+    >>> gbc_cli.evaluate(config).metrics["err_1"] < 0.002  # the mean absolute error
+    True
     """
     path, settings = tomogram_path(config.output), config.evaluation
     if not path.exists():
@@ -56,7 +74,8 @@ def evaluate(
         has_reference = bool(settings.reference) or _has_phantom(config, tomogram)
         comparing = has_reference and not no_reference
         check_limits(settings.limits, comparing=comparing, has_reference=has_reference)
-        result, draw = (_compared if comparing else _judged)(config, tomogram, memory)
+        score = _compare_with_reference if comparing else _judge_alone
+        result, draw = score(config, tomogram, memory)
 
     def write_report(target: Path) -> None:
         target.write_text(json.dumps(result.metrics, indent=2, allow_nan=False) + "\n")
@@ -77,41 +96,46 @@ def evaluate(
     )
 
 
-def _compared(config: Config, tomogram: Tomogram, memory: int) -> tuple[Evaluation, Write]:
+def _compare_with_reference(
+    config: Config, tomogram: Tomogram, memory: int
+) -> tuple[Evaluation, Write]:
     settings, region = config.evaluation, config.evaluation.limits.region
     with ExitStack() as files:
-        found = compare(tomogram, _reference(config, tomogram, files), memory)
+        found = compare(tomogram, _open_reference(config, tomogram, files), memory)
     if (scores := found.box if region == "box" else found.support) is None:
         raise InputError(
-            "evaluation.limits.region is support, but the tomogram records no support "
+            "evaluation.limits.region is support, but the tomogram records no field of view "
             "or lies wholly outside it"
         )
-    failed = failures(settings.limits, scores, f" in the {region}")
+    where = " in the box" if region == "box" else " in the field of view"
+    failed = find_failures(settings.limits, scores, where)
     result = Evaluation(tomogram.path, settings.reference, found.box, found.support, failed)
     volumes = found.tomogram, found.reference
     return result, lambda path: draw_comparison(path, *volumes, tomogram.grid, result.title)
 
 
-def _judged(config: Config, tomogram: Tomogram, memory: int) -> tuple[Quality, Write]:
+def _judge_alone(config: Config, tomogram: Tomogram, memory: int) -> tuple[Quality, Write]:
     settings, compute = config.reconstruction, config.compute
     diameter, binning = config.corrections.sample_diameter, config.projections.binning
     with open_configured_scan(config) as scan:
         workers = ReaderPool(compute.threads or machine.allowed_cores())
         calibration = calibrate(scan, config.corrections, workers)
-        trials = PreviewReconstructor(
+        previews = PreviewReconstructor(
             scan, calibration, settings, select_backend(compute), diameter, binning
         )
         if config.corrections.beam_hardening == "auto":
             fitted = fit_hardening(scan, calibration, settings, compute, diameter)
-            trials.correction = replace(trials.correction, hardening=fitted)
-        with trials.backend.activate():
-            found, plot = judge(tomogram, trials, memory, refined=bool(settings.refine.passes))
-    result = replace(found, failures=failures(config.evaluation.limits, found.scores))
+            previews.correction = replace(previews.correction, hardening=fitted)
+        with previews.backend.activate():
+            found, plot = judge_tomogram(
+                tomogram, previews, memory, refined=bool(settings.refine.passes)
+            )
+    result = replace(found, failures=find_failures(config.evaluation.limits, found.scores))
     return result, lambda path: draw_quality(path, plot, result.title)
 
 
 def _has_phantom(config: Config, tomogram: Tomogram) -> bool:
-    """Whether the config describes one, or else `gbc simulate` scanned the default one."""
+    """Whether the config describes a phantom, or else `gbc simulate` scanned the default one."""
     if config.simulation.phantom != Phantom():
         return True
     if "simulated" in tomogram.notes:
@@ -122,7 +146,7 @@ def _has_phantom(config: Config, tomogram: Tomogram) -> bool:
     return config.geometry.detector.shape is not None  # which only a simulation needs
 
 
-def _reference(config: Config, tomogram: Tomogram, files: ExitStack) -> Reference:
+def _open_reference(config: Config, tomogram: Tomogram, files: ExitStack) -> Reference:
     path, grid, volume = config.evaluation.reference, tomogram.grid, config.volume
     if path:
         if not path.exists() and "*" not in path.name:
@@ -154,7 +178,7 @@ def _check_named_outputs(config: Config, overwrite: bool) -> None:
 
 
 def _is_free_for_a_report(path: Path) -> bool:
-    """Anything but an earlier one may be a log or a measurement."""
+    """Whether the path holds nothing, or an earlier report. Any other file may be a measurement."""
     if not path.is_file():
         return True
     with path.open("rb") as file:
@@ -163,7 +187,10 @@ def _is_free_for_a_report(path: Path) -> bool:
 
 
 def _save(write: Write, named: Path | None, default: Path, overwrite: bool) -> Path | None:
-    """A file under its default name only follows the tomogram: it is refreshed, or done without."""
+    """Write a file to the `named` path or else to the default one, and return where it went.
+
+    A file under its default name only follows the tomogram: it is refreshed, or done without.
+    """
     try:
         with atomic_output(named or default, overwrite or not named) as partial:
             write(partial)

@@ -19,7 +19,7 @@ class Limits(Section):
     psnr: float | None = None
     """The least peak signal-to-noise ratio, in dB."""
     region: Literal["box", "support"] = "box"
-    """Where those five apply."""
+    """Where those five apply: to all the voxels, or (support) to those in the field of view."""
     noise: float | None = Field(None, ge=0)
     """With no reference: the greatest standard deviation of the noise, in 1/mm."""
     resolution: PositiveLength | None = None

@@ -16,11 +16,13 @@ _MARGIN = 24
 _WIDTH = 3 * _PANEL + 4 * _MARGIN
 _HEADING = 64
 _DETAIL = 48  # voxels
-_PAPER, _INK, _FRAME = (24, 24, 24), (230, 230, 230), (255, 190, 60)
+_PAPER, _INK, _ACCENT = (24, 24, 24), (230, 230, 230), (255, 190, 60)
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
+    """Each view's displacement, in the scanner's own directions."""
+
     numbers: np.ndarray
     shifts: np.ndarray  # (views, 3), in mm: sideways, up and along the beam
 
@@ -32,6 +34,8 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Preview:
+    """The mid-planes of a small reconstruction, and their caption."""
+
     planes: MidPlanes
     grid: Grid
     caption: str
@@ -45,11 +49,12 @@ class Preview:
 
 
 def draw_alignment(path: Path, previews: list[Preview], motion: Track | None) -> None:
-    parts = [_slices(previews), _plot(motion)] if motion else [_slices(previews)]
+    """Draw a row of slices for each preview, above a plot of any motion."""
+    parts = [_draw_slices(previews), _draw_motion(motion)] if motion else [_draw_slices(previews)]
     Image.fromarray(np.vstack([np.asarray(part.convert("RGB")) for part in parts])).save(path)
 
 
-def _plot(motion: Track) -> Image.Image:
+def _draw_motion(motion: Track) -> Image.Image:
     from matplotlib import style
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
@@ -60,7 +65,7 @@ def _plot(motion: Track) -> Image.Image:
         rows = figure.subplots(3, sharex=True, sharey=True)
         names = ("sideways", "up", "along the beam")
         for axes, name, shifts in zip(rows, names, motion.shifts.T, strict=True):
-            axes.plot(motion.numbers, 1000 * shifts, ".", ms=2.5, color=np.divide(_FRAME, 255))
+            axes.plot(motion.numbers, 1000 * shifts, ".", ms=2.5, color=np.divide(_ACCENT, 255))
             axes.set_ylabel(f"{name}\n(µm)")
             axes.spines[["top", "right"]].set_visible(False)
         rows[0].set_title("Each source's displacement, as seen from the sample", loc="left")
@@ -70,10 +75,10 @@ def _plot(motion: Track) -> Image.Image:
     return Image.fromarray(np.asarray(canvas.buffer_rgba()))
 
 
-def _slices(previews: list[Preview]) -> Image.Image:
-    """A row for each: the level slice, and enlarged parts of it and of an upright one."""
+def _draw_slices(previews: list[Preview]) -> Image.Image:
+    """Draw a row for each preview: the level slice, a part of it, and an upright part."""
     last = previews[-1].planes
-    level, upright = (_busiest(image) for image in last.images[:2])
+    level, upright = (_find_detail(image) for image in last.images[:2])
     grey = last.grey_range()
     row_height = _HEADING + _PANEL + _MARGIN
     page = Image.new("RGB", (_WIDTH, len(previews) * row_height), _PAPER)
@@ -89,7 +94,7 @@ def _slices(previews: list[Preview]) -> Image.Image:
         ]
         for column, (normal, image, name) in enumerate(panels):
             left, zoom = _MARGIN + column * (_PANEL + _MARGIN), _PANEL / max(image.shape)
-            page.paste(_picture(image, grey, zoom), (left, top))
+            page.paste(_render(image, grey, zoom), (left, top))
             width = image.shape[1] * grid.spacing[2]
             words = f"{name}{planes.caption(normal, grid)}, {width:.3g} mm wide"
             draw.text((left, top - 13), words, _INK, small, "lm")
@@ -100,13 +105,13 @@ def _slices(previews: list[Preview]) -> Image.Image:
                     [columns.stop, len(image) - rows.start],
                 ]
                 draw.rectangle(
-                    (zoom * np.array(corners) + [left, top]).ravel().tolist(), outline=_FRAME
+                    (zoom * np.array(corners) + [left, top]).ravel().tolist(), outline=_ACCENT
                 )
     return page
 
 
-def _busiest(image: np.ndarray) -> tuple[slice, slice]:
-    """The part with the most edges, where sharpness shows best."""
+def _find_detail(image: np.ndarray) -> tuple[slice, slice]:
+    """Find the part with the most edges, where sharpness shows best."""
     side = min(_DETAIL, max(16, max(image.shape) // 2))
     rows, columns = np.minimum(side, image.shape).tolist()
     edges = uniform_filter(gaussian_gradient_magnitude(image, 1), (rows, columns))
@@ -116,7 +121,7 @@ def _busiest(image: np.ndarray) -> tuple[slice, slice]:
     return slice(row, row + rows), slice(column, column + columns)
 
 
-def _picture(image: np.ndarray, grey: tuple[float, float], zoom: float) -> Image.Image:
+def _render(image: np.ndarray, grey: tuple[float, float], zoom: float) -> Image.Image:
     levels = np.interp(image[::-1], grey, (0, 255)).round().astype(np.uint8)
     height, width = (max(1, round(side * zoom)) for side in image.shape)
     return Image.fromarray(levels).resize((width, height), Image.Resampling.BOX)

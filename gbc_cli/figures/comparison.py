@@ -18,7 +18,7 @@ FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 FIGURE_MEMORY = 80 * MEBIBYTE
 
 _MOST_SAMPLES = 500_000
-_MOST_PIXELS_A_SIDE = 600
+_MOST_PIXELS_PER_SIDE = 600
 _TOMOGRAM_COLOUR, _REFERENCE_COLOUR = "#d1495b", "#30343f"
 _FAINT = 0.05  # of the range of values: features that a window on all of it would hide
 _VALUES = "attenuation (1/mm)"
@@ -43,7 +43,7 @@ class Excerpts:
 def draw_comparison(
     path: Path, tomogram: Excerpts, reference: Excerpts, grid: Grid | None, title: str
 ) -> None:
-    """Without a grid, positions are in voxels."""
+    """Draw a tomogram beside its reference. Without a grid, positions are in voxels."""
     from matplotlib.figure import Figure
 
     unit = "mm" if grid else "voxels"
@@ -120,7 +120,7 @@ def _draw_slices(
         panels[0, column].set_title(name)
         for normal, image in enumerate(planes.images):
             up, right = plane_axes(normal)
-            rows, cols = (math.ceil(side / _MOST_PIXELS_A_SIDE) for side in image.shape)
+            rows, cols = (math.ceil(side / _MOST_PIXELS_PER_SIDE) for side in image.shape)
             shown = panels[normal, column].imshow(
                 image[::rows, ::cols],
                 cmap=colours,

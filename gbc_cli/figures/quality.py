@@ -18,6 +18,8 @@ _MOST_LABELS = 12
 
 @dataclass(frozen=True, eq=False)
 class QualityPlot:
+    """What the figure of a scan with no reference shows."""
+
     part: Grid
     image: np.ndarray  # the part's middle slice
     noise: np.ndarray

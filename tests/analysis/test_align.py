@@ -135,7 +135,7 @@ def test_the_pose_is_of_the_detector_however_its_images_are_stored(tmp_path):
 
 
 @pytest.mark.parametrize(("rotation", "travel"), [(True, False), (True, True)])
-def test_a_wrong_sense_is_found_with_the_pose(crooked, rotation, travel, caplog):
+def test_a_wrong_direction_is_found_with_the_pose(crooked, rotation, travel, caplog):
     wrong = {"geometry.reverse_rotation": rotation, "geometry.reverse_travel": travel}
     result = align(crooked, with_table(crooked, "stage.csv") | wrong)
     assert_found(result, CROOKED)
@@ -186,14 +186,14 @@ def test_a_plain_rod_gives_the_offset_and_says_what_it_cannot(tmp_path):
     assert result.detector["offset.horizontal"].value == pytest.approx(3, abs=0.1)
     assert dict(result.summary())["roll"] == "not determined; left at 0 deg"
     assert result.as_json()["roll"]["estimate"] is None
-    assert {sense.status for sense in result.senses.values()} == {"undetermined"}
+    assert {reversal.status for reversal in result.senses.values()} == {"undetermined"}
 
 
-def test_a_ball_on_the_axis_shows_no_sense_of_rotation(tmp_path):
+def test_a_ball_on_the_axis_shows_no_direction_of_rotation(tmp_path):
     ball = {"simulation.phantom.ellipsoids": [{"semi_axes": [5, 5, 5], "value": 0.15}]}
     result = align(experiment(tmp_path, ball | pose("simulation.misalignment", (-8, 0, 2))), ball)
     assert_found(result, (-8, 0, 2, 0, 0))
-    assert [sense.status for sense in result.senses.values()] == ["undetermined", "confirmed"]
+    assert [reversal.status for reversal in result.senses.values()] == ["undetermined", "confirmed"]
 
 
 def test_noise_alone_changes_nothing(tmp_path, caplog):
@@ -210,7 +210,7 @@ def test_a_table_out_of_order_changes_nothing(crooked, caplog):
     assert "the frames' order" in caplog.text
 
 
-def test_too_few_facing_views_are_refused(tmp_path):
+def test_too_few_conjugate_rays_are_refused(tmp_path):
     few = {"geometry.trajectory": {"kind": "helix", "views": 36, "height": 24}}
     with pytest.raises(InputError, match="pairs of views"):
         align(experiment(tmp_path, few), few)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel, pose_of
-from gbc_cli.analysis.alignment.pose.verdict import judge
+from gbc_cli.analysis.alignment.pose.verdict import judge_parameters
 from gbc_cli.analysis.conjugate.patches import REACH, Patches
 from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.scanner import Misalignment, Scanner
@@ -22,12 +22,10 @@ def test_each_position_of_a_pair_lies_on_the_line_through_both_sources(crooked, 
     stored = crooked.applied_to(straight).transposed().flipped(**flips)
     stored = stored.cropped(range(3, 70), range(48))
 
-    mounting = DetectorPoseModel.of(straight, pose_of(crooked), stored, TrajectoryKind.CYLINDER)
-    pairs = mounting.facing(pose_of(crooked), 1000)
+    model = DetectorPoseModel.of(straight, pose_of(crooked), stored, TrajectoryKind.CYLINDER)
+    pairs = model.find_pairs(pose_of(crooked), 1000)
     assert len(pairs) > 20
-    for pair, positions in zip(
-        pairs.views, mounting.positions(pose_of(crooked), pairs), strict=True
-    ):
+    for pair, positions in zip(pairs.views, model.positions(pose_of(crooked), pairs), strict=True):
         first, second = stored.source[pair]
         for view, (row, column) in zip(pair, positions, strict=True):
             pixel = stored.position(row, column)[view]
@@ -50,7 +48,9 @@ def test_a_patch_gives_the_slopes_and_curvatures_of_a_quadratic(down, across):
 
 def test_only_a_change_that_is_significant_and_felt_is_made():
     errors = np.array([0.1, 0.1, 5, 0.001])
-    findings = judge(np.ones(4), np.array([2, 1.3, 9, 1.02]), np.diag(errors**2), np.ones(4))
+    findings = judge_parameters(
+        np.ones(4), np.array([2, 1.3, 9, 1.02]), np.diag(errors**2), np.ones(4)
+    )
     assert [(finding.status, finding.value) for finding in findings] == [
         ("corrected", 2),
         ("confirmed", 1),
@@ -62,6 +62,6 @@ def test_only_a_change_that_is_significant_and_felt_is_made():
 def test_a_parameter_that_is_left_alone_hands_its_share_to_the_one_that_mimics_it():
     # The sum of the two is 5 ± 0.01, and the second is 1 ± 1.
     covariance = np.array([[1 + 0.01**2, -1], [-1, 1]])
-    first, second = judge(np.zeros(2), np.array([4.0, 1.0]), covariance, np.ones(2))
+    first, second = judge_parameters(np.zeros(2), np.array([4.0, 1.0]), covariance, np.ones(2))
     assert (first.value, first.uncertainty) == pytest.approx((5, 0.01))
     assert (second.status, second.value) == ("undetermined", 0)

@@ -58,7 +58,7 @@ def test_metrics_match_their_closed_forms(tmp_path):
     assert {name: result.metrics[name] for name in box} == pytest.approx(box, rel=1e-5)
     assert result.metrics["support"] == pytest.approx(inside, rel=1e-5)
     assert json.loads(result.report.read_text()) == result.metrics
-    assert ("err_inf", "4 /mm (3 /mm in the support)") in result.summary()
+    assert ("largest error (err_inf)", "4 /mm (3 /mm in the field of view)") in result.summary()
 
 
 @given(st.lists(st.integers(0, 20)))

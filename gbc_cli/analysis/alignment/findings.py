@@ -1,4 +1,4 @@
-"""What aligning has found: as a config's values, as JSON and as words."""
+"""What `align` has found, as config values, as JSON and as words."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -15,7 +15,7 @@ PARAMETERS = {
     "yaw": ("yaw", "deg"),
 }
 # Under geometry, with the flip of the images that cannot be told from it.
-SENSES = {
+DIRECTIONS = {
     "reverse_rotation": ("rotation", "left to right"),
     "reverse_travel": ("travel", "top to bottom"),
 }
@@ -23,39 +23,47 @@ SENSES = {
 
 @dataclass(frozen=True)
 class Reversal:
+    """The finding on one direction. `value` is what its `geometry.reverse_*` key should be."""
+
     status: Status
     value: bool
 
 
 @dataclass(frozen=True)
 class Movement:
+    """The finding on the displacements of single views."""
+
     status: Status
     pixels: float | None = None  # by which the views' images were off, r.m.s.
 
 
 @dataclass(frozen=True)
 class Findings:
+    """Everything that `align` has estimated of a scan's geometry."""
+
     detector: dict[str, Finding]  # in pixels and degrees, by key under geometry.detector
-    senses: dict[str, Reversal]  # by key under geometry
+    senses: dict[str, Reversal]  # the directions of rotation and travel, by key under geometry
     distance: Finding  # from the source to the axis, in mm
     motion: Movement
-    pairs: int
-    mismatch: float
+    pairs: int  # of conjugate rays
+    mismatch: float  # their mean difference, over their mean line integral
     circle: bool
 
     @property
     def source_to_axis(self) -> float | None:
-        """In mm, if it fits better than the configured one."""
+        """The distance in mm, if one fits better than the configured one."""
         return self.distance.estimate if self.distance.status == "corrected" else None
 
     @property
     def settings(self) -> dict[str, object]:
-        """YAML values by dotted key, for what is corrected of the detector and the senses."""
+        """The corrections of the detector and the directions, as YAML values by dotted key."""
         settings: dict[str, object] = {
-            f"geometry.detector.{key}": setting(self.detector[key], PARAMETERS[key][1])
-            for key in _corrected(self.detector)
+            f"geometry.detector.{key}": format_setting(self.detector[key], PARAMETERS[key][1])
+            for key in _corrected_keys(self.detector)
         }
-        return settings | {f"geometry.{k}": self.senses[k].value for k in _corrected(self.senses)}
+        return settings | {
+            f"geometry.{k}": self.senses[k].value for k in _corrected_keys(self.senses)
+        }
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -64,7 +72,7 @@ class Findings:
                 key.removeprefix("offset."): _as_json(self.detector[key], unit)
                 for key, (_, unit) in PARAMETERS.items()
             },
-            **{key: asdict(sense) for key, sense in self.senses.items()},
+            **{key: asdict(reversal) for key, reversal in self.senses.items()},
             "source_to_axis": self.source_to_axis,
             "motion": asdict(self.motion),
             "pairs": self.pairs,
@@ -73,35 +81,35 @@ class Findings:
 
     def summary(self) -> list[tuple[str, str]]:
         rows = [
-            (name, self._in_words(self.detector[key], unit))
+            (name, self._describe(self.detector[key], unit))
             for key, (name, unit) in PARAMETERS.items()
         ]
         agrees = self.distance.status == "confirmed"
-        distance = "as configured" if agrees else self._in_words(self.distance, "mm")
+        distance = "as configured" if agrees else self._describe(self.distance, "mm")
         rows.append(("source to axis", distance))
-        for key, sense in self.senses.items():
+        for key, reversal in self.senses.items():
             words = {
-                "corrected": f"the other way: geometry.{key} must be {str(sense.value).lower()}",
+                "corrected": f"the other way: geometry.{key} must be {str(reversal.value).lower()}",
                 "confirmed": "as configured",
                 "undetermined": "not determined; left as configured",
             }
             if not (self.circle and key == "reverse_travel"):
-                rows.append((f"sense of {SENSES[key][0]}", words[sense.status]))
+                rows.append((f"direction of {DIRECTIONS[key][0]}", words[reversal.status]))
         words = {
             "corrected": f"{self.motion.pixels or 0:.2f} px r.m.s.; corrected view by view",
             "confirmed": "none to correct",
             "undetermined": self._unknown,
         }
-        mismatch = f"{100 * self.mismatch:.1f} % over {self.pairs} lines measured twice"
+        mismatch = f"{100 * self.mismatch:.1f} % over {self.pairs} pairs of conjugate rays"
         return [*rows, ("motion", words[self.motion.status]), ("mismatch", mismatch)]
 
     def captions(self) -> list[str]:
-        """For the picture: before and, if anything is corrected, after."""
+        """The picture's captions: before and, if anything is corrected, after."""
         changes = [
             f"{PARAMETERS[key][0]} {self.detector[key].value:z.2f} {PARAMETERS[key][1]}"
-            for key in _corrected(self.detector)
+            for key in _corrected_keys(self.detector)
         ]
-        changes += [f"{SENSES[key][0]} reversed" for key in _corrected(self.senses)]
+        changes += [f"{DIRECTIONS[key][0]} reversed" for key in _corrected_keys(self.senses)]
         if self.source_to_axis:
             changes.append(f"source to axis {self.source_to_axis:.4g} mm")
         if self.motion.status == "corrected":
@@ -114,7 +122,7 @@ class Findings:
     def _unknown(self) -> str:
         return "not determined by this circle" if self.circle else "not determined"
 
-    def _in_words(self, finding: Finding, unit: str) -> str:
+    def _describe(self, finding: Finding, unit: str) -> str:
         configured = f"{finding.configured:.5g} {unit}"
         if finding.status == "undetermined":
             return f"{self._unknown}; left at {configured}"
@@ -124,18 +132,19 @@ class Findings:
         return f"{estimate}; {fate} {configured}"
 
 
-def setting(finding: Finding, unit: str) -> str:
+def format_setting(finding: Finding, unit: str) -> str:
+    """Format a finding's value for a config, with its unit."""
     if finding.status == "corrected":
         return f"{finding.estimate:z.{_decimals(finding)}f} {unit}"
     return f"{finding.configured:.9g} {unit}"
 
 
-def _corrected(findings: dict[str, Finding] | dict[str, Reversal]) -> list[str]:
+def _corrected_keys(findings: dict[str, Finding] | dict[str, Reversal]) -> list[str]:
     return [key for key, finding in findings.items() if finding.status == "corrected"]
 
 
 def _decimals(finding: Finding) -> int:
-    """Enough for two figures of the uncertainty."""
+    """The number of decimals that shows two figures of the uncertainty."""
     return max(0, 1 - math.floor(math.log10(finding.uncertainty)))
 
 

@@ -1,4 +1,4 @@
-"""A scan's true geometry: the senses and the detector's pose, and then each view's own place."""
+"""A scan's true geometry: its directions, the detector's pose, and each view's own place."""
 
 import logging
 from collections.abc import Callable
@@ -8,12 +8,22 @@ from functools import partial
 import numpy as np
 
 from gbc_cli.analysis.alignment.budget import AlignmentBudget
-from gbc_cli.analysis.alignment.findings import PARAMETERS, SENSES, Findings, Movement, Reversal
-from gbc_cli.analysis.alignment.motion.tracking import Tracker
-from gbc_cli.analysis.alignment.pose.fit import Fit
-from gbc_cli.analysis.alignment.pose.model import TO_AXIS, DetectorPoseModel, farther, pixels_a_unit
-from gbc_cli.analysis.alignment.pose.search import Estimate, Sense, plausible, search
-from gbc_cli.analysis.alignment.pose.verdict import Finding, judge
+from gbc_cli.analysis.alignment.findings import DIRECTIONS, PARAMETERS, Findings, Movement, Reversal
+from gbc_cli.analysis.alignment.motion.tracking import MotionTracker
+from gbc_cli.analysis.alignment.pose.fit import PoseFit
+from gbc_cli.analysis.alignment.pose.model import (
+    TO_AXIS,
+    DetectorPoseModel,
+    pixels_per_unit,
+    scale_source_distance,
+)
+from gbc_cli.analysis.alignment.pose.search import (
+    Candidate,
+    Directions,
+    keep_plausible,
+    search_poses,
+)
+from gbc_cli.analysis.alignment.pose.verdict import Finding, judge_parameters
 from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.analysis.conjugate.patches import Images
 from gbc_cli.geometry.views import Views
@@ -30,66 +40,68 @@ _SIGNIFICANT, _SIGNIFICANT_ON_A_CIRCLE = 4.0, 3.0
 def find_geometry(
     described: DetectorPoseModel,
     pose: np.ndarray,
-    configured: Sense,
+    configured: Directions,
     usable: np.ndarray,
     reader: Reader,
-    effort: AlignmentBudget,
+    budget: AlignmentBudget,
 ) -> tuple[Findings, Views]:
-    """Also the straight views in their true places."""
+    """Estimate the geometry. Also return the straight views, moved to their true places."""
     usable = np.flatnonzero(usable)
-    # At random, as every n-th view of a helix may leave no two facing each other.
-    chosen = np.sort(np.random.default_rng(0).permutation(usable)[: effort.views])
-    estimates = search(described[chosen], pose, partial(reader.images, chosen), effort.pairs)
-    tracking = described[usable], partial(reader.images, usable), effort
-    motion, tracker = _tracked(estimates[0], *tracking)
-    if tracker and len(estimates) > 1:
+    # At random, as every n-th view of a helix may leave no conjugate rays.
+    chosen = np.sort(np.random.default_rng(0).permutation(usable)[: budget.views])
+    candidates = search_poses(described[chosen], pose, partial(reader.images, chosen), budget.pairs)
+    tracking = described[usable], partial(reader.images, usable), budget
+    motion, tracker = _track_motion(candidates[0], *tracking)
+    if tracker and len(candidates) > 1:
         del tracker  # to make room
-        estimates = _plausible_when_steadied(estimates, *tracking)
-        motion, tracker = _tracked(estimates[0], *tracking)
-    best, mounting = estimates[0], described.reversed(*estimates[0].sense)
-    fit = tracker.pose_fit() if tracker else best.fit
+        candidates = _compare_without_motion(candidates, *tracking)
+        motion, tracker = _track_motion(candidates[0], *tracking)
+    best, model = candidates[0], described.reversed(*candidates[0].directions)
+    fit = tracker.refit_pose() if tracker else best.fit
 
-    found, true = _judged(best, fit, pose)
+    found, true = _judge_pose(best, fit, pose)
     # Any object with an outline settles the offset. Failing that, no finding is to be trusted.
-    trusted = found[mounting.across].status != "undetermined" and not fit.astray
+    trusted = found[model.across].status != "undetermined" and not fit.diverged
     if not trusted:
         found = [finding.withdrawn() for finding in found]
     if not trusted or abs(true[TO_AXIS]) > _MOST_CORRECTED:
         motion = Movement("undetermined")
-    distance = _distance(mounting.straight, found[TO_AXIS])
+    distance = _judge_distance(model.straight, found[TO_AXIS])
     error = distance.value / distance.configured - 1
-    views = farther((mounting if trusted else described).straight, error)
+    views = scale_source_distance((model if trusted else described).straight, error)
 
     if tracker and motion.status == "corrected":
         shifts = np.zeros((len(views), 2, 3))
-        shifts[usable] = tracker.shifts_for(np.append(true[:TO_AXIS], error))
+        shifts[usable] = tracker.fit_shifts(np.append(true[:TO_AXIS], error))
         views = displaced(views, shifts)
 
-    _warn_of_fit(fit, trusted, mounting.is_circle)
+    _warn_of_poor_fit(fit, trusted, model.is_circle)
     senses = {
-        key: _reversal(key, configured[index], [each.sense[index] for each in estimates], trusted)
-        for index, key in enumerate(SENSES)
+        key: _judge_direction(
+            key, configured[index], [each.directions[index] for each in candidates], trusted
+        )
+        for index, key in enumerate(DIRECTIONS)
     }
-    if mounting.is_circle:
+    if model.is_circle:
         senses["reverse_travel"] = Reversal("undetermined", configured.travel)
     detector = dict(zip(PARAMETERS, found[:TO_AXIS], strict=True))
-    circle = mounting.is_circle
+    circle = model.is_circle
     return Findings(detector, senses, distance, motion, fit.pairs, fit.mismatch, circle), views
 
 
-def _tracked(
-    best: Estimate,
+def _track_motion(
+    best: Candidate,
     described: DetectorPoseModel,
     read: Callable[[np.ndarray], Images],
-    effort: AlignmentBudget,
-) -> tuple[Movement, Tracker | None]:
-    """With the tracker only if it has found motion."""
-    mounting = described.reversed(*best.sense)
-    if mounting.is_circle or best.fit.astray or not best.fit.informed:
+    budget: AlignmentBudget,
+) -> tuple[Movement, MotionTracker | None]:
+    """Look for motion. The tracker is returned only if it has found some."""
+    model = described.reversed(*best.directions)
+    if model.is_circle or best.fit.diverged or not best.fit.informative:
         return Movement("undetermined"), None
-    tracker = Tracker(mounting, best.fit.pose, read, effort.pairs_for_motion // 2)
+    tracker = MotionTracker(model, best.fit.pose, read, budget.pairs_for_motion // 2)
     if not tracker.is_still(best.binning):
-        tracker = Tracker(mounting, best.fit.pose, read, effort.pairs_for_motion)
+        tracker = MotionTracker(model, best.fit.pose, read, budget.pairs_for_motion)
         if not tracker.run():
             return Movement("undetermined"), None
     if tracker.moved:
@@ -97,71 +109,73 @@ def _tracked(
     return Movement("confirmed", tracker.pixels), None
 
 
-def _plausible_when_steadied(
-    estimates: list[Estimate],
+def _compare_without_motion(
+    candidates: list[Candidate],
     described: DetectorPoseModel,
     read: Callable[[np.ndarray], Images],
-    effort: AlignmentBudget,
-) -> list[Estimate]:
-    """Motion can hide a wrong sense, so the senses are compared again with it undone."""
+    budget: AlignmentBudget,
+) -> list[Candidate]:
+    """Compare the directions again with the motion undone, since it can hide a wrong one."""
     steadied = []
-    for each in estimates:
-        mounting = described.reversed(*each.sense)
-        tracker = Tracker(mounting, each.fit.pose, read, effort.pairs_for_motion // 2)
+    for each in candidates:
+        model = described.reversed(*each.directions)
+        tracker = MotionTracker(model, each.fit.pose, read, budget.pairs_for_motion // 2)
         if not tracker.run():
-            return estimates
-        steadied.append(replace(each, fit=tracker.pose_fit(), binning=tracker.binning))
-    if np.ptp(
-        [each.binning for each in steadied], axis=0
-    ).any():  # coarser pixels always agree more
-        return estimates
-    senses = [each.sense for each in plausible(steadied)]
-    return [each for each in estimates if each.sense in senses]
+            return candidates
+        steadied.append(replace(each, fit=tracker.refit_pose(), binning=tracker.binning))
+    if len({tuple(each.binning) for each in steadied}) > 1:  # coarser pixels always agree more
+        return candidates
+    kept = [each.directions for each in keep_plausible(steadied)]
+    return [each for each in candidates if each.directions in kept]
 
 
-def _judged(best: Estimate, fit: Fit, configured: np.ndarray) -> tuple[list[Finding], np.ndarray]:
-    """In pixels and degrees; and the pose that they come to."""
-    row, column = best.mounting.straight.pitch
+def _judge_pose(
+    best: Candidate, fit: PoseFit, configured: np.ndarray
+) -> tuple[list[Finding], np.ndarray]:
+    """Judge each parameter, in pixels and degrees. Also return the pose that they come to."""
+    row, column = best.model.straight.pitch
     units = np.array([column, row, *np.radians([1, 1, 1]), 1])
-    slopes = best.mounting.derivatives(fit.pose, best.pairs[:1000], list(range(len(units))))
+    slopes = best.model.derivatives(fit.pose, best.pairs[:1000], list(range(len(units))))
     covariance = fit.covariance / np.outer(units, units)
-    significant = _SIGNIFICANT_ON_A_CIRCLE if best.mounting.is_circle else _SIGNIFICANT
-    leverage = pixels_a_unit(slopes) * units
-    found = judge(configured / units, fit.pose / units, covariance, leverage, significant)
+    significant = _SIGNIFICANT_ON_A_CIRCLE if best.model.is_circle else _SIGNIFICANT
+    leverage = pixels_per_unit(slopes) * units
+    found = judge_parameters(
+        configured / units, fit.pose / units, covariance, leverage, significant
+    )
     return found, units * [finding.value for finding in found]
 
 
-def _warn_of_fit(fit: Fit, trusted: bool, circle: bool) -> None:
+def _warn_of_poor_fit(fit: PoseFit, trusted: bool, circle: bool) -> None:
     if not trusted:
         log.warning(
-            "no pose makes the facing views agree, so nothing is aligned. If the sample shows in "
+            "no pose makes the conjugate rays agree, so nothing is aligned. If the sample shows in "
             "the frames, check that the geometry's rows are in the frames' order, that its units "
             "and distances are right, and projections.transpose"
         )
     elif fit.mismatch > _POOR * (1 + circle):
         log.warning(
-            "facing views still differ by %.0f %%. Unless the frames are that noisy, the beam "
+            "conjugate rays still differ by %.0f %%. Unless the frames are that noisy, the beam "
             "flickered (see corrections.drift), the sample changed or the geometry has another "
             "fault",
             100 * fit.mismatch,
         )
 
 
-def _reversal(key: str, configured: bool, fitting: list[bool], trusted: bool) -> Reversal:
-    """`fitting` says, for each estimate that fits, whether it reverses the configured sense."""
+def _judge_direction(key: str, configured: bool, fitting: list[bool], trusted: bool) -> Reversal:
+    """Judge one direction. `fitting` says of each plausible candidate whether it reverses it."""
     if not (trusted and fitting[0]):
         return Reversal("confirmed" if trusted and not any(fitting) else "undetermined", configured)
     log.warning(
-        "the %s is the other way from what is configured, or else the images are mirrored "
+        "the direction of %s is opposite to the config's, or else the images are mirrored "
         "%s. No projections can tell which: the two tomograms are mirror images. If the "
         "handedness matters, check it on a known object",
-        *SENSES[key],
+        *DIRECTIONS[key],
     )
     return Reversal("corrected", not configured)
 
 
-def _distance(views: Views, error: Finding) -> Finding:
-    """From a relative error to millimetres."""
+def _judge_distance(views: Views, error: Finding) -> Finding:
+    """Turn the relative error of the source's distance into a finding in mm, and warn of it."""
     old = float(np.median(np.hypot(*views.source[:, :2].T)))
     found = Finding(error.status, old, old * (1 + error.estimate), old * error.uncertainty)
     if error.status != "corrected":
@@ -170,14 +184,19 @@ def _distance(views: Views, error: Finding) -> Finding:
         log.warning(
             "source_to_axis fits best at about %.4g mm, too far from %.4g mm to be corrected. "
             "Check it, source_to_detector, the pixel size and the unit of the heights",
-            *(found.estimate, old),
+            found.estimate,
+            old,
         )
         return replace(found, status="undetermined")
+    size, attenuation = ("wider", "lower") if error.value > 0 else ("narrower", "higher")
     log.warning(
         "source_to_axis is corrected from %.5g mm to %.5g mm, which changes the scale: the sample "
         "comes out %.2f %% %s, and its attenuation as much %s. That takes the logged heights, "
         "source_to_detector and the pixel size as right",
-        *(old, found.estimate, 100 * abs(error.value)),
-        *(("wider", "lower") if error.value > 0 else ("narrower", "higher")),
+        old,
+        found.estimate,
+        100 * abs(error.value),
+        size,
+        attenuation,
     )
     return found

@@ -1,1 +1,1 @@
-"""Views that face each other, and so measure the same line twice."""
+"""Conjugate rays: two views that each see the other's source measure one line twice."""

@@ -1,4 +1,4 @@
-"""A quick look at whether facing views agree, before the long work of a reconstruction."""
+"""A quick check that conjugate rays agree, before the long work of a reconstruction."""
 
 import logging
 import math
@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from gbc_cli.analysis.conjugate.images import Reader, binned
-from gbc_cli.analysis.conjugate.pairs import Cameras, Pairs, binned_positions, clear_of_edges
+from gbc_cli.analysis.conjugate.pairs import Cameras, Pairs, bin_positions, clear_of_edges
 from gbc_cli.analysis.conjugate.patches import Patches
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.correction import Correction
@@ -25,33 +25,35 @@ _FAINTEST_SHADOW = 0.05  # of the darkest
 # What a pair may differ by: standard deviations of its noise, a slip in pixels, a share of its
 # value for scatter and imperfect flats, and the most that a view's beam may be off.
 _NOISE, _SLIP, _SHARE, _FLICKER = 4.0, 0.6, 0.03, 0.12
-_MOST_AT_ODDS = 0.1
+_MOST_DISAGREEING = 0.1
 _AROUND = np.array([[0, 0], [-2, -2], [-2, 2], [2, -2], [2, 2], [0, 2], [2, 0], [0, -2], [-2, 0]])
 
 
 def check_conjugate_rays(
     scan: Scan, calibration: Calibration, backend: Backend, voxel_size: float
 ) -> None:
-    """Warn if facing views differ by more than noise and a fraction of a voxel explain."""
-    share = share_at_odds(scan, calibration.correction, calibration.usable, backend, voxel_size)
-    if share > _MOST_AT_ODDS:
+    """Warn if conjugate rays differ by more than noise and a fraction of a voxel explain."""
+    share = measure_disagreement(
+        scan, calibration.correction, calibration.usable, backend, voxel_size
+    )
+    if share > _MOST_DISAGREEING:
         log.warning(
-            "facing views disagree by more than their noise explains, on %.0f %% of the lines "
+            "conjugate rays disagree by more than their noise explains, on %.0f %% of the lines "
             "tried, so the tomogram will be blurred or doubled: the detector may be off centre, "
             "the angles may run the other way, or something moved. Run gbc align",
             100 * share,
         )
 
 
-def share_at_odds(
+def measure_disagreement(
     scan: Scan, correction: Correction, usable: np.ndarray, backend: Backend, voxel_size: float
 ) -> float:
-    """Of the lines through the object that a few views measure twice. 0 if there are too few."""
+    """Measure the share of conjugate rays that disagree. It is 0 if there are too few."""
     random = np.random.default_rng(0)
     candidates = np.sort(random.permutation(np.flatnonzero(usable))[:_CANDIDATES])
     views = scan.views[candidates]
     cameras = Cameras.of(views)
-    pairs = _oblique(_crowds(cameras, random), views.source)
+    pairs = _keep_steep_pairs(_find_clustered_pairs(cameras, random), views.source)
     if len(pairs) < _FEWEST_PAIRS:
         return 0.0
 
@@ -61,7 +63,7 @@ def share_at_odds(
     binning = np.clip(np.rint(voxel_size / pixel), 1, coarsest).astype(int)
     chosen, ends = np.unique(pairs.views, return_inverse=True)
     scales = [np.ones(2, int), np.minimum(coarsest // binning, _COARSER)]
-    positions = [binned_positions(cameras.positions(pairs), binning * by) for by in scales]
+    positions = [bin_positions(cameras.positions(pairs), binning * by) for by in scales]
     patches = [Patches.around(at) for at in positions]
 
     reader = Reader(scan.frames, correction, backend, 1 + _BATCH_PIXELS // math.prod(views.shape))
@@ -72,47 +74,47 @@ def share_at_odds(
     shares = []
     for by, at, each in zip(scales, positions, patches, strict=True):
         clear = clear_of_edges(at, views.shape // (binning * by))
-        shares.append(_at_odds(each[np.repeat(clear, 2)], ends[clear]))
-    log.debug("the share of facing pairs at odds is %.3f, and %.3f on coarser pixels", *shares)
+        shares.append(_share_disagreeing(each[np.repeat(clear, 2)], ends[clear]))
+    log.debug("the share of conjugate rays that disagree is %.3f, and %.3f when binned", *shares)
     return max(shares)
 
 
-def _crowds(cameras: Cameras, random: np.random.Generator) -> Pairs:
-    """Many pairs from few views: those that face a view, with those that face its opposite."""
+def _find_clustered_pairs(cameras: Cameras, random: np.random.Generator) -> Pairs:
+    """Find many pairs among few views, from two clusters of views that are opposite."""
     sources, every = cameras.sources, np.arange(len(cameras.sources))
 
-    def facing(views: np.ndarray, others: np.ndarray = every) -> np.ndarray:
+    def are_conjugate(views: np.ndarray, others: np.ndarray = every) -> np.ndarray:
         return cameras.sees(views, others) & cameras.sees(others, views)
 
     def nearest(views: np.ndarray, place: np.ndarray) -> np.ndarray:
         return views[np.argsort(np.linalg.norm(sources[views] - place, axis=1))]
 
-    def crowd(view: np.ndarray, middle: np.ndarray) -> np.ndarray:
-        members = nearest(np.flatnonzero(facing(view)), sources[middle])
+    def cluster(view: np.ndarray, middle: np.ndarray) -> np.ndarray:
+        members = nearest(np.flatnonzero(are_conjugate(view)), sources[middle])
         return random.permutation(members[: max(len(members) // 3, _VIEWS // 2)])[: _VIEWS // 2]
 
     # From views near the middle height, and first those with most partners, as a short scan needs.
     off_middle = np.abs(sources[:, 2] - np.median(sources[:, 2])).round(6)
     seeds = np.lexsort([random.random(len(every)), off_middle])[:_SEEDS]
-    counts, found = facing(seeds[:, None]).sum(axis=1), np.empty((0, 2), int)
+    counts, found = are_conjugate(seeds[:, None]).sum(axis=1), np.empty((0, 2), int)
     for seed in seeds[np.argsort(-counts)][: np.count_nonzero(counts)]:
-        partners = np.flatnonzero(facing(seed))
+        partners = np.flatnonzero(are_conjugate(seed))
         opposite = nearest(partners, np.median(sources[partners], axis=0))[0]
-        first, second = crowd(seed, opposite), crowd(opposite, seed)
-        row, column = np.nonzero(facing(first[:, None], second))
+        first, second = cluster(seed, opposite), cluster(opposite, seed)
+        row, column = np.nonzero(are_conjugate(first[:, None], second))
         found = np.unique(np.r_[found, np.sort(np.c_[first[row], second[column]])], axis=0)
         if len(np.unique(found)) >= 0.8 * _VIEWS and len(found) >= _ENOUGH_PAIRS:
             break
     return Pairs.of(found)
 
 
-def _oblique(pairs: Pairs, sources: np.ndarray) -> Pairs:
-    """The steeper half. Along a level layer, the two views' pixels blur it too differently."""
+def _keep_steep_pairs(pairs: Pairs, sources: np.ndarray) -> Pairs:
+    """Keep the steeper half, since two views blur a level layer too differently."""
     rise = np.abs(np.diff(sources[pairs.views, 2])).ravel()
     return pairs[rise >= np.median(rise)] if len(pairs) > _ENOUGH_PAIRS else pairs
 
 
-def _at_odds(patches: Patches, views: np.ndarray) -> float:
+def _share_disagreeing(patches: Patches, views: np.ndarray) -> float:
     if len(views) < _FEWEST_PAIRS:
         return 0.0
     around = np.stack([patches.sample(shift) for shift in _AROUND]).reshape(-1, len(views), 2, 3, 3)
@@ -128,12 +130,12 @@ def _at_odds(patches: Patches, views: np.ndarray) -> float:
     # From so few pixels, a pair's own estimate is often far too low.
     noise = np.maximum(noise, np.median(noise[crossing]))
     allowed = np.sqrt((_NOISE * noise) ** 2 + (_SLIP * slopes) ** 2 + unexplained**2)
-    differences = _without_flicker(values[:, 0] - values[:, 1], views)
+    differences = _remove_flicker(values[:, 0] - values[:, 1], views)
     return float(np.mean((np.abs(differences) > allowed)[crossing]))
 
 
-def _without_flicker(differences: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """Less each view's median, as far as a change in the beam's brightness could explain it."""
+def _remove_flicker(differences: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """Subtract each view's median, as far as a change in the beam could explain it."""
     offsets = np.zeros(views.max() + 1)
     for view in np.tile(np.unique(views), 2):
         pair, end = np.nonzero(views == view)

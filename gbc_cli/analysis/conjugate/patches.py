@@ -1,4 +1,4 @@
-"""The few pixels around each end of a line, which are all that is kept of the frames."""
+"""The few pixels around each conjugate ray, which are all that is kept of the frames."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -26,18 +26,20 @@ _SPLINE_AND_DERIVATIVES = np.hstack(
 
 @dataclass(frozen=True, eq=False)
 class Patches:
+    """Small squares of blurred line integrals, which can be sampled between their pixels."""
+
     pixels: np.ndarray  # (samples, side, side), blurred
     start: np.ndarray  # (samples, 2): the row and column in its patch that each was cut around
 
     @classmethod
     def around(cls, positions: np.ndarray) -> Self:
-        """Yet to be filled."""
+        """Allocate a patch for each (row, column), to be filled by `fill`."""
         start = (positions.reshape(-1, 2) % 1 + REACH + 1).astype(np.float32)
         return cls(np.empty((len(start), _SIDE, _SIDE), np.float32), start)
 
     @classmethod
     def cut(cls, images: Images, views: np.ndarray, positions: np.ndarray) -> Self:
-        """One for each view and position."""
+        """Cut a patch from the images for each view and its (row, column)."""
         patches = cls.around(positions)
         for numbers, batch in images:
             patches.fill(numbers, batch, views, positions)
@@ -46,7 +48,7 @@ class Patches:
     def fill(
         self, numbers: np.ndarray, batch: np.ndarray, views: np.ndarray, positions: np.ndarray
     ) -> None:
-        """Those that lie in a batch of images. Beyond its edges an image repeats them."""
+        """Fill the patches that lie in a batch of images. Pixels repeat beyond the edges."""
         views = views.ravel()
         here = np.flatnonzero((views >= numbers[0]) & (views <= numbers[-1]))
         corners = np.floor(positions.reshape(-1, 2)[here]).astype(int) - REACH - 1
@@ -63,7 +65,10 @@ class Patches:
         return type(self)(self.pixels[which], self.start[which])
 
     def sample(self, shift: np.ndarray, order: int = 2) -> np.ndarray:
-        """(samples, order + 1, order + 1): [i, j] is differentiated i times by row, j by column."""
+        """Interpolate each patch and its derivatives, `shift` pixels from where it was cut.
+
+        Element [n, i, j] is sample n, differentiated i times by row and j times by column.
+        """
         position = np.clip(self.start + shift, 1, _SIDE - 2.001)
         whole = position.astype(np.int32)
         fraction = (position - whole).astype(np.float32).ravel()

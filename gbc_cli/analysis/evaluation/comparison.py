@@ -25,12 +25,16 @@ _SAME_SIZE = 1e-3  # files state a voxel's size to a few digits
 
 @dataclass(frozen=True)
 class Reference:
+    """The volume that a tomogram is compared with, read a slab at a time."""
+
     read: Callable[[int, int], np.ndarray]  # the part that matches those slices of the tomogram
     slice_voxels: int  # how many it reads for each
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """The errors in the whole box and in the field of view, and excerpts for the figure."""
+
     box: dict[str, float]
     support: dict[str, float] | None
     tomogram: Excerpts
@@ -53,6 +57,7 @@ def file_reference(file: Tomogram, tomogram: Tomogram) -> Reference:
 
 
 def compare(tomogram: Tomogram, reference: Reference, memory: int) -> Comparison:
+    """Compare a tomogram with its reference, within `memory` bytes."""
     grid, support, depth = tomogram.grid, tomogram.support, tomogram.shape[0]
     thickness = _slab_thickness(tomogram.shape, reference.slice_voxels, memory)
     box, inside = ErrorSums(), ErrorSums()
@@ -79,6 +84,7 @@ def compare(tomogram: Tomogram, reference: Reference, memory: int) -> Comparison
 
 
 def _matching_part(reference: Tomogram, tomogram: Tomogram) -> tuple[slice, ...]:
+    """The slices of the reference that hold the tomogram's voxels."""
     outer, inner = reference.grid, tomogram.grid
     if outer and inner:
         part = outer.slices_of(inner)
@@ -87,14 +93,13 @@ def _matching_part(reference: Tomogram, tomogram: Tomogram) -> tuple[slice, ...]
         on_grid = np.allclose(corners, [starts, starts + inner.shape], rtol=0, atol=0.01)
         if on_grid and (starts >= 0).all() and (stops <= outer.shape).all():
             return part
-    sizes = _other_sizes(reference, tomogram)
+    sizes = _describe_other_sizes(reference, tomogram)
     if reference.shape != tomogram.shape:
+        also = f". Also, {sizes}" if sizes else ""
         raise InputError(
             f"evaluation.reference has the shape {reference.shape} and the tomogram "
             f"{tomogram.shape}; they must be equal, unless the reference was written by gbc and "
-            "the tomogram's voxels are among its own (see the volume section)"
-            + f". Also, {sizes}"
-            * bool(sizes)
+            f"the tomogram's voxels are among its own (see the volume section){also}"
         )
     if sizes:
         log.warning("%s; comparing by index (see volume.voxel_size)", sizes)
@@ -103,7 +108,7 @@ def _matching_part(reference: Tomogram, tomogram: Tomogram) -> tuple[slice, ...]
     return tuple(slice(0, side) for side in tomogram.shape)
 
 
-def _other_sizes(reference: Tomogram, tomogram: Tomogram) -> str | None:
+def _describe_other_sizes(reference: Tomogram, tomogram: Tomogram) -> str | None:
     theirs, ours = reference.spacing, tomogram.spacing
     if not (theirs and ours) or np.allclose(theirs, ours, rtol=_SAME_SIZE, atol=0):
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass
 class ErrorSums:
-    """Over one region. A NaN in either volume makes the metrics NaN."""
+    """The running sums of the errors in one region. A NaN in either volume makes them NaN."""
 
     voxels: int = 0
     signed: float = 0.0
@@ -35,6 +35,7 @@ class ErrorSums:
         return self.reference_high - self.reference_low or abs(self.reference_high)
 
     def metrics(self, peak: float) -> dict[str, float]:
+        """The errors in 1/mm, and the signal-to-noise ratio in dB against that `peak`."""
         rmse = math.sqrt(self.squared / self.voxels)
         with np.errstate(divide="ignore", invalid="ignore"):
             psnr = float(20 * np.log10(np.divide(peak, rmse))) if rmse else math.inf

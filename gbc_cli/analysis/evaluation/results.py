@@ -20,29 +20,34 @@ REPORT_VERSION = 1
 _ERRORS = ("err_1", "err_inf", "err_dc", "rmse", "psnr")
 _QUALITIES = ("noise", "resolution", "mismatch")
 _UNITS = {"psnr": " dB", "resolution": " mm", "mismatch": ""}
+_EXPLAINED = {
+    "err_1": "mean absolute error",
+    "err_inf": "largest error",
+    "err_dc": "error of the mean",
+}
 _MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Against a reference."""
+    """A tomogram's errors against a reference, in 1/mm."""
 
     tomogram: Path
     reference: Path | None  # None stands for the simulated phantom
-    box: dict[str, float]
-    support: dict[str, float] | None
+    box: dict[str, float]  # over all the voxels
+    support: dict[str, float] | None  # over those in the field of view
     failures: list[str]
     report: Path | None = None
     figure: Path | None = None
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """The report."""
+        """The report, as it is written to JSON."""
         return {
-            **_strict(self.box),
-            "support": self.support and _strict(self.support),
+            **_finite_or_null(self.box),
+            "support": self.support and _finite_or_null(self.support),
             "reference": self.reference and str(self.reference),
-            **_ending(self),
+            **_report_footer(self),
         }
 
     @property
@@ -52,23 +57,28 @@ class Evaluation:
     def summary(self) -> Rows:
         rows = [("reference", str(self.reference or "the simulated phantom"))]
         for name, value in self.box.items():
-            inside = self.support and f" ({_shown(name, self.support[name])} in the support)"
-            rows.append((name, _shown(name, value) + (inside or "")))
-        return _among_files(self, rows)
+            words = _format(name, value)
+            if self.support:
+                words += f" ({_format(name, self.support[name])} in the field of view)"
+            rows.append((_label(name), words))
+        return _with_files(self, rows)
 
 
 @dataclass(frozen=True)
 class Quality:
-    """With no reference. Frames are numbered among all the projections, from 0."""
+    """A scan's noise and resolution, judged with no reference.
+
+    Frames are numbered among all the projections, from 0.
+    """
 
     tomogram: Path
-    part: Grid
-    noise: float
-    streaks_removed: bool
-    resolution: float
-    correlation: dict[str, list[float]]
+    part: Grid  # where the noise and the resolution were measured
+    noise: float  # a standard deviation, in 1/mm
+    streaks_removed: bool  # from the noise
+    resolution: float  # a period, in mm
+    correlation: dict[str, list[float]]  # the Fourier shell correlation of two halves of the views
     frames: list[int]
-    mismatch: list[float]
+    mismatch: list[float]  # of each frame with the tomogram, as an r.m.s. line integral
     outliers: list[int]
     dropped: list[int]
     refined: bool
@@ -78,7 +88,7 @@ class Quality:
 
     @property
     def scores(self) -> dict[str, float]:
-        """What the limits apply to."""
+        """The numbers that the limits apply to."""
         dropped = set(self.dropped)
         views = zip(self.frames, self.mismatch, strict=True)
         worst = max(value for frame, value in views if frame not in dropped)
@@ -86,16 +96,16 @@ class Quality:
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """The report."""
+        """The report, as it is written to JSON."""
         part = self.part
         names = ("streaks_removed", "refined", "outliers", "dropped", "frames", "mismatch")
         return {
-            **_strict({"noise": self.noise, "resolution": self.resolution}),
+            **_finite_or_null({"noise": self.noise, "resolution": self.resolution}),
             "voxel_size": part.spacing[0],
             "part": {"shape": list(part.shape), "centre": (part.centre.round(9) + 0).tolist()},
             **{name: getattr(self, name) for name in names},
             "correlation": self.correlation,
-            **_ending(self),
+            **_report_footer(self),
         }
 
     @property
@@ -103,30 +113,38 @@ class Quality:
         return _title(self.tomogram, self.scores)
 
     def summary(self) -> Rows:
-        part, voxels = self.part, self.resolution / self.part.spacing[0]
-        resolution = f"{_shown('resolution', self.resolution)}, a period of {voxels:.3g} voxels"
-        resolution += ", which is as fine as they allow" * (voxels < 2.001)
-        streaks = ", with the streaks of the halves" * (not self.streaks_removed)
+        part = self.part
+        streaks = "" if self.streaks_removed else ", with the streaks of the halves"
         typical = sorted(self.mismatch)[len(self.mismatch) // 2]
         listed = ", ".join(map(str, self.outliers[:_MOST_LISTED]))
-        listed += f" and {len(self.outliers) - _MOST_LISTED} more" * (
-            len(self.outliers) > _MOST_LISTED
-        )
+        if len(self.outliers) > _MOST_LISTED:
+            listed += f" and {len(self.outliers) - _MOST_LISTED} more"
         centre = "z {:.5g}, y {:.5g}, x {:.5g} mm".format(*part.centre.round(9) + 0)
         rows = [
             ("reference", "none; the scan is judged by two halves of its views"),
             ("part", "{} × {} × {} voxels about ".format(*part.shape) + centre),
-            ("noise", _shown("noise", self.noise) + streaks),
-            ("resolution", resolution if math.isfinite(voxels) else "none: the halves differ"),
+            ("noise", _format("noise", self.noise) + streaks),
+            ("resolution", self._describe_resolution()),
             ("mismatch", f"typically {typical:.3g}, at most {self.scores['mismatch']:.3g}"),
             ("frames that stand out", listed or "none"),
         ]
-        before = ("refinement", "these figures are the direct reconstruction's, from before it")
-        return _among_files(self, rows + [before] * self.refined)
+        if self.refined:
+            rows.append(("refinement", "these numbers are the direct reconstruction's, before it"))
+        return _with_files(self, rows)
+
+    def _describe_resolution(self) -> str:
+        voxels = self.resolution / self.part.spacing[0]
+        if not math.isfinite(voxels):
+            return "none: the halves differ"
+        words = f"{_format('resolution', self.resolution)}, a period of {voxels:.3g} voxels"
+        return f"{words}, which is as fine as they allow" if voxels < 2.001 else words
 
 
 def check_limits(limits: Limits, *, comparing: bool, has_reference: bool) -> None:
-    """None goes unchecked in silence, but one config may hold those of both ways to evaluate."""
+    """Refuse or warn of limits that this way of evaluating cannot check.
+
+    One config may hold the limits of both ways.
+    """
     errors, qualities = (
         " and ".join(f"evaluation.limits.{n}" for n in names if getattr(limits, n) is not None)
         for names in (_ERRORS, _QUALITIES)
@@ -143,21 +161,22 @@ def check_limits(limits: Limits, *, comparing: bool, has_reference: bool) -> Non
         log.warning("not checking %s, which evaluate does %s --no-reference", others, way)
 
 
-def failures(limits: Limits, scores: Mapping[str, float], where: str = "") -> list[str]:
+def find_failures(limits: Limits, scores: Mapping[str, float], where: str = "") -> list[str]:
+    """Describe each score that is beyond its limit."""
     return [
-        f"{name} is {_shown(name, value)}{where}, and its limit is {_shown(name, limit)}"
+        f"{name} is {_format(name, value)}{where}, and its limit is {_format(name, limit)}"
         for name, value in scores.items()
         if (limit := getattr(limits, name)) is not None
         and not (value >= limit if name == "psnr" else value <= limit)  # so that NaN fails
     ]
 
 
-def _strict(values: Mapping[str, float]) -> dict[str, float | None]:
-    """JSON has no infinity or NaN, so those become null."""
+def _finite_or_null(values: Mapping[str, float]) -> dict[str, float | None]:
+    """The values with None for infinity and NaN, which JSON lacks."""
     return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
 
-def _ending(result: Evaluation | Quality) -> dict[str, Any]:
+def _report_footer(result: Evaluation | Quality) -> dict[str, Any]:
     return {
         "failures": result.failures,
         "tomogram": str(result.tomogram),
@@ -166,16 +185,23 @@ def _ending(result: Evaluation | Quality) -> dict[str, Any]:
     }
 
 
-def _among_files(result: Evaluation | Quality, rows: Rows) -> Rows:
+def _with_files(result: Evaluation | Quality, rows: Rows) -> Rows:
     files = (("report", result.report), ("figure", result.figure))
     written = [(name, str(path)) for name, path in files if path]
     return [("tomogram", str(result.tomogram)), *rows, *written]
 
 
 def _title(tomogram: Path, scores: Mapping[str, float]) -> str:
-    shown = "     ".join(f"{name} {_shown(name, value)}" for name, value in scores.items())
+    shown = "     ".join(
+        f"{_EXPLAINED.get(name, name)} {_format(name, value)}" for name, value in scores.items()
+    )
     return f"{tomogram.name}\n{shown}"
 
 
-def _shown(name: str, value: float) -> str:
+def _label(name: str) -> str:
+    """A metric's name as users read it: in words, and as the config and the JSON spell it."""
+    return f"{_EXPLAINED[name]} ({name})" if name in _EXPLAINED else name
+
+
+def _format(name: str, value: float) -> str:
     return f"{value:.4g}{_UNITS.get(name, ' /mm')}"

@@ -1,1 +1,1 @@
-"""Each view's own displacement, from the views that face it."""
+"""Each view's own displacement, from its conjugate rays."""

@@ -14,21 +14,21 @@ _MOST_OFFSET, _MOST_PITCH, _MOST_DISTANCE = 0.45, 0.006, 0.006  # pixels, rad an
 
 
 def distance_error(sources: np.ndarray, found: np.ndarray) -> float:
-    """Relative, if the `found` sources are taken to have no drift up the axis."""
+    """The relative error of the source's distance, if nothing drifted up the axis."""
     radii, heights = (np.hypot(*each[:, :2].T).mean() for each in (found, sources)), sources[:, 2]
     return float(np.divide(*radii) / np.polyfit(heights - heights.mean(), found[:, 2], 1)[0] - 1)
 
 
-def closest(found: np.ndarray, sources: np.ndarray, sure: np.ndarray) -> np.ndarray:
-    """The `found` sources, shifted and scaled so that the `sure` ones have moved least."""
+def register_sources(found: np.ndarray, sources: np.ndarray, sure: np.ndarray) -> np.ndarray:
+    """Shift and scale the `found` sources so that the `sure` ones have moved least."""
     middle = sources[sure].mean(axis=0)
     found, sources = found - found[sure].mean(axis=0), sources - middle
     return np.asarray(middle + found * np.sum((found * sources)[sure]) / np.sum(found[sure] ** 2))
 
 
-def doubt(mounting: DetectorPoseModel, shifts: np.ndarray) -> np.ndarray:
+def drift_covariance(model: DetectorPoseModel, shifts: np.ndarray) -> np.ndarray:
     """The covariance that slow movements add to a pose. `shifts` has a row for each view."""
-    views, heights = mounting.straight, mounting.straight.source[:, 2]
+    views, heights = model.straight, model.straight.source[:, 2]
     powers = np.vander((heights - heights.mean()) / heights.std(), _DEGREES + 1, increasing=True)
     trends = np.linalg.qr(powers)[0][:, 1:].T @ shifts
     drift = np.sqrt(np.mean(trends**2, axis=0).max() / len(heights))
@@ -36,9 +36,9 @@ def doubt(mounting: DetectorPoseModel, shifts: np.ndarray) -> np.ndarray:
     to_detector = np.median(np.linalg.norm(views.centre - views.source, axis=1))
     turn = drift / np.hypot(*views.source[:, :2].T).max()
     turn = min(turn, _MOST_OFFSET * min(views.pitch) / to_detector)
-    yaw, pitch = (YAW, PITCH) if mounting.across == HORIZONTAL else (PITCH, YAW)
+    yaw, pitch = (YAW, PITCH) if model.across == HORIZONTAL else (PITCH, YAW)
     directions = np.zeros((3, TO_AXIS + 1))
-    directions[0, [mounting.across, yaw]] = turn * to_detector, -turn
+    directions[0, [model.across, yaw]] = turn * to_detector, -turn
     directions[1, pitch] = min(drift / heights.std(), _MOST_PITCH)
     directions[2, TO_AXIS] = min(drift / heights.std(), _MOST_DISTANCE)
     return directions.T @ directions

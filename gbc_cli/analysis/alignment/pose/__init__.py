@@ -1,1 +1,1 @@
-"""The detector's misalignment, from the lines that a scan measures twice."""
+"""The detector's pose and the directions of the scan, fitted to conjugate rays."""

@@ -1,4 +1,4 @@
-"""The small change of pose that makes the two measurements of each line agree."""
+"""The small change of pose that makes conjugate rays agree."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 
-from gbc_cli.analysis.alignment.pose.groups import Groups
-from gbc_cli.analysis.alignment.pose.model import TO_AXIS, DetectorPoseModel, pixels_a_unit
-from gbc_cli.analysis.conjugate.pairs import Pairs, binned_positions
+from gbc_cli.analysis.alignment.pose.groups import PairGroups
+from gbc_cli.analysis.alignment.pose.model import TO_AXIS, DetectorPoseModel, pixels_per_unit
+from gbc_cli.analysis.conjugate.pairs import Pairs, bin_positions
 from gbc_cli.analysis.conjugate.patches import REACH, Patches
 
 _MOST_STEPS = 10
@@ -18,23 +18,25 @@ _SIGNIFICANT = 4.0  # standard errors
 _UNKNOWN = 30.0  # pixels: the uncertainty along a direction that nothing determines
 _DAMPING = 1e-3  # a direction that matters less than this share is hardly moved along
 _FLOOR = 0.01  # pixels: what interpolation alone may be off by
-_REGIONS_A_SIDE = 12
-_ASTRAY = 0.3  # a fit that changes the source's distance by more than this share has lost its way
+_REGIONS_PER_SIDE = 12
+_DIVERGED = 0.3  # a fit that changes the source's distance by more than this share has lost its way
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class PoseFit:
+    """A fitted pose, with its covariance and what it leaves unexplained."""
+
     pose: np.ndarray
     covariance: np.ndarray
     mismatch: float  # the mean difference within a pair, over the mean line integral
     mismatch_error: float
     pairs: int
     settled: bool  # or else the patches must be cut again, further on
-    informed: bool  # whether the images determine anything
+    informative: bool  # whether the images determine anything
 
     @classmethod
     def unknown(cls, pose: np.ndarray) -> Self:
-        return cls(pose, 1e12 * np.eye(len(pose)), 1.0, 0.0, 0, settled=True, informed=False)
+        return cls(pose, 1e12 * np.eye(len(pose)), 1.0, 0.0, 0, settled=True, informative=False)
 
     def __str__(self) -> str:
         errors = np.sqrt(np.diag(self.covariance))
@@ -42,63 +44,64 @@ class Fit:
         return f"mismatch {self.mismatch:.4f} over {self.pairs} pairs, at {pose}"
 
     @property
-    def astray(self) -> bool:
-        return bool(abs(self.pose[TO_AXIS]) > _ASTRAY)
+    def diverged(self) -> bool:
+        return bool(abs(self.pose[TO_AXIS]) > _DIVERGED)
 
     @property
-    def spread(self) -> float:
-        """The logarithm of the product of the variances."""
+    def log_variance(self) -> float:
+        """The logarithm of the product of the variances, which is lower for a surer fit."""
         return float(np.log(np.diag(self.covariance)).sum())
 
 
-def fit(
-    mounting: DetectorPoseModel,
+def fit_pose(
+    model: DetectorPoseModel,
     pose: np.ndarray,
     pairs: Pairs,
     patches: Patches,
     binning: np.ndarray,
-) -> Fit:
-    """Newton's method on a robust cost, from the pose for which the patches were cut."""
-    at, free = binned_positions(mounting.positions(pose, pairs), binning), mounting.free
-    cells = np.clip(at * binning / mounting.shape * _REGIONS_A_SIDE, 0, None).astype(int)
-    groups = Groups(pairs, (cells @ [_REGIONS_A_SIDE, 1]).min(axis=1))
-    motion = mounting.derivatives(pose, pairs, free) / binning[:, None]
-    leverage = pixels_a_unit(motion)
+) -> PoseFit:
+    """Fit the pose by Newton's method on a robust cost, from where the patches were cut."""
+    at, free = bin_positions(model.positions(pose, pairs), binning), model.free
+    cells = np.clip(at * binning / model.shape * _REGIONS_PER_SIDE, 0, None).astype(int)
+    groups = PairGroups(pairs, (cells @ [_REGIONS_PER_SIDE, 1]).min(axis=1))
+    motion = model.derivatives(pose, pairs, free) / binning[:, None]
+    leverage = pixels_per_unit(motion)
     motion = (motion / leverage).astype(np.float32).reshape(-1, 2, len(free))
     change = np.zeros(len(free))
-    samples = patches.sample(_moved(motion, change))
+    samples = patches.sample(_displacement(motion, change))
     for _ in range(_MOST_STEPS):
         cost = _Cost(samples, motion, groups)
         step = cost.step()
-        step /= max(1, np.abs(_moved(motion, step)).max())
+        step /= max(1, np.abs(_displacement(motion, step)).max())
         while np.linalg.norm(step) > _SETTLED:
-            samples = patches.sample(_moved(motion, change + step))
+            samples = patches.sample(_displacement(motion, change + step))
             if cost.is_lowered_by(samples):
                 break
             step /= 3
         change += step
-        within = np.abs(_moved(motion, change)).max() < REACH
+        within = np.abs(_displacement(motion, change)).max() < REACH
         if not within or np.linalg.norm(step) <= _SETTLED:
             break
-    pose, covariance = pose.copy(), Fit.unknown(pose).covariance
+    pose, covariance = pose.copy(), PoseFit.unknown(pose).covariance
     pose[free] += change / leverage
     covariance[np.ix_(free, free)] = cost.covariance() / np.outer(leverage, leverage)
-    return Fit(pose, covariance, *cost.mismatch(), len(pairs), within, bool(cost.curved.any()))
+    mismatch, error = cost.mismatch()
+    return PoseFit(pose, covariance, mismatch, error, len(pairs), within, bool(cost.curved.any()))
 
 
-def _moved(motion: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _displacement(motion: np.ndarray, change: np.ndarray) -> np.ndarray:
     return (motion.reshape(-1, len(change)) @ change.astype(np.float32)).reshape(-1, 2)
 
 
 class _Cost:
-    """Its slope and curvature along a direction for each parameter, chosen to be independent.
+    """The robust cost's slope and curvature, along directions that are independent.
 
     Noise has slopes too, so the Gauss-Newton matrix finds detail in a blank scan. The true
     curvature does not: as a share of that matrix, it is the detail that both views have in common.
     """
 
-    def __init__(self, samples: np.ndarray, motion: np.ndarray, groups: Groups) -> None:
-        self.groups, self.levels = groups, _paired(np.abs(samples[:, 0, :1])) / 2
+    def __init__(self, samples: np.ndarray, motion: np.ndarray, groups: PairGroups) -> None:
+        self.groups, self.levels = groups, _sum_pairs(np.abs(samples[:, 0, :1])) / 2
         self.differences = self._differences(samples)
         least = 1e-5 * self.levels.mean() or 1
         self.scale = _OUTLIER * groups.typical(np.abs(self.differences)) + least
@@ -106,8 +109,8 @@ class _Cost:
         samples = samples / np.repeat(self.scale, 2, axis=0)[..., None]
         samples[1::2] *= -1
         down, across = motion[:, 0], motion[:, 1]
-        slopes = _paired(samples[:, 1, :1] * down + samples[:, 0, 1:2] * across)
-        slopes = groups.without_drift(slopes)
+        slopes = _sum_pairs(samples[:, 1, :1] * down + samples[:, 0, 1:2] * across)
+        slopes = groups.remove_drift(slopes)
         weight = 1 / (1 + difference**2)  # Cauchy's
         pull, stiffness = weight * difference, weight * (2 * weight - 1)
         bend = np.repeat(pull, 2, axis=0) * samples[:, [2, 1, 0], [0, 1, 2]]
@@ -121,7 +124,7 @@ class _Cost:
 
         axes = self.directions.astype(np.float32)
         slopes = slopes @ axes
-        shares = stiffness * slopes**2 + _paired(
+        shares = stiffness * slopes**2 + _sum_pairs(
             (down @ axes) * (bent_down @ axes) + (across @ axes) * (bent_across @ axes)
         )
         scatter = np.diag(groups.covariance(shares - self.share * weight * slopes**2))
@@ -132,7 +135,7 @@ class _Cost:
         self.slope_noise = groups.noise(pull * slopes)
 
     def step(self) -> np.ndarray:
-        """Only where there is evidence, lest the pose wander in the noise."""
+        """Newton's step, only along directions with evidence, so that noise moves nothing."""
         sloping = np.abs(self.slope) > _SIGNIFICANT * self.slope_noise
         lengths = -self.slope / np.maximum(self.share, np.where(self.curved, 0.05, 0.3))
         return self.directions @ np.where(self.curved | sloping, lengths, 0)
@@ -152,15 +155,16 @@ class _Cost:
         return bool(np.sum(np.log1p(new**2) - np.log1p(old**2), dtype=float) < 0)
 
     def mismatch(self) -> tuple[float, float]:
-        """On a circle it is mostly that of the rows whose rays do coincide."""
+        """The mismatch and its standard error. A circle's best rows count for the most."""
         weights = np.square(self.scale.min() / self.scale)
         differences, levels = weights * np.abs(self.differences), weights * self.levels
-        ratio = differences.sum() / (total := float(levels.sum()) or 1.0)
+        total = float(levels.sum()) or 1.0
+        ratio = differences.sum() / total
         return float(ratio), self.groups.noise(differences - ratio * levels).item() / total
 
     def _differences(self, samples: np.ndarray) -> np.ndarray:
-        return self.groups.without_drift(samples[::2, 0, :1] - samples[1::2, 0, :1])
+        return self.groups.remove_drift(samples[::2, 0, :1] - samples[1::2, 0, :1])
 
 
-def _paired(terms: np.ndarray) -> np.ndarray:
+def _sum_pairs(terms: np.ndarray) -> np.ndarray:
     return terms[::2] + terms[1::2]

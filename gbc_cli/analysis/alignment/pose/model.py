@@ -1,11 +1,11 @@
-"""A pose of the detector, and where it puts the lines that are measured twice."""
+"""A pose of the detector, and where it puts the conjugate rays."""
 
 from dataclasses import astuple, dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from gbc_cli.analysis.conjugate.pairs import Cameras, Pairs, rays
+from gbc_cli.analysis.conjugate.pairs import Cameras, Pairs, ray_matrices
 from gbc_cli.config.geometry import Geometry
 from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.scanner import Misalignment
@@ -19,7 +19,7 @@ HORIZONTAL, VERTICAL, ROLL, PITCH, YAW, TO_AXIS = range(6)
 
 _NUDGE = 1e-6  # mm, rad or relative
 # A circle's rays are compared in this many rows, within this share of the detector's height.
-_LIFTS, _BAND = 21, 0.8
+_ELEVATIONS, _BAND = 21, 0.8
 
 
 def pose_of(misalignment: Misalignment) -> np.ndarray:
@@ -28,7 +28,7 @@ def pose_of(misalignment: Misalignment) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class DetectorPoseModel:
-    """Where the stored pixels are, for any pose."""
+    """The places of a scan's stored pixels, as a function of the detector's pose."""
 
     straight: Views  # as the geometry describes them: not misaligned, flipped or cropped
     storage: np.ndarray  # (3, 3), from a stored (row, column, 1) to a described one
@@ -39,13 +39,16 @@ class DetectorPoseModel:
     def of(
         cls, straight: Views, pose: np.ndarray, stored: Views, trajectory: TrajectoryKind
     ) -> Self:
-        """`stored` are the same views in that pose, however they were flipped and cropped."""
-        storage = np.linalg.solve(rays(posed(straight[:1], pose)), rays(stored[:1]))[0]
+        """Build the model from the `straight` views and the same views as `stored`, in `pose`."""
+        storage = np.linalg.solve(
+            ray_matrices(apply_pose(straight[:1], pose)), ray_matrices(stored[:1])
+        )[0]
         return cls(straight, storage, stored.shape, trajectory)
 
     def reversed(self, rotation: bool, travel: bool) -> Self:
-        senses = Geometry(reverse_rotation=rotation, reverse_travel=travel)
-        return replace(self, straight=reversed_views(senses, self.straight))
+        """The same scan with its direction of rotation, of travel, or both reversed."""
+        directions = Geometry(reverse_rotation=rotation, reverse_travel=travel)
+        return replace(self, straight=reversed_views(directions, self.straight))
 
     def __getitem__(self, views: np.ndarray) -> Self:
         return replace(self, straight=self.straight[views])
@@ -56,7 +59,7 @@ class DetectorPoseModel:
 
     @property
     def across(self) -> int:
-        """The offset that crosses the rotation axis: the vertical one, on a sideways detector."""
+        """The index in a pose of the offset that crosses the rotation axis."""
         straight = self.straight
         climbs = np.abs([straight.v[:, 2], straight.u[:, 2]]).mean(axis=1) / straight.pitch
         return HORIZONTAL if climbs[0] >= climbs[1] else VERTICAL
@@ -68,12 +71,12 @@ class DetectorPoseModel:
 
     @property
     def free(self) -> list[int]:
-        """What the scan can determine. A circle's rays stay in pairs whatever the others are."""
+        """The parameters that the scan can determine. A circle's rays determine only two."""
         return [self.across, ROLL] if self.is_circle else list(range(TO_AXIS + 1))
 
     def cameras(self, pose: np.ndarray) -> Cameras:
-        views = posed(self.straight, pose)
-        return Cameras(views.source, np.linalg.inv(rays(views) @ self.storage), self.shape)
+        views = apply_pose(self.straight, pose)
+        return Cameras(views.source, np.linalg.inv(ray_matrices(views) @ self.storage), self.shape)
 
     def axis(self, pose: np.ndarray) -> float:
         """The stored column, or row, that the rotation axis falls on."""
@@ -81,45 +84,43 @@ class DetectorPoseModel:
         seen = np.matvec(cameras.matrices, cameras.sources * [-1, -1, 0])
         return float(np.median(seen[:, self.stored_across] / seen[:, 2]))
 
-    def facing(self, pose: np.ndarray, wanted: int) -> Pairs:
-        """About that many pairs or else all, in random order."""
+    def find_pairs(self, pose: np.ndarray, wanted: int) -> Pairs:
+        """Find about `wanted` pairs of conjugate rays, or all there are, in random order."""
         if not self.is_circle:
-            return self.cameras(pose).facing(wanted)
+            return self.cameras(pose).find_pairs(wanted)
         cameras, along = self.cameras(pose), 1 - self.stored_across
-        level = cameras.facing(wanted).views
+        level = cameras.find_pairs(wanted).views
         distance = np.linalg.norm(self.straight.centre[0] - self.straight.source[0])
         pitch = np.linalg.norm(np.linalg.inv(cameras.matrices[0])[:, along]) / distance
-        lifts = (
-            np.sinh(np.linspace(-2, 2, _LIFTS)) / np.sinh(2) / 2 * _BAND * self.shape[along] * pitch
-        )
-        every = len(level) * _LIFTS
-        pair, lift = divmod(np.random.default_rng(0).permutation(every)[:wanted], _LIFTS)
-        return Pairs(level[pair], lifts[lift])
+        steepest = _BAND * self.shape[along] * pitch / 2
+        # They lie closest near the mid-plane, where the rays coincide best.
+        elevations = steepest * np.sinh(np.linspace(-2, 2, _ELEVATIONS)) / np.sinh(2)
+        every = len(level) * _ELEVATIONS
+        pair, elevation = divmod(np.random.default_rng(0).permutation(every)[:wanted], _ELEVATIONS)
+        return Pairs(level[pair], elevations[elevation])
 
     def positions(self, pose: np.ndarray, pairs: Pairs) -> np.ndarray:
         return self.cameras(pose).positions(pairs)
 
     def derivatives(self, pose: np.ndarray, pairs: Pairs, by: list[int]) -> np.ndarray:
-        """(pairs, 2, 2, parameters): those of the positions, by some parameters of the pose."""
-        start, slopes = (
-            self.positions(pose, pairs),
-            np.empty((len(pairs), 2, 2, len(by)), np.float32),
-        )
+        """The derivatives of the positions by some parameters: (pairs, 2, 2, parameters)."""
+        start = self.positions(pose, pairs)
+        slopes = np.empty((len(pairs), 2, 2, len(by)), np.float32)
         for column, nudge in enumerate(_NUDGE * np.eye(len(pose))[by]):
             slopes[..., column] = (self.positions(pose + nudge, pairs) - start) / _NUDGE
         return slopes
 
 
-def pixels_a_unit(derivatives: np.ndarray) -> np.ndarray:
-    """How far a unit of each parameter moves the positions, r.m.s."""
+def pixels_per_unit(derivatives: np.ndarray) -> np.ndarray:
+    """The r.m.s. distance, in pixels, by which a unit of each parameter moves the rays."""
     return np.sqrt(2 * np.mean(derivatives**2, axis=(0, 1, 2))) + 1e-9
 
 
-def posed(views: Views, pose: np.ndarray) -> Views:
-    return Misalignment(*pose[:TO_AXIS]).applied_to(farther(views, pose[TO_AXIS]))
+def apply_pose(views: Views, pose: np.ndarray) -> Views:
+    return Misalignment(*pose[:TO_AXIS]).applied_to(scale_source_distance(views, pose[TO_AXIS]))
 
 
-def farther(views: Views, share: float) -> Views:
-    """With each source that much farther from the axis, and its detector following it."""
+def scale_source_distance(views: Views, share: float) -> Views:
+    """Move each source `share` of its distance away from the axis, with its detector."""
     outwards = share * views.source * [1, 1, 0]
     return replace(views, source=views.source + outwards, centre=views.centre + outwards)

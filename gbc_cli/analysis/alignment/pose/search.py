@@ -1,4 +1,4 @@
-"""Coarse to fine, for each sense of rotation and travel until the images rule it out."""
+"""The search for a pose from coarse images to fine, in each direction until it is ruled out."""
 
 import logging
 from collections.abc import Callable
@@ -9,11 +9,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gbc_cli.analysis.alignment.pose.fit import Fit, fit
+from gbc_cli.analysis.alignment.pose.first_guess import centre_axis, guess_offset
+from gbc_cli.analysis.alignment.pose.fit import PoseFit, fit_pose
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
-from gbc_cli.analysis.alignment.pose.sweep import centred, swept
-from gbc_cli.analysis.alignment.pose.thumbnails import Shadow, pyramid, thumbnail_binning
-from gbc_cli.analysis.conjugate.pairs import Pairs, binned_positions, clear_of_edges
+from gbc_cli.analysis.alignment.pose.thumbnails import Shadow, build_pyramid, thumbnail_binning
+from gbc_cli.analysis.conjugate.pairs import Pairs, bin_positions, clear_of_edges
 from gbc_cli.analysis.conjugate.patches import Images, Patches
 from gbc_cli.errors import InputError
 
@@ -28,145 +28,171 @@ _CANDIDATES = 4  # for each pair that is wanted, as many miss the object
 _LEAST_OVERLAP = 7  # pixels on the narrower side of the axis, for images to be of use
 
 
-class Sense(NamedTuple):
-    """Whether each is the reverse of what is configured."""
+class Directions(NamedTuple):
+    """The directions of rotation and travel, each true if it is opposite to the config's."""
 
     rotation: bool
     travel: bool
 
 
-_SENSES = [Sense(False, False), Sense(False, True), Sense(True, False), Sense(True, True)]
+_ALL_DIRECTIONS = [
+    Directions(False, False),
+    Directions(False, True),
+    Directions(True, False),
+    Directions(True, True),
+]
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    sense: Sense
-    mounting: DetectorPoseModel
+class Candidate:
+    """One choice of directions, with the pose that fits it best."""
+
+    directions: Directions
+    model: DetectorPoseModel
     pairs: Pairs  # in random order
-    fit: Fit
+    fit: PoseFit
     binning: np.ndarray  # of the images that it was fitted to
 
     def at(self, pose: np.ndarray) -> Self:
-        return replace(self, fit=Fit.unknown(pose))
+        """The same candidate, to be fitted afresh from that pose."""
+        return replace(self, fit=PoseFit.unknown(pose))
 
 
-def search(
+def search_poses(
     configured: DetectorPoseModel,
     pose: np.ndarray,
     read: Callable[[np.ndarray], Images],
     most_pairs: int,
-) -> list[Estimate]:
-    """One for each sense that fits the images, the nearest to the configured one first.
+) -> list[Candidate]:
+    """Fit a pose in each choice of directions. Return those that fit, the configured first.
 
     `read` makes a pass over the frames at a given binning, leaving out partial bins.
     """
-    senses = [each for each in _SENSES if not (each.travel and configured.is_circle)]
-    mountings = {sense: configured.reversed(*sense) for sense in senses}
+    options = [each for each in _ALL_DIRECTIONS if not (each.travel and configured.is_circle)]
+    models = {directions: configured.reversed(*directions) for directions in options}
     few = min(_COARSE_PAIRS, most_pairs // 4)
     _check_pairs(configured, pose)
     binning = thumbnail_binning(configured)
-    levels = pyramid(binning, list(read(binning)))
-    refine = partial(_refined, Shadow(*_stacked(levels[0])))
+    levels = build_pyramid(binning, list(read(binning)))
+    refine = partial(_refine, Shadow(*_stack(levels[0])))
 
-    stack = _stacked(levels[-1 if configured.is_circle else 0])
-    guesses = [swept(mountings[sense], pose, few, *stack) for sense in senses]
+    stack = _stack(levels[-1 if configured.is_circle else 0])
+    guesses = [guess_offset(models[directions], pose, few, *stack) for directions in options]
     _, start = min(guesses, key=itemgetter(0))
     del stack
-    wanted, unknown = _CANDIDATES * most_pairs, Fit.unknown(start)
-    estimates = [
-        Estimate(sense, mountings[sense], mountings[sense].facing(start, wanted), unknown, binning)
-        for sense in senses
+    wanted, unknown = _CANDIDATES * most_pairs, PoseFit.unknown(start)
+    candidates = [
+        Candidate(
+            directions,
+            models[directions],
+            models[directions].find_pairs(start, wanted),
+            unknown,
+            binning,
+        )
+        for directions in options
     ]
     across = configured.stored_across
-    overlap = min(axis := configured.axis(start), configured.shape[across] - 1 - axis)
+    axis = configured.axis(start)
+    overlap = min(axis, configured.shape[across] - 1 - axis)
     levels[:-1] = [each for each in levels[:-1] if overlap / each[0][across] >= _LEAST_OVERLAP]
     by, images = levels[0]
-    estimates = refine(estimates, by, images.__iter__, few // 2)
+    candidates = refine(candidates, by, images.__iter__, few // 2)
     for level, (by, images) in enumerate(levels):
-        # From one start, so that no sense is ruled out only because its fit went astray.
-        start = _best(estimates).pose
-        estimates = refine([each.at(start) for each in estimates], by, images.__iter__, few)
+        # From one start, so that no direction is ruled out only because its fit diverged.
+        start = _best_fit(candidates).pose
+        candidates = refine([each.at(start) for each in candidates], by, images.__iter__, few)
         # On the coarsest images a good fit may yet be far from its best.
-        estimates = plausible(estimates, margin=0.1 if level else 1.0)
-    estimates = plausible(refine(estimates, by, images.__iter__, most_pairs // len(estimates)))
+        candidates = keep_plausible(candidates, margin=0.1 if level else 1.0)
+    candidates = keep_plausible(
+        refine(candidates, by, images.__iter__, most_pairs // len(candidates))
+    )
     del levels, images
 
-    while binning.max() > 1 and estimates[0].fit.informed and not estimates[0].fit.astray:
+    while binning.max() > 1 and candidates[0].fit.informative and not candidates[0].fit.diverged:
         binning = np.maximum(1, np.rint(binning / _REFINEMENT).astype(int))
-        finer = refine(estimates, binning, partial(read, binning), most_pairs // len(estimates))
-        finer = plausible(finer)
-        if finer[0].sense == estimates[0].sense and finer[0].fit.spread > estimates[0].fit.spread:
+        finer = refine(candidates, binning, partial(read, binning), most_pairs // len(candidates))
+        finer = keep_plausible(finer)
+        if (
+            finer[0].directions == candidates[0].directions
+            and finer[0].fit.log_variance > candidates[0].fit.log_variance
+        ):
             # These pixels hold more noise than detail.
-            return [each for each in estimates if any(each.sense == f.sense for f in finer)]
-        estimates = finer
-    return estimates
+            return [
+                each for each in candidates if any(each.directions == f.directions for f in finer)
+            ]
+        candidates = finer
+    return candidates
 
 
-def _check_pairs(mounting: DetectorPoseModel, pose: np.ndarray) -> None:
-    count = len(mounting.facing(centred(mounting, pose), _FEWEST_PAIRS))
+def _check_pairs(model: DetectorPoseModel, pose: np.ndarray) -> None:
+    count = len(model.find_pairs(centre_axis(model, pose), _FEWEST_PAIRS))
     if count < _FEWEST_PAIRS:
-        remedy = "an arc beyond 180°" if mounting.is_circle else "a wider cone"
+        remedy = "an arc beyond 180°" if model.is_circle else "a wider cone"
         raise InputError(
-            f"aligning needs {_FEWEST_PAIRS} lines measured twice, by pairs of views that each "
+            f"aligning needs {_FEWEST_PAIRS} conjugate rays, from pairs of views that each "
             f"have the other's source in their cone, and this scan has {count}; it takes more "
             f"views, or {remedy}"
         )
 
 
-def _stacked(level: tuple[np.ndarray, Images]) -> tuple[np.ndarray, np.ndarray]:
+def _stack(level: tuple[np.ndarray, Images]) -> tuple[np.ndarray, np.ndarray]:
     binning, images = level
     return binning, np.concatenate([batch for _, batch in images])
 
 
-def _refined(
+def _refine(
     shadow: Shadow,
-    estimates: list[Estimate],
+    candidates: list[Candidate],
     binning: np.ndarray,
     images: Callable[[], Images],
     most_pairs: int,
-) -> list[Estimate]:
-    """Cut patches for all the senses in one pass, and again for those that outran theirs."""
-    latest, moving = {each.sense: each for each in estimates}, estimates
+) -> list[Candidate]:
+    """Fit every candidate at one binning, in one pass over the images.
+
+    Those whose pose leaves their patches get new ones in a further pass.
+    """
+    latest, moving = {each.directions: each for each in candidates}, candidates
     for _ in range(_MOST_CUTS):
-        lines = [_lines(each, binning, shadow, most_pairs) for each in moving]
+        lines = [_choose_pairs(each, binning, shadow, most_pairs) for each in moving]
         views = np.concatenate([pairs.views for pairs, _ in lines])
         patches = Patches.cut(images(), views, np.concatenate([at for _, at in lines]))
         for each, (pairs, _) in zip(moving, lines, strict=True):
             own, patches = patches[: pairs.views.size], patches[pairs.views.size :]
-            pose, mounting = each.fit.pose, each.mounting
-            found = Fit.unknown(pose)
+            pose, model = each.fit.pose, each.model
+            found = PoseFit.unknown(pose)
             if len(pairs) >= _FEWEST_PAIRS / 4:
-                found = fit(mounting, pose, pairs, own, binning)
-            latest[each.sense] = Estimate(each.sense, mounting, each.pairs, found, binning)
-            log.debug("binned %d × %d, %s: %s", *binning, each.sense, found)
-        hopeful = plausible(list(latest.values()), margin=_HOPELESS)
-        if not (moving := [each for each in hopeful if not (each.fit.settled or each.fit.astray)]):
+                found = fit_pose(model, pose, pairs, own, binning)
+            latest[each.directions] = Candidate(each.directions, model, each.pairs, found, binning)
+            log.debug("binned %d × %d, %s: %s", *binning, each.directions, found)
+        hopeful = keep_plausible(list(latest.values()), margin=_HOPELESS)
+        moving = [each for each in hopeful if not (each.fit.settled or each.fit.diverged)]
+        if not moving:
             break
     return list(latest.values())
 
 
-def _lines(
-    estimate: Estimate, binning: np.ndarray, shadow: Shadow, most: int
+def _choose_pairs(
+    candidate: Candidate, binning: np.ndarray, shadow: Shadow, most: int
 ) -> tuple[Pairs, np.ndarray]:
-    """Pairs whose line crosses the object and is clear of the edges, and its binned positions."""
-    pairs, mounting = estimate.pairs[: _CANDIDATES * most], estimate.mounting
-    positions = mounting.positions(estimate.fit.pose, pairs)
-    binned = binned_positions(positions, binning)
-    inside = clear_of_edges(binned, mounting.shape // binning)
+    """Choose pairs that cross the object and avoid the edges, with their binned positions."""
+    pairs, model = candidate.pairs[: _CANDIDATES * most], candidate.model
+    positions = model.positions(candidate.fit.pose, pairs)
+    binned = bin_positions(positions, binning)
+    inside = clear_of_edges(binned, model.shape // binning)
     chosen = np.flatnonzero(inside & shadow.holds(pairs.views, positions))[:most]
     return pairs[chosen], binned[chosen]
 
 
-def _best(estimates: list[Estimate]) -> Fit:
-    return min((each.fit for each in estimates), key=lambda fit: fit.mismatch)
+def _best_fit(candidates: list[Candidate]) -> PoseFit:
+    return min((each.fit for each in candidates), key=lambda fit: fit.mismatch)
 
 
-def plausible(estimates: list[Estimate], margin: float = 0.1) -> list[Estimate]:
-    """Those whose mismatch is not both clearly and by that margin worse than the least."""
-    best = _best(estimates)
+def keep_plausible(candidates: list[Candidate], margin: float = 0.1) -> list[Candidate]:
+    """Drop the candidates whose mismatch is clearly, and by that margin, above the least."""
+    best = _best_fit(candidates)
 
-    def ruled_out(fit: Fit) -> bool:
+    def ruled_out(fit: PoseFit) -> bool:
         error = np.hypot(fit.mismatch_error, best.mismatch_error)
         return bool(fit.mismatch - best.mismatch > max(margin * best.mismatch, 5 * error))
 
-    return [each for each in estimates if not ruled_out(each.fit)]
+    return [each for each in candidates if not ruled_out(each.fit)]

@@ -14,23 +14,24 @@ _SHORTEST_SIDE = 20
 _FAINTEST_SHADOW = 0.05  # of the darkest
 
 
-def thumbnail_binning(mounting: DetectorPoseModel) -> np.ndarray:
-    sides = _CIRCLE_SIDES[:: 1 if mounting.stored_across else -1]
-    return -(-np.array(mounting.shape) // (sides if mounting.is_circle else _LONGEST_SIDE))
+def thumbnail_binning(model: DetectorPoseModel) -> np.ndarray:
+    """The binning of rows and columns that makes a frame a thumbnail."""
+    sides = _CIRCLE_SIDES[:: 1 if model.stored_across else -1]
+    return -(-np.array(model.shape) // (sides if model.is_circle else _LONGEST_SIDE))
 
 
-def pyramid(binning: np.ndarray, images: Images) -> list[tuple[np.ndarray, Images]]:
-    """The images halved again and again, each with its binning. The coarsest come first."""
+def build_pyramid(binning: np.ndarray, images: Images) -> list[tuple[np.ndarray, Images]]:
+    """Halve the images again and again. Return each binning and its images, coarsest first."""
     _, first = next(iter(images))
     by = np.where(np.array(first.shape[1:]) >= 2 * _SHORTEST_SIDE, 2, 1)
     if by.max() == 1:
         return [(binning, images)]
     halved = [(numbers, binned(batch, by)) for numbers, batch in images]
-    return [*pyramid(binning * by, halved), (binning, images)]
+    return [*build_pyramid(binning * by, halved), (binning, images)]
 
 
 class Shadow:
-    """Where the object is in each view. Lines through air alone tell nothing."""
+    """A mask of where the object is in each view. Rays through air alone tell nothing."""
 
     def __init__(self, binning: np.ndarray, stack: np.ndarray) -> None:
         stack = maximum_filter(stack, (1, 3, 3))

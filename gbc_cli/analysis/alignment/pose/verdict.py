@@ -14,6 +14,8 @@ Status = Literal["corrected", "confirmed", "undetermined"]
 
 @dataclass(frozen=True)
 class Finding:
+    """One parameter's estimate, and whether it corrects the configured value."""
+
     status: Status
     configured: float
     estimate: float
@@ -21,20 +23,23 @@ class Finding:
 
     @property
     def value(self) -> float:
+        """The value to use: the estimate if it is a correction, and else the configured one."""
         return self.estimate if self.status == "corrected" else self.configured
 
     def withdrawn(self) -> Self:
         return replace(self, status="undetermined")
 
 
-def judge(
+def judge_parameters(
     configured: np.ndarray,
     estimate: np.ndarray,
     covariance: np.ndarray,
     leverage: np.ndarray,
     significant: float = 4.0,
 ) -> list[Finding]:
-    """`leverage` is how many pixels a unit of each parameter moves the image, r.m.s. A change must
+    """Decide which parameters are corrected, confirmed or undetermined.
+
+    `leverage` is the r.m.s. number of pixels by which a unit of each moves the image. A change must
     exceed `significant` standard errors.
 
     Parameters go back to their configured values one by one, and the others are refitted to suit:

@@ -14,12 +14,14 @@ _FADE = 0.25  # of the way from the middle to the edge
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
+    """The Fourier shell correlation of two volumes."""
+
     frequencies: np.ndarray  # of the shells, in cycles a millimetre; the last is Nyquist's
     values: np.ndarray
 
     @property
     def resolution(self) -> float:
-        """The period at which it falls through the threshold; infinite if it starts below.
+        """The period, in mm, at which it falls through the threshold; infinite if always below.
 
         A sample may lack some frequencies, so the curve is first made one that never rises.
         """
@@ -36,7 +38,7 @@ class Correlation:
 def shell_correlation(
     first: np.ndarray, second: np.ndarray, grid: Grid, support: Support
 ) -> Correlation:
-    window = _window(grid, support)
+    window = _taper(grid, support)
     a, b = (
         fft.rfftn((half - np.average(half, weights=window).astype(np.float32)) * window)
         for half in (first, second)
@@ -53,8 +55,11 @@ def shell_correlation(
     return Correlation(np.arange(1, count + 1) / (2 * count * grid.spacing[0]), values)
 
 
-def _window(grid: Grid, support: Support) -> np.ndarray:
-    """It fades at the box's faces and the support's rim: both halves would share a sharp edge."""
+def _taper(grid: Grid, support: Support) -> np.ndarray:
+    """Weights that fade at the box's faces and the field of view's rim.
+
+    Both halves would share a sharp edge there.
+    """
 
     def fading(distance: np.ndarray, edge: float) -> np.ndarray:
         inward = np.clip((1 - np.abs(distance) / edge) / _FADE, 0, 1).astype(np.float32)

@@ -21,10 +21,11 @@ log = logging.getLogger(__name__)
 _SCATTERS, _SHARE = 2.0, 0.05
 
 
-def judge(
-    tomogram: Tomogram, trials: PreviewReconstructor, memory: int, *, refined: bool
+def judge_tomogram(
+    tomogram: Tomogram, previews: PreviewReconstructor, memory: int, *, refined: bool
 ) -> tuple[Quality, QualityPlot]:
-    grid, support = tomogram.grid, trials.whole.support
+    """Assess the scan where the tomogram lies, and check that the tomogram came from it."""
+    grid, support = tomogram.grid, previews.whole.support
     if grid is None:
         raise InputError(
             f"{tomogram.path} does not say where its voxels are, so it cannot be judged by its "
@@ -32,13 +33,13 @@ def judge(
         )
     nearest = Grid.centred((1, 1, 1), grid.spacing, np.clip(support.centre, grid.lower, grid.upper))
     if not support.mask(nearest).all():
-        raise InputError(f"{tomogram.path} lies outside the support of this config's scan")
+        raise InputError(f"{tomogram.path} lies outside the field of view of this config's scan")
 
-    found = assess(trials, grid, memory)
+    found = assess(previews, grid, memory)
     _check_origin(tomogram, grid, found, support)
-    frames, correlation, middle = trials.scan.numbers, found.correlation, len(found.mean) // 2
-    outliers = standing_out(found.mismatch, trials.views)
-    dropped = np.setdiff1d(np.arange(len(frames)), trials.views)
+    frames, correlation, middle = previews.scan.numbers, found.correlation, len(found.mean) // 2
+    outliers = standing_out(found.mismatch, previews.views)
+    dropped = np.setdiff1d(np.arange(len(frames)), previews.views)
     quality = Quality(
         tomogram=tomogram.path,
         part=found.part,
@@ -72,7 +73,7 @@ def judge(
 
 
 def _check_origin(tomogram: Tomogram, grid: Grid, found: Assessment, support: Support) -> None:
-    """The figures come from the scan, and say nothing of a tomogram that does not."""
+    """Warn if the tomogram is not this scan's, since the numbers come from the scan alone."""
     lower, upper = (
         np.maximum(grid.lower, found.part.lower),
         np.minimum(grid.upper, found.part.upper),
@@ -87,6 +88,7 @@ def _check_origin(tomogram: Tomogram, grid: Grid, found: Assessment, support: Su
     if not departure <= _SCATTERS * found.scatter + _SHARE * size:
         log.warning(
             "%s is not what this config makes of the scan (it differs by %.3g /mm), so these "
-            "figures are not its own; run gbc reconstruct --overwrite",
-            *(tomogram.path.name, departure),
+            "numbers are not its own; run gbc reconstruct --overwrite",
+            tomogram.path.name,
+            departure,
         )

@@ -4,33 +4,33 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
-from gbc_cli.analysis.conjugate.pairs import binned_positions
+from gbc_cli.analysis.conjugate.pairs import bin_positions
 
 # Of the detector's width, either way from its middle. Only a circle can use an offset detector.
 _REACH, _CIRCLE_REACH = 0.3, 0.5
 _FEWEST_LINES = 40
 
 
-def centred(mounting: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
-    """The pose with the axis in the middle of the image, where the most views face each other."""
-    middle = (mounting.shape[mounting.stored_across] - 1) / 2
-    return pose + (middle - mounting.axis(pose)) * _one_pixel(mounting, pose)
+def centre_axis(model: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
+    """Shift the pose so that the axis is in the image's middle, where most rays are paired."""
+    middle = (model.shape[model.stored_across] - 1) / 2
+    return pose + (middle - model.axis(pose)) * _one_pixel_step(model, pose)
 
 
-def swept(
-    mounting: DetectorPoseModel,
+def guess_offset(
+    model: DetectorPoseModel,
     pose: np.ndarray,
     most_pairs: int,
     binning: np.ndarray,
     stack: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """The least mismatch at any offset, and that pose. `stack` holds every view, binned."""
-    pose, across = centred(mounting, pose), mounting.stored_across
-    pairs = mounting.facing(pose, most_pairs)[:most_pairs]
-    start, levels = binned_positions(mounting.positions(pose, pairs), binning), pairs.levels
-    step = _one_pixel(mounting, pose) * binning[across]
-    moved = binned_positions(mounting.positions(pose + step, pairs), binning) - start
-    reach = int((_CIRCLE_REACH if mounting.is_circle else _REACH) * stack.shape[1 + across])
+    """Try every offset on the binned `stack` of views. Return the least mismatch and its pose."""
+    pose, across = centre_axis(model, pose), model.stored_across
+    pairs = model.find_pairs(pose, most_pairs)[:most_pairs]
+    start, levels = bin_positions(model.positions(pose, pairs), binning), pairs.bands
+    step = _one_pixel_step(model, pose) * binning[across]
+    moved = bin_positions(model.positions(pose + step, pairs), binning) - start
+    reach = int((_CIRCLE_REACH if model.is_circle else _REACH) * stack.shape[1 + across])
 
     def mismatch(steps: int) -> float:
         positions = start + steps * moved
@@ -50,7 +50,7 @@ def swept(
     return mismatch(best), pose + best * step
 
 
-def _one_pixel(mounting: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
+def _one_pixel_step(model: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
     """The change of pose that moves the axis on by a stored pixel."""
-    millimetre = np.eye(len(pose))[mounting.across]
-    return millimetre / (mounting.axis(pose + millimetre) - mounting.axis(pose))
+    millimetre = np.eye(len(pose))[model.across]
+    return millimetre / (model.axis(pose + millimetre) - model.axis(pose))
