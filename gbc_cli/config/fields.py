@@ -1,5 +1,6 @@
 """The building blocks of the schema."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ from pydantic import (
 from pydantic_core import PydanticUseDefault
 
 from gbc_cli.text.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
+
+PLACEHOLDER = "FILL_IN"  # for a value that `gbc init` cannot know
 
 
 def keywords(annotation: Any) -> list[str]:
@@ -50,6 +53,8 @@ class Section(BaseModel):
         if isinstance(value, bool) and bool not in kinds:  # which would pass as 0 or 1
             raise ValueError("takes a value, not true or false")
         if isinstance(value, str):
+            if value == PLACEHOLDER:
+                raise ValueError(f"replace {PLACEHOLDER} with the value for this scan")
             word = re.sub(r"[- ]", "_", value.strip().lower())
             return word if word in keywords(field.annotation) else value
         return value
@@ -84,12 +89,17 @@ def _check_path_text(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value  # a folder called 2024
 
 
+def expand_home(path: Path) -> Path:
+    """Expand a leading ~ or ~user. Any other name that starts with ~ is a file's own."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111, since Path.expanduser would raise
+
+
 def _resolve_path(path: Path, info: ValidationInfo) -> Path:
     """Make a path absolute, starting at the config's folder."""
-    try:
-        return (info.context or {}).get("folder", Path.cwd()) / path.expanduser()
-    except RuntimeError as error:
-        raise ValueError(f"there is no home folder {path.parts[0]}") from error
+    folder, path = (info.context or {}).get("folder", Path.cwd()), expand_home(path)
+    if len(path.parts) > 1 and path.parts[0][0] == "~" and not (folder / path.parts[0]).is_dir():
+        raise ValueError(f"there is no home folder {path.parts[0]}")
+    return folder / path
 
 
 Length = Annotated[float, BeforeValidator(lambda v: parse_quantity(v, MILLIMETRES, "mm", "2 mm"))]

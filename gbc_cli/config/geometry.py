@@ -64,6 +64,8 @@ class TextFile(Section):
     """What separates the columns. By default detected."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. By default detected."""
+    sort_by: str | int | None = None
+    """The column of frame numbers by which to sort the rows, or none to take them as listed."""
 
     @model_validator(mode="before")
     @classmethod
@@ -82,6 +84,8 @@ class Table(TextFile):
     """The unit of the angles, deg or rad. By default the header's unit, or else degrees."""
     height_unit: str | None = None
     """The unit of the heights. By default the header's unit, or else millimetres."""
+    ignore_sideways: bool = False
+    """Columns such as x and y may vary, since they only keep the sample on the axis."""
 
 
 class Trajectory(Section):

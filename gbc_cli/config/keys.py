@@ -1,6 +1,7 @@
 """The schema seen as a tree of keys, for messages, the template and the reference."""
 
 import difflib
+import re
 from collections.abc import Iterator
 from typing import Any, get_args
 
@@ -8,6 +9,17 @@ from pydantic.fields import FieldInfo
 
 from gbc_cli.config.fields import Section
 from gbc_cli.config.schema import Config
+
+# What other programs call the position of the rotation axis, with no separators.
+_ROTATION_CENTRE = re.compile(
+    r"(cent(re|er)(of)?rot(ation)?|rot(ation)?(axis|cent(re|er))|axisofrotation|cor)"
+    r"(pos(ition)?|offset|shift|column)?x?"
+    r"|(axis|cent(re|er))(pos(ition)?|offset|shift|column)|postalignment"
+)
+_ROTATION_CENTRE_ADVICE = (
+    "did you mean geometry.detector.offset.horizontal? For an axis that is seen 3 columns to the "
+    "right of the image's middle, it is -3 px. gbc align finds it"
+)
 
 
 def section_in(annotation: Any) -> type[Section] | None:
@@ -29,6 +41,8 @@ def suggest_key(unknown: str) -> str:
     """Say what may have been meant: a key beside the unknown one, or its name elsewhere."""
     parent, _, name = unknown.rpartition(".")
     name = name.lower().replace("-", "_").replace(" ", "_")
+    if _ROTATION_CENTRE.fullmatch(name.replace("_", "")):
+        return _ROTATION_CENTRE_ADVICE
     known = [key.rpartition(".")[::2] for key, _ in all_keys()]
     siblings = [leaf for section, leaf in known if section == parent]
 

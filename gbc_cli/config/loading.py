@@ -11,12 +11,14 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from gbc_cli.config.editing import edit_config_text
-from gbc_cli.config.fields import Section
+from gbc_cli.config.fields import Section, expand_home
 from gbc_cli.config.keys import all_keys, suggest_key
 from gbc_cli.config.schema import Config
 from gbc_cli.config.syntax import MOST_BYTES, Key, format_yaml, parse_scalar, parse_yaml
 from gbc_cli.errors import InputError
 from gbc_cli.text.files import read_text, write_text
+
+ConfigLike = Config | Mapping[str, Any] | os.PathLike[str] | str
 
 MOST_FAULTS_SHOWN = 8
 
@@ -50,6 +52,20 @@ def load_config(path: Path | str, overrides: Sequence[str] = ()) -> Config:
 def config_from_dict(mapping: Mapping[str, Any], folder: Path | str) -> Config:
     """Check a config that is already in memory. Its paths are relative to `folder`."""
     return _validate(dict(mapping), Path(folder), {})
+
+
+def resolve_config(config: ConfigLike) -> Config:
+    """Turn a `Config`, the path of a YAML file, or a dict of settings into a `Config`.
+
+    The paths in a dict are relative to the working directory.
+    """
+    if isinstance(config, Config):
+        return config
+    if isinstance(config, Mapping):
+        return config_from_dict(config, Path.cwd())
+    if isinstance(config, str | os.PathLike):
+        return load_config(Path(config))
+    raise TypeError(f"expected a Config, a path or a dict, not {type(config).__name__}")
 
 
 def dump_config(config: Config) -> str:
@@ -101,7 +117,7 @@ def _load(path: Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Config]
         checked: Any = config
         for name in key:
             checked = getattr(checked, str(name), None)
-        assignments[index] = key, _map_paths(value, checked, lambda p: p.expanduser().absolute())
+        assignments[index] = key, _map_paths(value, checked, lambda p: expand_home(p).absolute())
     return combine()
 
 
@@ -145,7 +161,7 @@ def _map_paths(written: Any, checked: Any, change: Callable[[Path], Path]) -> An
 
 def _rebase_path(path: Path, old_folder: Path, new_folder: Path) -> Path:
     """Rewrite a path that is relative to `old_folder` so that it starts at `new_folder`."""
-    if path.expanduser().is_absolute():
+    if expand_home(path).is_absolute():
         return path
     try:
         return Path(os.path.relpath(old_folder.resolve(), new_folder.resolve())) / path

@@ -39,15 +39,26 @@ class Column:
         )
 
     @property
-    def numbers_frames_out_of_turn(self) -> bool:
-        """Whether it holds frame numbers or file names out of order, as after a sort."""
-        if not _FRAME_WORDS & set(words_in(self.title)) or self.counts_rows:
-            return False
+    def frame_numbers(self) -> list[int] | None:
+        """The number that each cell ends in, as a file's name does, if no two are the same."""
         found = (re.search(r"(?<!\d)(\d{1,9})\D*$", cell) for cell in self.cells)
         numbers = [int(match[1]) for match in found if match]
-        if len(set(numbers)) < len(self.cells):
+        return numbers if len(set(numbers)) == len(self.cells) else None
+
+    @property
+    def numbers_frames_out_of_turn(self) -> bool:
+        """Whether it holds frame numbers or file names out of order, as after a sort."""
+        is_titled = bool(_FRAME_WORDS & set(words_in(self.title)))
+        if not (is_titled or all(cell.isdecimal() for cell in self.cells)):
             return False
-        return max(numbers) - min(numbers) < 1.25 * len(numbers) and numbers != sorted(numbers)
+        if (numbers := self.frame_numbers) is None or numbers == sorted(numbers):
+            return False
+        return max(numbers) - min(numbers) < (1.25 if is_titled else 1) * len(numbers)
+
+    @property
+    def is_no_angle(self) -> bool:
+        """Whether a word of the title names something else, such as a height or the time."""
+        return bool(set(words_in(self.title)) & (_OTHER_WORDS | _FRAME_WORDS | HEIGHT_WORDS))
 
     @property
     def is_no_position(self) -> bool:

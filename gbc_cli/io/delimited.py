@@ -56,6 +56,13 @@ class Sheet:
         used = [column for column in range(width) if any(row[column] for row in rows)]
         return [[row[column] for column in used] for row in rows]
 
+    def first_empty_column(self) -> int | None:
+        """The number, from 1, of the first column that is empty throughout and not at the end."""
+        rows = [self.split(line) for line in self.rows]
+        filled = [any(column) for column in zip(*rows, strict=False)]
+        gaps = (n for n, is_filled in enumerate(filled, 1) if not is_filled and any(filled[n:]))
+        return next(gaps, None)
+
     def detect_decimal(self, cells: Sequence[str]) -> str:
         """Tell the decimal mark from these cells, unless the config gives it."""
         if self.file.decimal:

@@ -35,8 +35,13 @@ _LONGEST_TRAVEL = 3000  # millimetres
 _ENCODER_JITTER = 0.005  # millimetres
 
 
-def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
-    """Read each row's angle in radians and, if there is one, its height in mm, signed as logged."""
+def read_stage_table(
+    table: Table, negligible: float = _ENCODER_JITTER
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Read each row's angle in radians and, if there is one, its height in mm, signed as logged.
+
+    A sideways axis may move by no more than `negligible` millimetres.
+    """
     sheet, columns = _read_columns(read_sheet(table, _KEY), table)
     angle, height = _choose_columns(sheet, columns, table)
     decimal = sheet.detect_decimal(angle.cells + (height.cells if height else ()))
@@ -55,33 +60,53 @@ def read_stage_table(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
             )
     if angle_scale is None and angle.cells[0][-1].isdigit():
         _check_degrees(sheet, np.degrees(angles))
-    if shuffled := [column.title for column in columns if column.numbers_frames_out_of_turn]:
-        log.warning(
-            "%s: the column %r is out of order, but rows go with the frames in turn; if it numbers "
-            "the frames, sort the rows by it",
-            table.path,
-            shuffled[0],
-        )
-    for column in columns:
-        if column not in (angle, height) and title_matches(column.title, None, SIDEWAYS_WORDS):
-            _warn_of_travel(sheet, column, table.path)
-    return angles, heights
+    others = [column for column in columns if column is not angle and column is not height]
+    for column in others:
+        if title_matches(column.title, None, SIDEWAYS_WORDS) and not table.ignore_sideways:
+            _refuse_travel(sheet, column, table.height_unit, negligible)
+    order = _order_rows(sheet, columns, others)
+    return angles[order], None if heights is None else heights[order]
 
 
-def _warn_of_travel(sheet: Sheet, column: Column, path: Path) -> None:
-    """Warn if a sideways axis moves. It is not applied, since its signs could only be guessed."""
-    scale = unit_factor(unit_in(column.title) or "mm", MILLIMETRES) or 1.0
-    with suppress(InputError):  # it need not hold numbers
-        places = sheet.parse_numbers(
-            column.cells, sheet.detect_decimal(column.cells), scale, MILLIMETRES
+def _refuse_travel(sheet: Sheet, column: Column, given: str | None, negligible: float) -> None:
+    """Refuse a sideways axis that moves, since its signs could only be guessed."""
+    noted = find_noted_unit(_unit_notes(sheet), SIDEWAYS_WORDS | _LENGTH_WORDS, MILLIMETRES)
+    scale = unit_factor(unit_in(column.title) or given or noted, MILLIMETRES) or 1.0
+    cells, travel = [cell for cell in column.cells if is_number(cell)], 0.0
+    with suppress(InputError, ValueError):  # it need not hold lengths
+        travel = np.ptp(sheet.parse_numbers(cells, sheet.detect_decimal(cells), scale, MILLIMETRES))
+    if travel > negligible:
+        raise sheet.error(
+            f"the column {column.title!r} varies by {travel:.3g} mm, but a table gives only angles "
+            "and heights. If the sample moved sideways, give geometry.vectors; if that axis only "
+            f"kept it centred, or for gbc align to find the motion, set {_KEY}.ignore_sideways"
         )
-        if np.ptp(places) > _ENCODER_JITTER:
-            log.warning(
-                "%s: the column %r varies, but only angles and heights are read; if the stage "
-                "moved sideways, give geometry.vectors, or let gbc align find the motion",
-                path,
-                column.title,
-            )
+
+
+def _order_rows(sheet: Sheet, columns: list[Column], others: list[Column]) -> np.ndarray:
+    """Order the rows as the frames are. The `others` are the columns that hold no geometry."""
+    wanted, key = sheet.file.sort_by, f"{sheet.key}.sort_by"
+    if wanted is None:
+        for column in others:
+            if column.numbers_frames_out_of_turn:
+                name = column.title or columns.index(column) + 1
+                raise sheet.error(
+                    f"the column {name!r} is out of order. If it numbers the frames, set "
+                    f"{key}: {name}; if the rows go with the frames as they are listed, {key}: none"
+                )
+    if wanted in (None, "none", "None"):
+        return np.arange(len(sheet.rows))
+    found = _find_columns(columns, wanted, set())
+    if len(found) != 1 or (numbers := found[0].frame_numbers) is None:
+        raise sheet.error(f"{key}: there is no one column {wanted!r} with a number for each frame")
+    return np.argsort(numbers)
+
+
+def _find_columns(columns: list[Column], wanted: str | int | None, usual: set[str]) -> list[Column]:
+    """Find the columns with the `wanted` name or number or, with none given, a `usual` name."""
+    if isinstance(wanted, int):
+        return [column for n, column in enumerate(columns, 1) if n == wanted]
+    return [column for column in columns if title_matches(column.title, wanted, usual)]
 
 
 def read_vectors(file: TextFile) -> np.ndarray:
@@ -92,11 +117,11 @@ def read_vectors(file: TextFile) -> np.ndarray:
     titles = _find_vector_titles(sheet, len(columns))
     if len(titles) == len(columns):
         columns = [replace(c, title=title) for c, title in zip(columns, titles, strict=True)]
-    named = {vector_name(column.title): column for column in columns}
+    listed, named = columns, {vector_name(column.title): column for column in columns}
     if named.keys() >= set(_VECTOR_NAMES):
         columns = [named[name] for name in _VECTOR_NAMES]
-    elif len(columns) == 13 and columns[0].counts_rows:
-        del columns[0]
+    elif len(columns) == 13 and (columns[0].counts_rows or columns[0].numbers_frames_out_of_turn):
+        columns = columns[1:]
     if len(columns) != 12:
         raise sheet.error(
             f"{len(columns)} columns, where a cone_vec row has 12: source, detector centre, "
@@ -112,7 +137,8 @@ def read_vectors(file: TextFile) -> np.ndarray:
             raise sheet.error(f"{unit!r} is not a unit of length; save the vectors in millimetres")
         return sheet.parse_numbers(column.cells, decimal, scale, MILLIMETRES)
 
-    return np.column_stack([parse_column(column) for column in columns])
+    order = _order_rows(sheet, listed, [column for column in listed if column not in columns])
+    return np.column_stack([parse_column(column) for column in columns])[order]
 
 
 def _find_vector_titles(sheet: Sheet, width: int) -> list[str]:
@@ -134,7 +160,11 @@ def _unit_notes(sheet: Sheet) -> list[str]:
         line.text
         for line in sheet.preamble
         if re.search(r"(?i)\b(in\s|units?\b)", line.text)
-        and (line.is_comment or len(_split_titles(sheet, line, width)) != width)
+        and (
+            line.is_comment
+            or re.match(r"(?i)\W*units?\b", line.text)
+            or len(_split_titles(sheet, line, width)) != width
+        )
     ]
 
 
@@ -182,11 +212,8 @@ def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:
     rows = sheet.split_rows()
     if header and len(titles) != len(rows[0]):
         titles, every = _split_titles_by_position(sheet, header), titles
-        empty = [t for t in every if t not in titles and title_matches(t, None, HEIGHT_WORDS)]
-        if titles and empty and table.height_column is None:
-            raise sheet.error(
-                f"the column {empty[0]!r} is empty; for a circle, set {_KEY}.height_column to none"
-            )
+        if titles:
+            _refuse_empty_columns(sheet, [title for title in every if title not in titles], table)
     if len(titles) != len(rows[0]):
         raise sheet.error(
             f"the header does not have the {len(rows[0])} columns of the rows; "
@@ -194,6 +221,18 @@ def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:
             header,
         )
     return sheet, list(map(Column, titles, zip(*rows, strict=True)))
+
+
+def _refuse_empty_columns(sheet: Sheet, titles: list[str], table: Table) -> None:
+    """Refuse a table in which one of the empty columns, with these titles, is needed."""
+    for title in titles:
+        if title_matches(title, table.angle_column, ANGLE_WORDS):
+            raise sheet.error(f"the column {title!r} is empty, so there is no angle", sheet.rows[0])
+        if table.height_column is None and title_matches(title, None, HEIGHT_WORDS):
+            raise sheet.error(
+                f"the column {title!r} is empty; for a circle, set {_KEY}.height_column to none",
+                sheet.rows[0],
+            )
 
 
 def _split_titles(sheet: Sheet, line: Line, width: int) -> list[str]:
@@ -244,16 +283,20 @@ def _choose_columns(
         )
 
     def find(role: str, wanted: str | int | None, usual: set[str]) -> Column | None:
-        if isinstance(wanted, int):
-            found = [column for n, column in enumerate(columns, 1) if n == wanted]
-        else:
-            found = [column for column in columns if title_matches(column.title, wanted, usual)]
+        found = _find_columns(columns, wanted, usual)
         if len(found) > 1:
             raise unclear(role, f"{len(found)} columns could be the {role}")
         if not found and wanted is not None:
             raise unclear(role, f"there is no column {wanted!r}")
         return found[0] if found else None
 
+    numbered = [n for n in (table.angle_column, table.height_column) if isinstance(n, int)]
+    if numbered and sheet.first_empty_column() in numbered:
+        raise sheet.error(
+            f"column {sheet.first_empty_column()} is empty; if tabs only line the columns up, set "
+            f"{_KEY}.delimiter: space",
+            sheet.rows[0],
+        )
     angle = find("angle", table.angle_column, ANGLE_WORDS)
     is_circle = table.height_column in ("none", "None")
     height = None if is_circle else find("height", table.height_column, HEIGHT_WORDS)
@@ -265,6 +308,7 @@ def _choose_columns(
             angle = in_angle_units[0]
         elif rest and (len(columns) == 1 or (bare_pair and not rest[0].counts_rows)):
             angle = rest[0]
+            _check_untitled_angle(sheet, angle, table)
         else:
             raise unclear("angle", "cannot tell which column is the angle")
     if angle is height:
@@ -282,6 +326,25 @@ def _choose_columns(
     if height and y_varies and table.height_column is None and len(set(height.cells)) == 1:
         raise unclear("height", f"{height.title} is constant, and y may be the height")
     return angle, height
+
+
+def _check_untitled_angle(sheet: Sheet, column: Column, table: Table) -> None:
+    """Refuse a column that is the angle only for want of another, if it looks like none."""
+    # The frame numbers of 360 views in a turn are their angles too.
+    is_count = column.counts_rows and len(column.cells) not in (360, 361)
+    if (empty := sheet.first_empty_column()) and sheet.delimiter != "\t":
+        problem = f"column {empty} is empty"
+    elif column.is_no_angle:
+        problem = f"the only column is {column.title!r}"
+    elif is_count and not table.angle_unit:
+        problem = "the only column counts up by 1, as frame numbers do"
+    else:
+        return
+    raise sheet.error(
+        f"{problem}, so there seems to be no angle. If those numbers are angles, give the column "
+        "the title angle; for even steps, geometry.trajectory can take the table's place",
+        sheet.rows[0],
+    )
 
 
 def _find_scale(

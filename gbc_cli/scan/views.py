@@ -19,11 +19,12 @@ from gbc_cli.io.rtk import read_rtk
 from gbc_cli.io.tables import read_stage_table, read_vectors
 from gbc_cli.scan import matching, metadata
 from gbc_cli.scan.description import ScanDescription
-from gbc_cli.scan.trajectory import trajectory_views
+from gbc_cli.scan.trajectory import pixel_on_axis, trajectory_views
 
 log = logging.getLogger(__name__)
 
 _NO_METADATA = StatedGeometry()
+_NEGLIGIBLE_TRAVEL = 0.2  # voxels
 
 
 def build_views(described: ScanDescription, shape: tuple[int, int]) -> Views:
@@ -102,7 +103,7 @@ def _build_from_config(
         rows = read_rtk(geometry.rtk, cropped=described.projections.crop != Crop())
         return metadata.place_on_rtk_detector(Views.from_rows(rows, shape), described, stated)
     if geometry.table:
-        angles, lifts = _read_sources(geometry.table)
+        angles, lifts = _read_sources(geometry.table, _negligible_travel(described, shape, stated))
         heights = stated.heights if lifts is None else lifts
         return _build_from_stage(described, shape, replace(stated, angles=angles, heights=heights))
     return trajectory_views(described, _build_scanner(described, shape, stated), count)
@@ -137,9 +138,19 @@ def _build_from_metadata(
     return scanner.on_sphere(angles, np.arctan2(z, radii))
 
 
-def _read_sources(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+def _negligible_travel(
+    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+) -> float:
+    """The sideways travel of the stage that does no harm, in millimetres."""
+    try:
+        return _NEGLIGIBLE_TRAVEL * pixel_on_axis(_build_scanner(described, shape, stated))
+    except InputError:  # it is raised again once the table has been read
+        return math.inf
+
+
+def _read_sources(table: Table, negligible: float) -> tuple[np.ndarray, np.ndarray | None]:
     """Read a stage table as the angles and heights of the source."""
-    angles, heights = read_stage_table(table)
+    angles, heights = read_stage_table(table, negligible)
     sign = -1 if table.moves == "sample" else 1
     return sign * angles, None if heights is None else sign * heights
 

@@ -7,7 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gbc_cli.config.keys import all_keys
-from gbc_cli.config.loading import config_from_dict, dump_config, load_config, write_config
+from gbc_cli.config.loading import (
+    config_from_dict,
+    dump_config,
+    load_config,
+    resolve_config,
+    write_config,
+)
 from gbc_cli.errors import InputError
 
 CLEAN = """\
@@ -72,6 +78,37 @@ def test_a_folder_named_like_a_number_keeps_its_name(load, name):
     config = load(f"projections: {{path: {name}}}")
     assert config.projections.path.name == name
     assert load(dump_config(config)) == config
+
+
+def test_a_name_may_start_with_a_tilde(load, tmp_path):
+    config = load("projections: {path: ~core_*.tif, flats: ~/flats}", "output.path=~core.h5")
+    assert config.projections.path == tmp_path / "~core_*.tif"
+    assert config.projections.flats == Path.home() / "flats"
+    assert config.output.path == Path.cwd() / "~core.h5"
+    with pytest.raises(InputError, match="no home folder ~core"):
+        load("projections: {path: ~core/frames}")
+    (tmp_path / "~core").mkdir()
+    assert load("projections: {path: ~core/frames}").projections.path == tmp_path / "~core/frames"
+
+
+def test_a_config_may_be_given_as_a_path_or_a_dict(load, tmp_path, monkeypatch):
+    config = load(CLEAN)
+    monkeypatch.chdir(tmp_path)
+    for form in (config, "scan.yaml", tmp_path / "scan.yaml", yaml.safe_load(CLEAN)):
+        assert resolve_config(form) == config
+    with pytest.raises(InputError, match="did you mean volume"):
+        resolve_config({"volum": {}})
+    with pytest.raises(TypeError, match="not list"):
+        resolve_config([])
+
+
+@pytest.mark.parametrize("section", ["", "geometry.", "geometry.detector.", "volume."])
+@pytest.mark.parametrize(
+    "name", ["centre_of_rotation", "CenterOfRotation", "rotation-axis", "COR", "center_shift"]
+)
+def test_the_centre_of_rotation_leads_to_the_detectors_offset(load, section, name):
+    with pytest.raises(InputError, match=r"did you mean geometry\.detector\.offset\.horizontal"):
+        load(CLEAN, f"{section}{name}=31.5")
 
 
 def expanding(levels):

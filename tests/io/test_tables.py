@@ -134,11 +134,67 @@ def test_the_log_of_a_circle_may_have_other_columns(saved, title, keys):
     assert heights is None
 
 
-@pytest.mark.parametrize(("title", "cell"), [("Image", "{n}"), ("File name", "core2_{n}.tif")])
-def test_rows_that_a_spreadsheet_has_sorted_are_pointed_out(saved, caplog, title, cell):
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [("Image", "{n}"), ("File name", "core2_{n}.tif"), ("Nr", "{n}"), ("", "{n}")],
+)
+def test_rows_out_of_order_are_refused_until_a_key_says_what_to_do(saved, title, cell):
     header, *rows = table(f"{title},angle,z", cell + ",{a},{h}").splitlines()
-    read_stage_table(Table(path=saved("\n".join([header, *sorted(rows)]))))
-    assert f"{title!r} is out of order" in caplog.text
+    order = np.random.default_rng(0).permutation(len(rows))
+    path = saved("\n".join([header, *(rows[n] for n in order)]))
+    with pytest.raises(InputError, match=f"out of order.* geometry.table.sort_by: {title or 1};"):
+        read_stage_table(Table(path=path))
+    angles, heights = read_stage_table(Table(path=path, sort_by=title or 1))
+    np.testing.assert_allclose([np.degrees(angles), heights], [DEGREES, HEIGHTS])
+    np.testing.assert_allclose(
+        read_stage_table(Table(path=path, sort_by="none"))[1], HEIGHTS[order]
+    )
+    with pytest.raises(InputError, match="no one column 'time'"):
+        read_stage_table(Table(path=path, sort_by="time"))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "keys"),
+    [
+        ("frame,angle", "{n},", {}),
+        ("frame;angle;time", "{n};;{a}", {}),
+        ("angle\ttime", "\t{a}", {}),
+        ("angle,height", ",{h}", {}),
+        ("angle,height", "{h}", {}),
+        ("frame,Winkel", "{n},", {"angle_column": "Winkel"}),
+        ("frame,Winkel", "{n},", {}),
+        ("frame", "{n}", {}),
+        ("Bild", "{n}", {}),
+        ("time (s)", "{a}", {}),
+        ("", "{n}", {}),
+        ("", "{n};", {}),
+        ("", ";{a}", {}),
+        ("", "{n};;{a}", {"angle_column": 2}),
+        ("", "{n}\t\t{a}", {"angle_column": 2}),
+    ],
+)
+def test_no_other_column_stands_in_for_a_missing_angle(saved, header, row, keys):
+    with pytest.raises(InputError, match=r"line [12]: .*(empty|no angle|does not have)"):
+        read_stage_table(Table(path=saved(table(header, row)), **keys))
+
+
+@pytest.mark.parametrize(("header", "count"), [("angle", 200), ("", 360)])
+def test_angles_may_go_up_by_one_degree(saved, header, count):
+    angles, _ = read_stage_table(Table(path=saved("\n".join([header, *map(str, range(count))]))))
+    np.testing.assert_allclose(np.degrees(angles), np.arange(count))
+
+
+@pytest.mark.parametrize("note", ["# units: um", "units: um", "Units: deg, um", "unit{0}um"])
+@pytest.mark.parametrize("delimiter", [",", " ", "\t"])
+def test_a_noted_unit_holds_for_every_length(saved, note, delimiter):
+    def read(header, row):
+        text = table(header, row).replace(",", delimiter)
+        return read_stage_table(Table(path=saved(f"{note.format(delimiter)}\n{text}")))
+
+    np.testing.assert_allclose(read("angle,z", "{a},{um}")[1], HEIGHTS)
+    np.testing.assert_allclose(read("angle,x,y,z", "{a},{h},0,{um}")[1], HEIGHTS)
+    with pytest.raises(InputError, match=r"'y' varies by 2\.75 mm"):
+        read("angle,x,y,z", "{a},0,{um},{um}")
 
 
 def test_many_turns_in_bare_radians_are_questioned(saved, caplog):
@@ -227,6 +283,15 @@ def test_a_header_of_vectors_gives_their_order_and_unit(saved, header, scale):
     np.testing.assert_allclose(read_vectors(TextFile(path=path)), VECTORS)
 
 
+@pytest.mark.parametrize("header", ["", ",".join(["view", *NAMES])])
+def test_vectors_out_of_order(saved, header):
+    rows = np.c_[1:6, VECTORS][[2, 0, 1, 4, 3]]
+    path = saved(savetxt(rows, fmt="%.10g", delimiter=",", header=header))
+    with pytest.raises(InputError, match=r"geometry\.vectors\.sort_by"):
+        read_vectors(TextFile(path=path))
+    np.testing.assert_array_equal(read_vectors(TextFile(path=path, sort_by=1)), VECTORS)
+
+
 def test_vectors_in_pixels_are_refused(saved):
     header = ",".join(f"{name} (px)" for name in NAMES)
     with pytest.raises(InputError, match="'px' is not a unit of length"):
@@ -274,7 +339,7 @@ def test_fuzzing_gives_finite_numbers_or_a_clear_error(tmp_path_factory, text, e
 
 
 @pytest.mark.parametrize(
-    ("title", "cell", "warns"),
+    ("title", "cell", "moves"),
     [
         ("Stage X (mm)", "{h}", True),
         ("y_um", "{um}", True),
@@ -284,8 +349,10 @@ def test_fuzzing_gives_finite_numbers_or_a_clear_error(tmp_path_factory, text, e
         ("temperature", "{h}", False),
     ],
 )
-def test_sideways_travel_is_not_dropped_in_silence(saved, caplog, title, cell, warns):
+def test_sideways_travel_is_refused_unless_it_is_to_be_ignored(saved, title, cell, moves):
     path = saved(table(f"angle,{title},height", "{a}," + cell + ",{h}"))
-    _, heights = read_stage_table(Table(path=path))
+    if moves:
+        with pytest.raises(InputError, match=r"varies by 2\.75 mm.*geometry.table.ignore_sideways"):
+            read_stage_table(Table(path=path))
+    _, heights = read_stage_table(Table(path=path, ignore_sideways=moves))
     np.testing.assert_allclose(heights, HEIGHTS)
-    assert (f"{title!r} varies" in caplog.text) == warns

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import statistics
 from collections import defaultdict
 from pathlib import Path
 
@@ -92,6 +93,10 @@ class Ini:
     def __contains__(self, section: str) -> bool:
         return _fold(section) in self._sections
 
+    def is_on_anywhere(self, key: str) -> bool:
+        """Whether a switch is on in any section."""
+        return any(self[section].is_on(key) for section in self._sections)
+
     def __getitem__(self, section: str) -> Settings:
         return Settings(self.path, section, self._sections.get(_fold(section), {}))
 
@@ -117,14 +122,26 @@ def parse_numbers(path: Path, line: int, cells: list[str], count: int) -> list[f
 
 def read_view_log(path: Path, columns: int, views: int) -> np.ndarray:
     """Read the first `columns` after the number of the rows that are numbered from 1 to `views`."""
-    rows: list[list[float]] = []
+    rows: dict[int, list[str]] = {}  # by line
+    header = ""
     for number, line in enumerate(read_scanner_text(path).split("\n"), 1):
         cells = split_cells(re.sub(r"^(\s*\d+):", r"\1\t", line))
         if len(rows) < views and cells and parse_number(cells[0]) == len(rows) + 1:
-            rows.append(parse_numbers(path, number, cells[1:], columns))
+            rows[number] = cells
+        elif cells and not rows:
+            header = line.lstrip(";")
     if len(rows) < views:
         raise InputError(f"{path} has no row for view {len(rows) + 1} of {views}")
-    return np.array(rows)
+
+    # Where a cell is empty, those after it would move into its place.
+    titles = len(split_cells(header)) if re.search(r"[\t;,|]", header.strip()) else 0
+    width = max(titles, statistics.median_high(map(len, rows.values())))
+    for number, cells in rows.items():
+        if len(cells) < width:
+            raise InputError(
+                f"{path}, line {number}: only {len(cells)} of {width} cells are filled"
+            )
+    return np.array([parse_numbers(path, n, cells[1:], columns) for n, cells in rows.items()])
 
 
 def _fold(name: str) -> str:

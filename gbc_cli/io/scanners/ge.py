@@ -51,6 +51,13 @@ def read_ge(ini: Ini) -> ImportedConfig:
     for key, ours in (("DetectorRot", "roll"), ("Tilt", "pitch")):
         if value := geometry.number(key, 0):
             imported.leave_to_align(ours, f"{key}={value:g}")
+    for key, ours in (("MirrorX", "flip_columns"), ("MirrorY", "flip_rows")):
+        if ini.is_on_anywhere(key):
+            doubt = f"{key} is on, and whether the frames are stored with it applied is not known"
+            imported.suggest(f"projections.{ours}", True, f"{doubt}.")
+            imported.cautions.append(
+                f"{doubt}; if the tomogram is a mirror image, set projections.{ours}: true"
+            )
 
     step, logged = ini["CT"].number("RotationSector") / views, _read_logged_angles(ini, views)
     start = 0.0 if logged is None else float(logged[0])
