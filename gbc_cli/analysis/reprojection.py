@@ -3,6 +3,8 @@
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.projector import Projector
+from gbc_cli.backends.rays import Rays
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.methods.sampling import Sampling
@@ -20,11 +22,12 @@ class Model:
         self._predicted: Array = ()
 
     def subtract(self, sampling: Sampling, numbers: np.ndarray, images: Array) -> None:
-        """From the weighted ideal images of those views."""
+        """Subtract the prediction from the weighted ideal images of those views."""
         backend, detector = self.backend, sampling.detector
         if len(self._predicted) < len(images) or self._predicted.shape[1:] != detector.shape:
             self._predicted = backend.allocate_images(len(images), detector)
-        predicted, views = self._predicted[: len(images)], sampling.views[numbers]
-        backend.project(self._volume, self.grid, detector, views, predicted, self._radius)
+        predicted = self._predicted[: len(images)]
+        rays = Rays.of_ideal_views(sampling.views[numbers], detector, self.grid, self._radius)
+        Projector(backend, rays).forward(self._volume, predicted)
         predicted *= backend.upload(sampling.weights)
         images -= predicted

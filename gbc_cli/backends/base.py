@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from gbc_cli.backends.correction import Correction
+from gbc_cli.backends.rays import Rays
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.rectification import Rectification
@@ -110,27 +111,21 @@ class Backend(Protocol):
         outside `needed` may be left with any finite value, so that work may be skipped.
         """
 
-    def project(
-        self,
-        volume: Array,
-        grid: Grid,
-        detector: IdealDetector,
-        views: IdealViews,
-        images: Array,
-        radius: float = np.inf,
-    ) -> None:
-        """Overwrite images with line integrals by Joseph's method, or zero if beyond `steepest`.
+    def project(self, rays: Rays, volume: Array, images: Array) -> None:
+        """Overwrite images [view, row, column] with line integrals, by Joseph's method.
 
-        A ray that climbs at most two slices between upright planes of voxels may be sampled in
-        those. The volume must be zero beyond `radius` from the cylinder's axis or the sphere's
-        centre, so that work may be skipped.
+        The volume is [z, y, x] on the rays' grid, in 1/mm. Methods call this through `Projector`.
+        """
+
+    def project_transposed(self, rays: Rays, images: Array, volume: Array) -> None:
+        """Add the exact transpose of `project`, applied to the images, to the volume."""
+
+    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
+        """Compute exact line integrals, as host images [view, row, column].
+
+        `ellipsoids` is (count, 13), from `Ellipsoids.as_rows`. A pixel is the mean of rays × rays
+        evenly spaced rays.
         """
 
     def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:
-        """The orthonormal 3D DCT-II or its inverse, in place."""
-
-    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
-        """Exact line integrals, averaged over rays × rays points of each pixel."""
-
-    def project_voxels(self, volume: Array, grid: Grid, views: Views, rays: int) -> np.ndarray:
-        """The same of an uploaded volume, by Joseph's method."""
+        """Replace a volume by its orthonormal three-dimensional DCT-II, or by the inverse."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from gbc_cli.backends.base import Array, Backend, Preparation
 from gbc_cli.backends.correction import Correction, FlatField
+from gbc_cli.backends.projector import Projector
+from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.errors import GbcError
 from gbc_cli.geometry.grid import Grid
@@ -66,12 +68,17 @@ class _Trial:
         backend, few = self.backend, self.views[:3]
         turn = np.array([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
         oblique = replace(self.ideal, basis=turn @ self.ideal.basis, upright=False)
+        any_rays = Rays.of_views(few, _GRID)
+        windowed = replace(self.detector, steepest=0.5)
+        upright_rays = Rays.of_ideal_views(self.ideal[:4], windowed, _GRID)
         with backend.activate():
             voxels = backend.upload(self.random(_GRID.shape, np.float32))
             return {
                 "projection of ellipsoids": backend.project_ellipsoids(_ELLIPSOIDS, few, 1),
-                "projection of voxels": backend.project_voxels(voxels, _GRID, few, 2),
-                "reprojection": self._reprojected(voxels),
+                "projection of voxels": self._projected(any_rays, voxels),
+                "upright projection": self._projected(upright_rays, voxels),
+                "transposed projection": self._projected_transposed(any_rays),
+                "transposed upright projection": self._projected_transposed(upright_rays),
                 "preparation of counts": self._prepared(np.dtype(np.uint16)),
                 "preparation of line integrals": self._prepared(np.dtype(np.float32)),
                 "shrinking": self._shrunk(),
@@ -90,13 +97,20 @@ class _Trial:
         images[...] = self.backend.upload(self.random(images.shape, np.float32))
         return images
 
-    def _reprojected(self, voxels: Array) -> np.ndarray:
-        """By rays so nearly level that every back end samples them in the same planes."""
-        volume, images = self.backend.allocate_bordered_volume(_GRID.shape), self._images(4)
+    def _projected(self, rays: Rays, voxels: Array) -> np.ndarray:
+        projector = Projector(self.backend, rays)
+        volume, images = projector.allocate_volume(), projector.allocate_images()
         volume[...] = voxels
-        detector = replace(self.detector, steepest=0.5)
-        self.backend.project(volume, _GRID, detector, self.ideal[:4], images)
+        images[...] = 1  # to be overwritten
+        projector.forward(volume, images)
         return self.backend.download(images)
+
+    def _projected_transposed(self, rays: Rays) -> np.ndarray:
+        projector = Projector(self.backend, rays)
+        volume, images = projector.allocate_volume(), projector.allocate_images()
+        images[...] = self.backend.upload(self.random(images.shape, np.float32))
+        projector.add_transpose(images, volume)
+        return self.backend.download(volume)
 
     def _prepared(self, dtype: np.dtype) -> np.ndarray:
         """With a bad pixel, through buffers that are used again as in a real run."""

@@ -24,6 +24,7 @@ from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from gbc_cli.phantoms.motion import disturbed
+from gbc_cli.phantoms.voxels import project_voxels
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.design import complete_trajectory, future_method
 from gbc_cli.scan.views import misalignment
@@ -128,7 +129,7 @@ def _projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray
     if isinstance(phantom, Ellipsoids):
         return lambda views: backend.project_ellipsoids(phantom.as_rows(), views, rays)
     volume = backend.upload(phantom.volume)
-    return lambda views: backend.project_voxels(volume, phantom.grid, views, rays)
+    return lambda views: project_voxels(backend, volume, phantom.grid, views, rays)
 
 
 def _frames(

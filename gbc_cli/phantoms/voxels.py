@@ -1,16 +1,23 @@
 """A volume of voxels as the object of a simulation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.projector import Projector
+from gbc_cli.backends.rays import Rays
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.views import Views
 
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
+    """A phantom that is given as attenuations, in 1/mm, on a grid."""
+
     volume: np.ndarray  # [z, y, x], float32
     grid: Grid
 
@@ -47,3 +54,19 @@ class Voxels:
         apart = np.abs(grid.axis(axis)[:, None] - self.grid.axis(axis))
         fractions = np.clip((new + old) / 2 - apart, 0, min(new, old)) / new
         return np.where(fractions > 1e-9, fractions, 0).astype(np.float32)
+
+
+def project_voxels(
+    backend: Backend, volume: Array, grid: Grid, views: Views, rays: int
+) -> np.ndarray:
+    """Project an uploaded volume to host images, in which a pixel is a mean of rays × rays rays."""
+    total = np.zeros((len(views), *views.shape), np.float32)
+    offsets = (np.arange(rays) + 0.5) / rays - 0.5
+    with backend.activate():
+        images = Projector(backend, Rays.of_views(views, grid)).allocate_images()
+        for down, across in product(offsets, repeat=2):
+            shifted = replace(views, centre=views.centre + down * views.v + across * views.u)
+            Projector(backend, Rays.of_views(shifted, grid)).forward(volume, images)
+            total += backend.download(images)
+    total /= rays**2
+    return total

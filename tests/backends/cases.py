@@ -4,6 +4,8 @@ import numpy as np
 
 from gbc_cli.backends.base import Preparation
 from gbc_cli.backends.correction import Correction
+from gbc_cli.backends.projector import Projector
+from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import rectify
@@ -42,7 +44,7 @@ def projected(backend, voxels, grid, detector, views, radius=np.inf):
     volume[...] = backend.upload(voxels)
     images = backend.allocate_images(len(views), detector)
     images[...] = 7  # to be overwritten
-    backend.project(volume, grid, detector, views, images, radius)
+    Projector(backend, Rays.of_ideal_views(views, detector, grid, radius)).forward(volume, images)
     return backend.download(images)
 
 

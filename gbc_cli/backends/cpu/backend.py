@@ -2,35 +2,38 @@
 
 import threading
 from collections.abc import Callable, Iterable
-from functools import partial
 
 import numpy as np
 
 from gbc_cli.backends.base import Item, Preparation
-from gbc_cli.backends.cpu import project, projectors, simd
+from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.backproject import backproject
 from gbc_cli.backends.cpu.convolve import convolve_rows
 from gbc_cli.backends.cpu.lines import guarded_lines
 from gbc_cli.backends.cpu.prepare import Preparer
+from gbc_cli.backends.cpu.project import project, project_transposed
+from gbc_cli.backends.cpu.project_ellipsoids import project_ellipsoids
+from gbc_cli.backends.cpu.project_upright import is_bordered, project_upright
 from gbc_cli.backends.cpu.rectify import sum_bins
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.host import HostArrays
-from gbc_cli.backends.rays import stays_near_level
-from gbc_cli.backends.reference.project import project as project_any_rays
+from gbc_cli.backends.rays import Rays
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
+from gbc_cli.geometry.views import Views
 
 
 class CpuBackend(HostArrays):
+    """The `Backend` of vectorised kernels, compiled by numba, on a number of threads."""
+
     def __init__(self, threads: int) -> None:
         self.workers = threads
         self.threads = Threads(threads)
-        self.name = f"CPU, {threads} thread{'s' * (threads > 1)}, {simd.LANES} lanes"
-        self.name += f" ({simd.INSTRUCTIONS})" * bool(simd.INSTRUCTIONS)
-        self.project_ellipsoids = partial(projectors.project_ellipsoids, self.threads)
-        self.project_voxels = partial(projectors.project_voxels, self.threads)
-        self.convolve_rows = partial(convolve_rows, self.threads)
+        plural = "s" if threads > 1 else ""
+        self.name = f"CPU, {threads} thread{plural}, {simd.LANES} lanes"
+        if simd.INSTRUCTIONS:
+            self.name += f" ({simd.INSTRUCTIONS})"
         self._local = threading.local()
 
     def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
@@ -67,6 +70,16 @@ class CpuBackend(HostArrays):
             lambda n: sum_bins(images[n].T, (by, by), False, shrunk[n].T), range(len(images))
         )
 
+    def convolve_rows(
+        self,
+        images: np.ndarray,
+        weights: np.ndarray,
+        taps: np.ndarray,
+        rows: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        convolve_rows(self.threads, images, weights, taps, rows, out)
+
     def backproject(
         self,
         images: np.ndarray,
@@ -79,21 +92,14 @@ class CpuBackend(HostArrays):
         lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
         backproject(self.threads, lines, detector, views, columns, grid, needed)
 
-    def project(
-        self,
-        volume: np.ndarray,
-        grid: Grid,
-        detector: IdealDetector,
-        views: IdealViews,
-        images: np.ndarray,
-        radius: float = np.inf,
-    ) -> None:
-        if stays_near_level(grid, detector, views):
-            lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
-            project.project(self.threads, columns, grid, detector, views, lines, radius)
-            return
-        march = self.project_voxels
-        if not views.upright:
-            x, y, z = (views.source[0] + views.radius[0] * views.basis[0, 2]).tolist()
-            march = partial(march, centre=(x, y, z), radius=radius)
-        project_any_rays(march, volume, grid, detector, views, images)
+    def project(self, rays: Rays, volume: np.ndarray, images: np.ndarray) -> None:
+        if rays.upright and is_bordered(volume):
+            project_upright(self.threads, rays, volume, images)
+        else:
+            project(self.threads, rays, volume, images)
+
+    def project_transposed(self, rays: Rays, images: np.ndarray, volume: np.ndarray) -> None:
+        project_transposed(self.threads, rays, images, volume)
+
+    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
+        return project_ellipsoids(self.threads, ellipsoids, views, rays)

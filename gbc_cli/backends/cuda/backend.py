@@ -6,7 +6,7 @@ Everything but the upload of frames runs in order on the device's default stream
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial, wraps
+from functools import wraps
 from types import ModuleType
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -20,6 +20,7 @@ from gbc_cli.backends.cuda.backproject import backproject
 from gbc_cli.backends.cuda.devices import describe, refuse_if_too_old
 from gbc_cli.backends.cuda.launch import Kernels, ints, pieces
 from gbc_cli.backends.cuda.prepare import Preparer
+from gbc_cli.backends.rays import Rays
 from gbc_cli.errors import GbcError, OutOfDeviceMemory
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
@@ -37,6 +38,8 @@ Result = TypeVar("Result")
 def _on_device(
     method: Callable[Concatenate["CudaBackend", Arguments], Result],
 ) -> Callable[Concatenate["CudaBackend", Arguments], Result]:
+    """Make a method run with its back end's device current, and with little idle memory."""
+
     @wraps(method)
     def run(self: "CudaBackend", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with self.activate():
@@ -47,6 +50,8 @@ def _on_device(
 
 
 class CudaBackend:
+    """The `Backend` of one NVIDIA GPU, through CuPy."""
+
     xp: ModuleType = cupy
 
     def __init__(self, device_index: int) -> None:
@@ -111,7 +116,7 @@ class CudaBackend:
         return cupy.zeros(shape, np.float32)
 
     def allocate_bordered_volume(self, shape: Shape) -> Array:
-        """Contiguous along z, so that a detector column's rays read it together from any side."""
+        """Allocate zeros that are contiguous along z, as the rays of a column read them."""
         nz, ny, nx = shape
         return self.allocate_volume((ny, nx, nz)).transpose(2, 0, 1)
 
@@ -156,36 +161,22 @@ class CudaBackend:
         backproject(self._kernels, images, detector, views, volume, grid, needed)
 
     @_on_device
-    def project(
-        self,
-        volume: Array,
-        grid: Grid,
-        detector: IdealDetector,
-        views: IdealViews,
-        images: Array,
-        radius: float = np.inf,
-    ) -> None:
-        projectors.project(self._kernels, volume, grid, detector, views, images, radius)
+    def project(self, rays: Rays, volume: Array, images: Array) -> None:
+        projectors.project(self._kernels, rays, volume, images)
+
+    @_on_device
+    def project_transposed(self, rays: Rays, images: Array, volume: Array) -> None:
+        projectors.project_transposed(self._kernels, rays, images, volume)
 
     @_on_device
     def cosine_transform(self, volume: Array, *, inverse: bool = False) -> None:
         transforms.cosine_transform(self._kernels, volume, inverse, self._work_bytes)
 
-    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
-        project = partial(projectors.project_ellipsoids, self._kernels, ellipsoids)
-        return self._projected(project, views, rays)
-
-    def project_voxels(self, volume: Array, grid: Grid, views: Views, rays: int) -> np.ndarray:
-        project = partial(projectors.project_voxels, self._kernels, volume, grid)
-        return self._projected(project, views, rays)
-
     @_on_device
-    def _projected(
-        self, project: Callable[[Views, int, Array], None], views: Views, rays: int
-    ) -> np.ndarray:
+    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
         result = np.empty((len(views), *views.shape), np.float32)
         for part in pieces(len(views), self._work_bytes // (8 * math.prod(views.shape))):
             images = cupy.empty(result[part].shape, np.float32)
-            project(views[part], rays, images)
+            projectors.project_ellipsoids(self._kernels, ellipsoids, views[part], rays, images)
             images.get(out=result[part])
         return result

@@ -6,20 +6,21 @@ import numpy as np
 
 from gbc_cli.backends.base import Item, Preparation
 from gbc_cli.backends.host import HostArrays
+from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference import projectors
+from gbc_cli.backends.reference.backproject import backproject
 from gbc_cli.backends.reference.correct import correct
-from gbc_cli.backends.reference.project import project
-from gbc_cli.backends.reference.sampling import bilinear, binned, resampled
+from gbc_cli.backends.reference.sampling import binned, resampled
 from gbc_cli.geometry.grid import Grid, Shape
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
+from gbc_cli.geometry.views import Views
 
 
 class ReferenceBackend(HostArrays):
-    name = "NumPy reference"
+    """The `Backend` in plain NumPy, to which the others are held. It is slow."""
 
-    project_ellipsoids = staticmethod(projectors.project_ellipsoids)
-    project_voxels = staticmethod(projectors.project_voxels)
+    name = "NumPy reference"
 
     def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
         for item in items:
@@ -28,7 +29,8 @@ class ReferenceBackend(HostArrays):
     def allocate_volume(self, shape: Shape) -> np.ndarray:
         return np.zeros(shape, np.float32)
 
-    allocate_bordered_volume = allocate_volume
+    def allocate_bordered_volume(self, shape: Shape) -> np.ndarray:
+        return self.allocate_volume(shape)
 
     def allocate_images(self, count: int, detector: IdealDetector) -> np.ndarray:
         return np.zeros((count, *detector.shape), np.float32)
@@ -71,32 +73,13 @@ class ReferenceBackend(HostArrays):
         grid: Grid,
         needed: Support | None = None,
     ) -> None:
-        z, y, x = grid.mesh()
-        for view, image in enumerate(np.broadcast_to(images, (len(views), *detector.shape))):
-            sx, sy, sz = views.source[view]
-            right, up, depth = (
-                ex * (x - sx) + ey * (y - sy) + (ez * (z - sz) if ez else 0)
-                for ex, ey, ez in views.basis[view]
-            )
-            depth = np.where(depth == 0, 1e-30, depth)
-            aside = np.abs(right) if views.upright else np.hypot(right, up)
-            R, theta = views.radius[view], np.arctan2(aside, depth)
-            rho = np.hypot(aside, R - depth)
-            spread = (
-                depth**2 if views.weight != VoxelWeight.GBC else R**2 * np.cos(2 * theta) + rho**2
-            )
-            weight = views.area[view] / np.maximum(spread, 1e-12 * R**2)
-            row = up / depth / detector.pitch[0] + detector.principal[0]
-            column = right / depth / detector.pitch[1] + detector.principal[1]
-            volume += weight * bilinear(image, row, column)
+        backproject(images, detector, views, volume, grid)
 
-    def project(
-        self,
-        volume: np.ndarray,
-        grid: Grid,
-        detector: IdealDetector,
-        views: IdealViews,
-        images: np.ndarray,
-        radius: float = np.inf,
-    ) -> None:
-        project(self.project_voxels, volume, grid, detector, views, images)
+    def project(self, rays: Rays, volume: np.ndarray, images: np.ndarray) -> None:
+        projectors.project(rays, volume, images)
+
+    def project_transposed(self, rays: Rays, images: np.ndarray, volume: np.ndarray) -> None:
+        projectors.project_transposed(rays, images, volume)
+
+    def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
+        return projectors.project_ellipsoids(ellipsoids, views, rays)

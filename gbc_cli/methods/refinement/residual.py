@@ -1,10 +1,12 @@
-"""m − A S x, a batch of views at a time."""
+"""The residual of a refinement pass, a batch of views at a time."""
 
 import math
 
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.projector import Projector
+from gbc_cli.backends.rays import Rays
 from gbc_cli.methods.gbc.problem import Problem
 from gbc_cli.methods.refinement import extent
 from gbc_cli.methods.refinement.voxels import Voxels
@@ -14,28 +16,35 @@ _PIXELS_A_TASK = 2**18  # on the CPU; a GPU takes a batch at once
 
 
 class Residual:
+    """m − A S x: the measured images m, less the projection A of the sharpened volume S x."""
+
     def __init__(self, problem: Problem, backend: Backend, voxels: Voxels, volume: Array) -> None:
         self.problem, self.backend, self.voxels, self.volume = problem, backend, voxels, volume
-        # Of m and of the result, over the rays that cross nothing but the volume. Each view has
-        # its own, so that the totals depend on neither the threads nor the batches.
+        # The sums of squares of m and of the residual, over the rays that cross nothing but the
+        # volume. Each view has its own, so that the totals depend on neither threads nor batches.
         self.squares = backend.xp.zeros((len(problem.views), 2), np.float32)
         self._enclosed = extent.enclosed_rows(problem, voxels.grid)
+        radius = voxels.radius + 2 * voxels.grid.spacing[1]  # sharpening spreads the values
+        rays = Rays.of_ideal_views(problem.views, problem.detector, voxels.grid, radius)
+        self._projector = Projector(backend, rays)
         self._sharpened: Array = None  # made at first use, as a checkpoint may yet fill the volume
         self._predicted = backend.allocate_images(1, problem.detector)
         self._weights = backend.allocate_images(1, problem.detector)
         self._weights[0] = backend.upload(problem.weights)
 
     def subtract(self, numbers: np.ndarray, images: Array, rows: np.ndarray) -> Array:
-        """Take A S x from weighted images, and return it. It must be zero beyond their `rows`."""
-        backend, detector, grid = self.backend, self.problem.detector, self.voxels.grid
+        """Subtract the weighted A S x from the weighted images of those views, and return it.
+
+        `rows` is (views, 2), the start and stop of the rows outside which A S x is zero.
+        """
+        backend, detector = self.backend, self.problem.detector
         if self._sharpened is None:
             self._sharpened = self.voxels.sharpened(self.volume)
         if len(self._predicted) < len(images):
             self._predicted = None  # frees its memory first
             self._predicted = backend.allocate_images(len(images), detector)
-        predicted, radius = self._predicted[: len(images)], self.voxels.radius + 2 * grid.spacing[1]
-        views = self.problem.views[numbers]
-        backend.project(self._sharpened, grid, detector, views, predicted, radius)
+        predicted = self._predicted[: len(images)]
+        self._projector.subset(numbers).forward(self._sharpened, predicted)
 
         row, (first, stop) = np.arange(detector.shape[0]), self._enclosed[numbers].T[..., None]
         enclosed = backend.upload(((first <= row) & (row < stop)).astype(np.float32))
@@ -58,5 +67,5 @@ class Residual:
         return predicted
 
     def totals(self) -> list[float]:
-        """|m|² and |m − A S x|², over the views so far."""
+        """The sums of squares |m|² and |m − A S x|², over the views so far."""
         return [math.fsum(column) for column in self.backend.download(self.squares).T.tolist()]

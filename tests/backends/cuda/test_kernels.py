@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from gbc_cli.backends.base import Preparation
 from gbc_cli.backends.correction import Correction, FlatField
+from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, VoxelWeight
@@ -18,6 +19,7 @@ from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
+from gbc_cli.phantoms.voxels import project_voxels
 from tests.backends.cases import (
     assert_convolves_as_numpy,
     assert_prepared_as_reference,
@@ -94,7 +96,7 @@ def test_convolution_of_rows(cuda, seed, shape, work):
 @settings(max_examples=20)
 @given(
     shape=st.tuples(*[st.integers(1, 20)] * 3),
-    layout=st.sampled_from(["volume", "allocate_bordered_volume"]),
+    layout=st.sampled_from(["allocate_volume", "allocate_bordered_volume"]),
     first=st.sampled_from([0, 1]),
     work=st.sampled_from([2**18, 2**30]),
 )
@@ -128,15 +130,15 @@ def test_offsets_beyond_32_bits(cuda):
     np.testing.assert_allclose(cuda.download(volume[-24:]), expected, atol=1e-4 * expected.max())
 
     rays = Scanner(10.0, 25.0, (0.3, 1.0), (5, 9)).on_cylinder(np.ones(1), top.centre[:1])
-    seen = REFERENCE.project_voxels(expected, top, rays, 1)
-    found = cuda.project_voxels(volume, grid, rays, 1)
+    seen = project_voxels(REFERENCE, expected, top, rays, 1)
+    found = project_voxels(cuda, volume, grid, rays, 1)
     np.testing.assert_allclose(found, seen, atol=1e-3 * seen.max())
 
     images, seen = (
         cuda.allocate_images(1, detector),
         projected(REFERENCE, expected, top, detector, views),
     )
-    cuda.project(volume, grid, detector, views, images)
+    cuda.project(Rays.of_ideal_views(views, detector, grid), volume, images)
     np.testing.assert_allclose(cuda.download(images), seen, atol=1e-3 * seen.max())
 
 
@@ -232,8 +234,8 @@ def test_projection_of_voxels_even_from_inside(cuda, seed, rays, distance):
     volume = rng.random(rng.integers(1, 14, 3), np.float32).transpose(rng.permutation(3))
     grid = Grid.centred(volume.shape, rng.uniform(0.3, 0.9, 3), rng.uniform(-1, 1, 3))
     case = grid, crooked_views(rng, distance), rays
-    found = cuda.project_voxels(cuda.upload(volume), *case)
-    np.testing.assert_allclose(found, REFERENCE.project_voxels(volume, *case), atol=2e-5)
+    found = project_voxels(cuda, cuda.upload(volume), *case)
+    np.testing.assert_allclose(found, project_voxels(REFERENCE, volume, *case), atol=2e-5)
 
 
 @settings(max_examples=30)
@@ -276,8 +278,8 @@ def test_projection_of_a_speck_far_from_the_source_in_many_launches(cuda, monkey
     expected = REFERENCE.project_ellipsoids(speck.as_rows(), views, 1)
     found = cuda.project_ellipsoids(speck.as_rows(), views, 1)
     np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max())
-    expected = REFERENCE.project_voxels(speck.voxelised(grid), grid, views, 1)
-    found = cuda.project_voxels(cuda.upload(speck.voxelised(grid)), grid, views, 1)
+    expected = project_voxels(REFERENCE, speck.voxelised(grid), grid, views, 1)
+    found = project_voxels(cuda, cuda.upload(speck.voxelised(grid)), grid, views, 1)
     np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max())
 
 

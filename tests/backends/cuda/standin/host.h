@@ -24,7 +24,7 @@ template <typename T> INTRINSIC T min(T a, T b) { return a < b ? a : b; }
 template <typename T> INTRINSIC T max(T a, T b) { return a > b ? a : b; }
 extern "C" {
 float ceilf(float), fabsf(float), floorf(float), hypotf(float, float), logf(float), sqrtf(float);
-double fabs(double), fmax(double, double);
+double ceil(double), fabs(double), floor(double), fmax(double, double);
 }
 // The C library's are calls, which would take most of the time.
 #define fminf(a, b) smaller(a, b)
@@ -35,6 +35,7 @@ INTRINSIC float __saturatef(float x) { return smaller(larger(x, 0.0f), 1.0f); }
 INTRINSIC float __fdividef(float a, float b) { return a / b; }
 INTRINSIC float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 inline void atomicAdd(unsigned long long* sum, unsigned long long term) { *sum += term; }
+INTRINSIC void atomicAdd(float* sum, float term) { *sum += term; }
 
 namespace host {
 

@@ -3,15 +3,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbc_cli.backends.cpu import projectors as cpu
-from gbc_cli.backends.cpu.threads import Threads
-from gbc_cli.backends.reference import projectors as reference
+from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
-from gbc_cli.phantoms.voxels import Voxels
+from gbc_cli.phantoms.voxels import Voxels, project_voxels
 
-THREADS = Threads(2)
+CPU, REFERENCE = CpuBackend(2), ReferenceBackend()
 HEAD = Ellipsoids.shepp_logan(3.0, (0.2, -0.3, 0.4))
 
 
@@ -33,7 +32,7 @@ def test_a_ball_gives_its_chords_at_any_magnification(radius):
         rays, axis=1
     )
     chords = 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))
-    image = cpu.project_ellipsoids(THREADS, ball.as_rows(), views, 1)
+    image = CPU.project_ellipsoids(ball.as_rows(), views, 1)
     np.testing.assert_allclose(image.ravel(), 0.7 * chords, atol=1e-5 * radius)
 
 
@@ -41,8 +40,8 @@ def test_a_ball_gives_its_chords_at_any_magnification(radius):
 @given(st.integers(0, 999), st.integers(1, 3), st.sampled_from([1.0, 3.2, 9.0]))
 def test_ellipsoids_match_the_reference_even_from_inside(seed, rays, distance):
     views = crooked_views(np.random.default_rng(seed), distance)
-    expected = reference.project_ellipsoids(HEAD.as_rows(), views, rays)
-    found = cpu.project_ellipsoids(THREADS, HEAD.as_rows(), views, rays)
+    expected = REFERENCE.project_ellipsoids(HEAD.as_rows(), views, rays)
+    found = CPU.project_ellipsoids(HEAD.as_rows(), views, rays)
     np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
@@ -54,25 +53,25 @@ def test_voxels_of_any_strides_match_the_reference(seed, rays, distance):
     volume = stored[tuple(slice(None, None, step) for step in rng.choice([1, -1, 2], 3))]
     grid = Grid.centred(volume.shape, rng.uniform(0.3, 0.9, 3), rng.uniform(-1, 1, 3))
     views = crooked_views(rng, distance)
-    found = cpu.project_voxels(THREADS, volume, grid, views, rays)
+    found = project_voxels(CPU, volume, grid, views, rays)
     np.testing.assert_allclose(
-        found, reference.project_voxels(volume, grid, views, rays), atol=2e-5
+        found, project_voxels(REFERENCE, volume, grid, views, rays), atol=2e-5
     )
 
 
 def test_rays_along_an_axis_sum_the_voxels():
     volume = np.random.default_rng(0).random((3, 6, 5), np.float32)
     views = Scanner(9, 20, (1, 1), (1, 1)).on_cylinder(np.zeros(1), np.zeros(1))
-    found = cpu.project_voxels(THREADS, volume, Grid.centred(volume.shape, 0.5), views, 1)
+    found = project_voxels(CPU, volume, Grid.centred(volume.shape, 0.5), views, 1)
     assert found.item() == pytest.approx(0.5 * volume[1, :, 2].sum())
 
 
 def test_projecting_the_voxelised_phantom_nears_the_exact_integrals():
     fine = Grid.centred((70, 80, 60), (0.1, 0.08, 0.09))
     views = crooked_views(np.random.default_rng(1), 9)
-    exact = cpu.project_ellipsoids(THREADS, HEAD.as_rows(), views, 3)
+    exact = CPU.project_ellipsoids(HEAD.as_rows(), views, 3)
     errors = [
-        np.abs(cpu.project_voxels(THREADS, HEAD.voxelised(grid), grid, views, 3) - exact).mean()
+        np.abs(project_voxels(CPU, HEAD.voxelised(grid), grid, views, 3) - exact).mean()
         for grid in (fine, fine.coarsened(2))
     ]
     assert errors[0] < errors[1] / 2
