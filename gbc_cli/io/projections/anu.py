@@ -9,10 +9,10 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Converted, Frames, Joined
+from gbc_cli.io.projections.common import reading
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.hdf5.files import open_file, text
 from gbc_cli.io.projections.hdf5.frames import open_dataset
-from gbc_cli.io.projections.raw import reading
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 log = logging.getLogger(__name__)

@@ -11,13 +11,13 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
 from gbc_cli.io.projections import png, tiff
 from gbc_cli.io.projections.anu import open_anu
+from gbc_cli.io.projections.common import reading
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.exchange import open_exchange
 from gbc_cli.io.projections.hdf5.files import open_file
 from gbc_cli.io.projections.hdf5.plain import open_plain
 from gbc_cli.io.projections.metaimage import open_metaimage
 from gbc_cli.io.projections.nexus import open_nexus
-from gbc_cli.io.projections.raw import reading
 from gbc_cli.io.projections.series import Order, find_files, in_order, one_series
 
 _TIFF = (".tif", ".tiff")

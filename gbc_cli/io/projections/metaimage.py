@@ -10,8 +10,8 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import rescaled
+from gbc_cli.io.projections.common import check_length, check_stack, read_rows, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.raw import check_length, check_stack, read_rows, reading
 from gbc_cli.io.projections.stated import (
     AmbiguousMetadata,
     OffCentre,

@@ -8,8 +8,8 @@ import imagecodecs
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.projections.common import check_stack, grey, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.raw import check_stack, grey, reading
 from gbc_cli.io.projections.stated import oriented
 
 MARK = b"\x89PNG"

@@ -12,8 +12,8 @@ import tifffile
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections import tiff_tags
+from gbc_cli.io.projections.common import check_length, check_stack, grey, read_rows, reading
 from gbc_cli.io.projections.dataset import RawDataset, simulated_values
-from gbc_cli.io.projections.raw import check_length, check_stack, grey, read_rows, reading
 from gbc_cli.io.projections.stated import AmbiguousMetadata, oriented
 from gbc_cli.io.projections.tiff_strips import Encoding
 

@@ -11,7 +11,7 @@ import pytest
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import pixels
 from gbc_cli.io.projections.formats import open_frames, open_raw_dataset
-from gbc_cli.io.projections.hdf5 import chunks, presence
+from gbc_cli.io.projections.hdf5 import chunks, virtual
 from tests.io.stacks import STACK, assert_holds
 
 LEFT, RIGHT = np.s_[:, :, :16], np.s_[:, :, 16:]
@@ -175,11 +175,10 @@ def test_only_an_absolute_source_may_move_beside_its_master(tmp_path, parts):
         open_frames(master)
 
 
-@pytest.mark.parametrize("parts", [HALVES, MODULES])
-def test_hdf5_has_the_last_word_on_a_source(tmp_path, monkeypatch, parts):
-    master = write_virtual(tmp_path / "master.h5", parts, "raw/")
+def test_hdf5_has_the_last_word_on_a_source_that_it_reads(tmp_path, monkeypatch):
+    master = write_virtual(tmp_path / "master.h5", MODULES, "raw/")
     (tmp_path / "raw").rename(tmp_path / "moved")
-    monkeypatch.setattr(presence, "_located", lambda _, name: tmp_path / "moved" / name[4:])
+    monkeypatch.setattr(virtual, "_locate", lambda _, name: tmp_path / "moved" / name[4:])
     with pytest.raises(InputError, match="HDF5 does not take"):
         open_frames(master)
 

@@ -11,8 +11,9 @@ import numpy as np
 from gbc_cli.config.geometry import MOST_VIEWS
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.hdf5 import presence
 from gbc_cli.io.projections.hdf5.files import broken_link, text, unit_of
+from gbc_cli.io.projections.hdf5.presence import find_unwritten
+from gbc_cli.io.projections.hdf5.virtual import confirm_sources
 from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, Pitch
 from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
@@ -57,7 +58,8 @@ class Fields:
                 f"{self.named(name)} claims {node.size:,} values; the limit is {MOST_VIEWS:,}"
             )
         try:
-            absent = presence.unwritten(node, 0, []) if node.ndim else False
+            absent = find_unwritten(node, 0, []) if node.ndim else False
+            confirm_sources(node)
         except InputError as error:
             return AmbiguousMetadata(str(error))
         values = np.where(absent, np.nan, np.asarray(node[()], np.float64).T).T.ravel()

@@ -28,6 +28,11 @@ def open_file(path: Path) -> h5py.File:
         return h5py.File(path, "r", locking=False)
 
 
+def label(data: h5py.Dataset) -> str:
+    """A dataset's name and file, for a message."""
+    return f"{data.name} in {data.file.filename}"
+
+
 def require(group: h5py.Group, name: str) -> h5py.Dataset:
     """The dataset, or an error that names the link that is broken."""
     node = group.get(name)

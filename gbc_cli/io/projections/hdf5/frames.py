@@ -11,13 +11,14 @@ import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Frames, Joined, rescaled
+from gbc_cli.io.frames import Derived, Frames, Joined, rescaled
 from gbc_cli.io.projections.blocks import Blocks
+from gbc_cli.io.projections.common import check_stack, read_rows, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.hdf5 import presence
 from gbc_cli.io.projections.hdf5.chunks import Chunks, chunk_table
-from gbc_cli.io.projections.hdf5.files import open_file, require, text, unit_of
-from gbc_cli.io.projections.raw import check_stack, read_rows, reading
+from gbc_cli.io.projections.hdf5.files import label, open_file, require, text, unit_of
+from gbc_cli.io.projections.hdf5.presence import find_unwritten
+from gbc_cli.io.projections.hdf5.virtual import confirm_sources, open_sources
 
 log = logging.getLogger(__name__)
 
@@ -31,12 +32,15 @@ def open_dataset(
     """With its calibration applied. `plot` is an NXdata group that shows it under the same name."""
     data = require(group, name)
     if data.ndim not in (2, 3):
-        raise InputError(
-            f"{presence.named(data)} has shape {data.shape}, which is not a stack of images"
-        )
-    check_stack(presence.named(data), _shape(data, axes), data.dtype)
+        raise InputError(f"{label(data)} has shape {data.shape}, which is not a stack of images")
+    check_stack(label(data), _shape(data, axes), data.dtype)
     files = [Path(group.file.filename)]
-    frames, unwritten = _stack(data, axes, files, 0)
+    unwritten = find_unwritten(data, axes[0], files)
+    if data.ndim == 2:
+        unwritten = np.array([unwritten.any()])
+    frames = _open_frames(data, axes)
+    if unwritten.any():
+        frames = _Incomplete(frames, unwritten, label(data))
     folder, name = posixpath.split(name)
     scale, offset = _calibration(data, name, [group[folder or "."], plot])
     stack = RawDataset(rescaled(frames, scale, offset), tuple(dict.fromkeys(files)))
@@ -83,77 +87,55 @@ def _calibration(
     return 1.0, 0.0
 
 
-def _stack(
-    data: h5py.Dataset, axes: Axes, files: list[Path], level: int
-) -> tuple[Frames, np.ndarray]:
-    """The frames, and which of them are unwritten."""
-    files.append(Path(data.file.filename))
-    in_order = data.ndim == 3 and axes == IN_ORDER
-    if data.is_virtual and in_order and (joined := _joined(data, files, level)):
-        return joined
-    frames = _Dataset(data, axes, files)
-    return frames, frames.unwritten
+def _open_frames(data: h5py.Dataset, axes: Axes) -> Frames:
+    if data.is_virtual and data.ndim == 3 and axes == IN_ORDER:
+        return _join_sources(data) or _Dataset(data, axes)
+    return _Dataset(data, axes)
 
 
-def _joined(data: h5py.Dataset, files: list[Path], level: int) -> tuple[Frames, np.ndarray] | None:
-    """A virtual dataset of whole frames is read from its sources, which threads can do at once."""
+def _join_sources(data: h5py.Dataset) -> Frames | None:
+    """Read a virtual dataset of whole frames from its sources, which threads can decode at once.
+
+    The library would use one thread, and hold every source open. Other mappings give None.
+    """
     parts: list[Frames] = []
-    places, unwritten = np.zeros((len(data), 2), int), np.ones(len(data), bool)
-    confirmed: set[Path] = set()
-    for source, mappings in presence.sources(data, level):
+    places = np.zeros((len(data), 2), int)
+    for source, mappings in open_sources(data):
         if (source.shape[-2:], source.dtype) != (data.shape[1:], data.dtype) or source.ndim > 3:
             return None
-        part, absent = _stack(source, IN_ORDER, files, level + 1)
         for each in mappings:
             sides = zip(each.placed[1:] + each.taken[-2:], data.shape[1:] * 2, strict=True)
             if not all(np.array_equal(side, range(length)) for side, length in sides):
                 return None
-            taken = each.taken[0][: len(each.placed[0])] if source.ndim == 3 else np.zeros(1, int)
-            frames, taken = (
-                each.placed[0][: len(taken)][taken < len(absent)],
-                taken[taken < len(absent)],
-            )
-            places[frames, 0], places[frames, 1], unwritten[frames] = (
-                len(parts),
-                taken,
-                absent[taken],
-            )
-        parts.append(part)
-        # HDF5 keeps each source open, and there may be thousands.
-        if (folder := Path(source.file.filename).parent) not in confirmed and len(confirmed) < 64:
-            presence.confirm(data, source, mappings[0])
-            confirmed.add(folder)
-    if not parts:
-        return None
-    places[unwritten] = len(parts), 0
-    return Joined([*parts, _Absent(presence.named(data), parts[0])], places), unwritten
+            taken = each.taken[0] if source.ndim == 3 else [0]
+            for frame, index in zip(each.placed[0], taken, strict=False):
+                places[frame] = len(parts), index
+        parts.append(_open_frames(source, IN_ORDER))
+    return Joined(parts, places) if parts else None
 
 
-class _Absent:
-    def __init__(self, name: str, like: Frames) -> None:
-        self._name, self.shape, self.dtype = name, like.shape, like.dtype
+class _Incomplete(Derived):
+    """A stack that refuses to read its unwritten frames."""
+
+    def __init__(self, whole: Frames, unwritten: np.ndarray, name: str) -> None:
+        super().__init__(whole)
+        self._unwritten, self._name = unwritten, name
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        raise InputError(f"a frame of {self._name} was never written")
-
-    def close(self) -> None:
-        """Nothing is held open."""
+        if self._unwritten[index]:
+            raise InputError(f"frame {index} of {self._name} was never written")
+        self._whole.read(index, rows, out)
 
 
 class _Dataset:
     """Read at plain offsets if it can be, or else by chunks, or else through the library."""
 
-    def __init__(self, data: h5py.Dataset, axes: Axes, files: list[Path]) -> None:
+    def __init__(self, data: h5py.Dataset, axes: Axes) -> None:
+        confirm_sources(data)
         self._path, self._name = Path(data.file.filename).absolute(), data.name
-        self._label = presence.named(data)
         self._axes, self._stored, self._is_image = axes, data.dtype, data.ndim == 2
         self.shape, self.dtype = _shape(data, axes), data.dtype.newbyteorder("=")
         table = chunk_table(data) if data.chunks else None
-        if table is None:
-            absent = presence.unwritten(data, axes[0], files)
-        else:
-            absent = presence.missing_chunks(data, table, axes[0])
-        self.unwritten = np.array([absent.any()]) if self._is_image else absent
 
         # The library converts odd types, such as 12 bits held in 16.
         raw = data.id.get_type() == h5py.h5t.py_create(data.dtype) and not data.file.userblock_size
@@ -170,15 +152,13 @@ class _Dataset:
         if self._offsets is None and unit[0] > 1:
             self._blocks = Blocks(self._load, self.shape, self.dtype, unit)
             if filtered and unit[0] > 4 * self._blocks.depth < self.shape[0]:
-                log.warning("%s is slow to read: each chunk spans %d frames", self._label, unit[0])
+                log.warning("%s is slow to read: each chunk spans %d frames", label(data), unit[0])
         self.encoded = filtered or data.is_virtual or axes != IN_ORDER
         self.buffer_bytes = self._blocks.buffer_bytes if self._blocks else 0
         self._lock = threading.Lock()
         self._file: h5py.File | None = None
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        if self.unwritten[index]:
-            raise InputError(f"frame {index} of {self._label} was never written")
         if self._offsets is not None:
             first_row = rows.indices(self.shape[1])[0]
             read_rows(self._path, int(self._offsets[index]), self._stored, first_row, out)

@@ -9,9 +9,8 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.hdf5.files import require, text, unit_of
+from gbc_cli.io.projections.hdf5.files import label, require, text, unit_of
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset
-from gbc_cli.io.projections.hdf5.presence import named
 from gbc_cli.io.projections.series import named_as
 from gbc_cli.io.projections.stated import AmbiguousMetadata
 from gbc_cli.text.units import MILLIMETRES, unit_factor
@@ -82,7 +81,7 @@ def _spacing(
         gaps = np.diff(scale[()].astype(float)) * factor
         if gaps.size and not np.ptp(gaps) < 0.01 * abs(gaps.mean()):
             return AmbiguousMetadata(
-                f"the axis {named(scale)} is not evenly spaced; resample the volume"
+                f"the axis {label(scale)} is not evenly spaced; resample the volume"
             )
         steps.append(float(gaps.mean()) if gaps.size else 0.0)
     # An axis of one voxel has no step of its own.
