@@ -46,15 +46,15 @@ class Projections(Section):
     sinograms: bool = False
     """Each stored image is one detector row of every view."""
     length_unit: Literal["m", "cm", "mm", "um", "nm"] | None = None
-    """Of the lengths that an HDF5 file states without a unit."""
+    """The unit of the lengths that an HDF5 file states without a unit."""
     angle_unit: Literal["deg", "rad"] | None = None
-    """The same for its angles. By default degrees."""
+    """The unit of the angles that an HDF5 file states without one. By default degrees."""
     flip_rows: bool | None = None
     """The stored image is upside down, compared with the one that the geometry describes."""
     flip_columns: bool | None = None
     """The stored image is mirrored left to right. Both default to what the file states."""
     transpose: bool = False
-    """After those flips, rows and columns are exchanged."""
+    """After `flip_rows` and `flip_columns`, rows and columns are exchanged."""
     crop: Crop = Crop()
     """The part of each stored image to use."""
     binning: int = Field(1, ge=1, le=64)

@@ -15,14 +15,17 @@ class Frames(Protocol):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Frames, rows, columns."""
+        """The number of frames, and the rows and columns of each."""
 
     @property
     def dtype(self) -> np.dtype:
-        """As stored, but in this machine's byte order."""
+        """The type of the pixels, as stored but in this machine's byte order."""
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        """Fill `out`, a C-contiguous array of any numeric type, with those rows of a frame."""
+        """Fill `out` with consecutive rows of one frame, in the units in which they are stored.
+
+        `out` is a C-contiguous array [row, column] of any numeric type, as wide as the frame.
+        """
 
     def close(self) -> None:
         """Release files and buffers. Reading may go on afterwards."""
@@ -34,12 +37,12 @@ def is_encoded(frames: Frames) -> bool:
 
 
 def buffer_bytes(frames: Frames) -> int:
-    """The memory that is held between reads."""
+    """The memory that a stack holds between reads, in bytes."""
     return getattr(frames, "buffer_bytes", 0)
 
 
 def pixels(frames: Frames, index: int, rows: slice = slice(None)) -> np.ndarray:
-    """Those rows of a frame, in a new array of the stack's own type."""
+    """Read some rows of a frame into a new array [row, column] of the stack's own type."""
     out = np.empty((len(range(frames.shape[1])[rows]), frames.shape[2]), frames.dtype)
     frames.read(int(index), rows, out)
     return out
@@ -82,7 +85,7 @@ class Selection(Derived):
 
 
 class Converted(Derived):
-    """A stack with other values. `convert` takes the stored pixels, and which rows they are."""
+    """A stack with other values. `convert` maps the stored pixels [row, column] to them."""
 
     def __init__(
         self, whole: Frames, dtype: type, convert: Callable[[np.ndarray, slice], np.ndarray]
@@ -94,14 +97,18 @@ class Converted(Derived):
         out[...] = self._convert(pixels(self._whole, index, rows), rows)
 
 
-def rescaled(frames: Frames, scale: float, offset: float) -> Frames:
+def rescale(frames: Frames, scale: float, offset: float) -> Frames:
+    """Wrap a stack so that it gives scale × stored + offset, as float32."""
     if (scale, offset) == (1, 0):
         return frames
     return Converted(frames, np.float32, lambda stored, _: stored * float(scale) + float(offset))
 
 
 class Joined:
-    """Frame i is frame `places[i, 1]` of part `places[i, 0]`. Only the latest parts stay open."""
+    """A stack made of the frames of others, of which only the latest stay open.
+
+    Frame i is frame `places[i, 1]` of part `places[i, 0]`.
+    """
 
     _KEPT_OPEN = 2
 

@@ -13,9 +13,16 @@ from gbc_cli.text.units import format_bytes
 LARGEST_FILE = 2**28
 _ROOT = "RTKThreeDCircularGeometry"
 _PARAMETERS = (
-    *("SourceToIsocenterDistance", "SourceToDetectorDistance", "RadiusCylindricalDetector"),
-    *("GantryAngle", "OutOfPlaneAngle", "InPlaneAngle"),
-    *("SourceOffsetX", "SourceOffsetY", "ProjectionOffsetX", "ProjectionOffsetY"),
+    "SourceToIsocenterDistance",
+    "SourceToDetectorDistance",
+    "RadiusCylindricalDetector",
+    "GantryAngle",
+    "OutOfPlaneAngle",
+    "InPlaneAngle",
+    "SourceOffsetX",
+    "SourceOffsetY",
+    "ProjectionOffsetX",
+    "ProjectionOffsetY",
 )
 _MOST_PROJECTIONS = 1_000_000
 _DEEPEST = 8
@@ -25,7 +32,7 @@ _TO_OUR_AXES = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
 def read_rtk(path: Path, *, cropped: bool = False) -> np.ndarray:
-    """For each view: the source, the detector's origin, and its two unit axes; (views, 12).
+    """Read [view, 12] in mm: the source, the detector's origin, and its two unit axes.
 
     A collimated beam is refused unless the frames are `cropped`.
     """
@@ -46,7 +53,9 @@ def read_rtk(path: Path, *, cropped: bool = False) -> np.ndarray:
             f"{path} describes a parallel beam (no SourceToDetectorDistance), which this "
             "cone-beam method cannot reconstruct; filtered backprojection (FBP) would serve"
         )
-    turn = _TO_OUR_AXES @ _about(1, gantry) @ _about(0, out_of_plane) @ _about(2, in_plane)
+    turn = (
+        _TO_OUR_AXES @ _rotations(1, gantry) @ _rotations(0, out_of_plane) @ _rotations(2, in_plane)
+    )
     source = np.matvec(turn, np.column_stack([*offsets[:2], to_axis]))
     origin = np.matvec(turn, np.column_stack([*offsets[2:], to_axis - to_detector]))
     rows = np.hstack([source, origin, turn[:, :, 0], turn[:, :, 1]])
@@ -55,7 +64,7 @@ def read_rtk(path: Path, *, cropped: bool = False) -> np.ndarray:
 
 
 def _check_matrices(path: Path, rows: np.ndarray, stated: np.ndarray) -> None:
-    """A matrix takes a point to where the source casts it on the detector. NaN is no matrix."""
+    """Refuse a <Matrix> that does not project as the parameters do. NaN is no matrix."""
     source, origin, u, v = np.hsplit(rows, 4)
     normal, ray = np.cross(u, v), origin - source
     depth = np.vecdot(ray, normal)[:, None]
@@ -74,7 +83,8 @@ def _check_matrices(path: Path, rows: np.ndarray, stated: np.ndarray) -> None:
         )
 
 
-def _about(axis: int, degrees: np.ndarray) -> np.ndarray:
+def _rotations(axis: int, degrees: np.ndarray) -> np.ndarray:
+    """The matrices [view, 3, 3] of right-handed rotations about an axis."""
     first, second = (axis + 1) % 3, (axis + 2) % 3
     turns = np.tile(np.eye(3), (len(degrees), 1, 1))
     turns[:, first, first] = turns[:, second, second] = np.cos(np.radians(degrees))
@@ -84,7 +94,7 @@ def _about(axis: int, degrees: np.ndarray) -> np.ndarray:
 
 
 class _Parser:
-    """Streams the file. A parameter under the root holds for each view that does not give it."""
+    """A streaming parser. A parameter under the root holds for each view that lacks it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -101,7 +111,7 @@ class _Parser:
         parser.buffer_text = True
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler = self._text.append
-        parser.EntityDeclHandler = self._entity
+        parser.EntityDeclHandler = self._refuse_entity
         try:
             if self._path.stat().st_size > LARGEST_FILE:
                 raise self._fault(f"is larger than the limit of {format_bytes(LARGEST_FILE)}")
@@ -137,13 +147,13 @@ class _Parser:
                 raise self._fault(f"has more than the limit of {_MOST_PROJECTIONS:,} projections")
         elif name in _PARAMETERS:
             scope = self._view if "Projection" in self._inside else self._shared
-            scope[name] = self._numbers(name, 1)[0]
+            scope[name] = self._parse_numbers(name, 1)[0]
         elif name == "Matrix":
-            self._matrix = self._numbers(name, 12)
-        elif name.startswith("Collimation") and abs(self._numbers(name, 1)[0]) < _WIDE_OPEN:
+            self._matrix = self._parse_numbers(name, 12)
+        elif name.startswith("Collimation") and abs(self._parse_numbers(name, 1)[0]) < _WIDE_OPEN:
             self.collimated = name
 
-    def _numbers(self, name: str, count: int) -> list[float]:
+    def _parse_numbers(self, name: str, count: int) -> list[float]:
         text = "".join(self._text).strip()
         try:
             values = [float(word) for word in text.split()]
@@ -155,7 +165,7 @@ class _Parser:
             raise self._fault(f"gives {name} as {text[:40]!r}, which is not {expected}")
         return values
 
-    def _entity(self, *_: object) -> None:
+    def _refuse_entity(self, *_: object) -> None:
         raise self._fault("declares an XML entity, which could expand without bound")
 
     def _fault(self, what: str) -> InputError:

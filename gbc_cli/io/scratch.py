@@ -20,12 +20,12 @@ _IN_MEMORY = ("tmpfs", "ramfs")  # files there would count against compute.memor
 
 
 def cache_decoded(frames: Frames) -> Frames:
-    """The same frames, which are quick to read a second time."""
-    return _Kept(frames) if is_encoded(frames) and hasattr(os, "preadv") else frames
+    """Wrap a stack so that its frames are quick to read a second time."""
+    return _CachedFrames(frames) if is_encoded(frames) and hasattr(os, "preadv") else frames
 
 
-class _Kept(Derived):
-    """A frame that finds no room is simply decoded again."""
+class _CachedFrames(Derived):
+    """A stack whose frames are cached on disk. One that finds no room is decoded again."""
 
     def __init__(self, frames: Frames) -> None:
         super().__init__(frames)
@@ -52,7 +52,7 @@ class _Kept(Derived):
             return
         frame = pixels(self._whole, index)
         out[...] = frame[rows]
-        self._full = not self._keep(index, frame)
+        self._full = not self._store(index, frame)
 
     def close(self) -> None:
         super().close()
@@ -60,10 +60,11 @@ class _Kept(Derived):
             self._file.close()
         self._file, self._offsets, self._end, self._full = None, {}, 0, False
 
-    def _keep(self, index: int, frame: np.ndarray) -> bool:
+    def _store(self, index: int, frame: np.ndarray) -> bool:
+        """Append a frame to the scratch file, and say whether there was room."""
         with suppress(OSError):
             with self._lock:
-                file = self._file = self._file or _scratch_file()
+                file = self._file = self._file or _open_scratch_file()
                 offset, self._end = self._end, self._end + self._frame_bytes
             # Asked each time, since other ranks may be filling the same disk.
             free = shutil.disk_usage(tempfile.gettempdir()).free
@@ -74,8 +75,8 @@ class _Kept(Derived):
         return False
 
 
-def _scratch_file() -> FileIO | None:
-    """It has no name, so it is gone however the process ends."""
+def _open_scratch_file() -> FileIO | None:
+    """Open a file with no name, which is gone however the process ends; None in tmpfs."""
     folder = Path(tempfile.gettempdir()).resolve()
     mounts = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
     kind = next((mounts[each] for each in (folder, *folder.parents) if each in mounts), None)

@@ -1,4 +1,4 @@
-"""The projections, flats and darks that a config names, gathered into one recording."""
+"""The projections, flats and darks that a config names, gathered into one raw dataset."""
 
 import logging
 from dataclasses import replace
@@ -12,163 +12,170 @@ from gbc_cli.io.frames import Converted, Frames, pixels
 from gbc_cli.io.projections.blocks import FromSinograms
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.formats import open_raw_dataset
-from gbc_cli.scan.wrapping import unwrapped
+from gbc_cli.scan.wrapping import unwrap_counts
 
 log = logging.getLogger(__name__)
 
 _REFERENCES = ("flats", "flats_after", "darks")
-_LOOKED_AT = 9  # frames, to check a monitor
+_SAMPLED_FRAMES = 9  # to check a monitor
 
 
 def gathered(settings: Projections) -> RawDataset:
+    """Open the projections, and give them the flats and darks that the config names."""
     if settings.path is None:
         raise InputError("projections.path is not set; give a file, a folder or a glob")
-    given = {key: _open(key, path) for key in _REFERENCES if (path := getattr(settings, key))}
+    given = {
+        key: _open_reference(key, path) for key in _REFERENCES if (path := getattr(settings, key))
+    }
     elsewhere = {file for reference in given.values() for file in reference.files}
-    recording = open_raw_dataset(settings.path, settings, without=elsewhere)
-    if not recording.has_views:
+    raw = open_raw_dataset(settings.path, settings, without=elsewhere)
+    if not raw.has_views:
         raise InputError(f"projections.path: {settings.path} holds only flats or darks")
     for key, reference in given.items():
-        if getattr(settings, key).is_dir() and set(reference.files) == set(recording.files):
+        if getattr(settings, key).is_dir() and set(reference.files) == set(raw.files):
             raise InputError(
                 f"projections.{key}: no series in that folder is named as the {key}, which leaves "
                 "the projections themselves; choose the files with a glob"
             )
     if settings.sinograms:
-        recording = _from_sinograms(recording)
-    recording = _with_references(recording, settings, given)
+        raw = _transpose_sinograms(raw)
+    raw = _add_references(raw, settings, given)
 
-    stacks = [recording.frames, recording.flats, recording.flats_after, recording.darks]
-    values = settings.values or recording.values or "counts"
-    if _is_inverted(recording, settings, values == "line_integrals"):
-        top = np.iinfo(recording.frames.dtype).max
-        recording = replace(recording, missing=recording.missing and top - recording.missing)
+    stacks = [raw.frames, raw.flats, raw.flats_after, raw.darks]
+    values = settings.values or raw.values or "counts"
+    if _is_inverted(raw, settings, values == "line_integrals"):
+        top = np.iinfo(raw.frames.dtype).max
+        raw = replace(raw, missing=raw.missing and top - raw.missing)
         stacks = [s and Converted(s, s.dtype.type, lambda stored, _: top - stored) for s in stacks]
-    frames, flats, flats_after, darks = unwrapped(*stacks) if values == "counts" else stacks
+    frames, flats, flats_after, darks = unwrap_counts(*stacks) if values == "counts" else stacks
     assert frames
-    recording = replace(recording, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
-    return _believed(recording) if values == "counts" else recording
+    raw = replace(raw, frames=frames, flats=flats, flats_after=flats_after, darks=darks)
+    return _drop_placeholders(raw) if values == "counts" else raw
 
 
-def masked(recording: RawDataset) -> Frames:
-    """With NaN for the bad and the missing pixels, which are then repaired like any other."""
-    mask, missing = recording.mask, recording.missing
+def masked(raw: RawDataset) -> Frames:
+    """Give the frames with NaN for bad and missing pixels, which are repaired like any other."""
+    mask, missing = raw.mask, raw.missing
     if mask is None and missing is None:
-        return recording.frames
+        return raw.frames
 
     def convert(stored: np.ndarray, rows: slice) -> np.ndarray:
         bad = False if missing is None else np.isclose(stored, missing, rtol=1e-6, atol=0)
         return np.where(bad if mask is None else bad | mask[rows], np.nan, stored)
 
-    return Converted(recording.frames, np.float32, convert)
+    return Converted(raw.frames, np.float32, convert)
 
 
-def relative_exposure(recording: RawDataset) -> np.ndarray | None:
-    """Each projection's over that of its flats, or over the usual one if theirs is unknown."""
-    count, ratio = recording.frames.shape[0], np.ones(recording.frames.shape[0])
-    for stated in (recording.seconds, recording.beam):
-        if not np.any(stated.get("frames", np.zeros(0)) > 0):
+def relative_exposure(raw: RawDataset) -> np.ndarray | None:
+    """Compute each projection's exposure over its flats', or over the median if they have none.
+
+    The result is None if all are the same.
+    """
+    count, ratio = raw.frames.shape[0], np.ones(raw.frames.shape[0])
+    for logged in (raw.seconds, raw.beam):
+        if not np.any(logged.get("frames", np.zeros(0)) > 0):
             continue
         # A frame without a beam is found to be blank, and left out.
-        own = np.where(stated["frames"] > 0, stated["frames"], np.nan)
-        sets = [stated[key] for key in _REFERENCES[:2] if key in stated and getattr(recording, key)]
+        own = np.where(logged["frames"] > 0, logged["frames"], np.nan)
+        sets = [logged[key] for key in _REFERENCES[:2] if key in logged and getattr(raw, key)]
         times = [0, count - 1][: len(sets)]
-        if sets and recording.flat_times is not None:
-            times = np.unique(recording.flat_times).tolist()
-            sets = [sets[0][recording.flat_times == time] for time in times]
+        if sets and raw.flat_times is not None:
+            times = np.unique(raw.flat_times).tolist()
+            sets = [sets[0][raw.flat_times == time] for time in times]
         lit = [(t, np.mean(s[s > 0])) for t, s in zip(times, sets, strict=True) if (s > 0).any()]
         flats = np.interp(np.arange(count), *np.transpose(lit)) if lit else np.nanmedian(own)
         ratio *= np.nan_to_num(own / flats, nan=1)
     return ratio if np.abs(ratio - 1).max() > 1e-3 else None
 
 
-def _believed(recording: RawDataset) -> RawDataset:
-    """Without a monitor or a saturation that the counts contradict, as a placeholder does."""
-    frames, name = recording.frames, recording.files[0]
-    written = recording.written(np.arange(frames.shape[0]))
-    if recording.saturation and written.size:
+def _drop_placeholders(raw: RawDataset) -> RawDataset:
+    """Drop a monitor or a saturation that the counts contradict, as a placeholder does."""
+    frames, name = raw.frames, raw.files[0]
+    written = raw.written(np.arange(frames.shape[0]))
+    if raw.saturation and written.size:
         typical = np.nanmedian(pixels(frames, written[len(written) // 2]))
-        if typical > 1.5 * recording.saturation:
+        if typical > 1.5 * raw.saturation:
             log.warning("the saturation_value in %s is far below its counts, and is not used", name)
-            recording = replace(recording, saturation=None)
-    if recording.beam and not _follows_monitor(recording, written):
+            raw = replace(raw, saturation=None)
+    if raw.beam and not _follows_monitor(raw, written):
         log.warning("the counts in %s do not follow its monitor, which is not used", name)
-        recording = replace(recording, beam={})
-    return recording
+        raw = replace(raw, beam={})
+    return raw
 
 
-def _follows_monitor(recording: RawDataset, written: np.ndarray) -> bool:
-    """Unless it makes the brightest parts of some frames far less alike than they were."""
-    beam = recording.beam["frames"]
+def _follows_monitor(raw: RawDataset, written: np.ndarray) -> bool:
+    """Whether dividing by the monitor leaves the brightest parts of frames about as alike."""
+    beam = raw.beam["frames"]
     lit = written[beam[written] > 0]
-    if lit.size < _LOOKED_AT or np.ptp(beam[lit]) < 2e-3 * beam[lit].max():
+    if lit.size < _SAMPLED_FRAMES or np.ptp(beam[lit]) < 2e-3 * beam[lit].max():
         return True
-    picks = lit[np.argsort(beam[lit])[np.linspace(0, lit.size - 1, _LOOKED_AT).astype(int)]]
-    dark = np.nanmedian(pixels(recording.darks, 0)) if recording.darks else recording.dark_level
-    levels = np.array([np.nanquantile(pixels(recording.frames, n), 0.9) for n in picks]) - dark
+    picks = lit[np.argsort(beam[lit])[np.linspace(0, lit.size - 1, _SAMPLED_FRAMES).astype(int)]]
+    dark = np.nanmedian(pixels(raw.darks, 0)) if raw.darks else raw.dark_level
+    levels = np.array([np.nanquantile(pixels(raw.frames, n), 0.9) for n in picks]) - dark
     with np.errstate(all="ignore"):
-        levels = np.log(levels / recording.seconds.get("frames", np.ones(len(beam)))[picks])
+        levels = np.log(levels / raw.seconds.get("frames", np.ones(len(beam)))[picks])
         return not np.std(levels - np.log(beam[picks])) > 2 * np.std(levels) + 1e-3
 
 
-def _open(key: str, path: Path) -> RawDataset:
+def _open_reference(key: str, path: Path) -> RawDataset:
     try:
         return open_raw_dataset(path, role=key)
     except InputError as error:
         raise InputError(f"projections.{key}: {error}") from error
 
 
-def _from_sinograms(recording: RawDataset) -> RawDataset:
-    frames = FromSinograms(recording.frames)
-    if recording.order.gap or (recording.unwritten is not None and recording.unwritten.any()):
-        raise InputError(recording.order.gap or f"{recording.files[0]} was not written in full")
-    return replace(recording, frames=frames, unwritten=None)
+def _transpose_sinograms(raw: RawDataset) -> RawDataset:
+    frames = FromSinograms(raw.frames)
+    if raw.order.gap or (raw.unwritten is not None and raw.unwritten.any()):
+        raise InputError(raw.order.gap or f"{raw.files[0]} was not written in full")
+    return replace(raw, frames=frames, unwritten=None)
 
 
-def _with_references(
-    recording: RawDataset, settings: Projections, given: dict[str, RawDataset]
+def _add_references(
+    raw: RawDataset, settings: Projections, given: dict[str, RawDataset]
 ) -> RawDataset:
-    """The config's take the place of the file's."""
+    """Add the flats and darks in other files. The config's take the place of the file's."""
     if settings.flats or settings.open_beam:
-        recording = replace(
-            recording,
+        raw = replace(
+            raw,
             flats=None,
             flats_after=None,
             flat_times=None,
             open_beam=settings.open_beam,
-            beside={key: path for key, path in recording.beside.items() if key == "darks"},
+            beside={key: path for key, path in raw.beside.items() if key == "darks"},
         )
-    beside = {key: _open(key, path) for key, path in recording.beside.items() if key not in given}
+    beside = {
+        key: _open_reference(key, path) for key, path in raw.beside.items() if key not in given
+    }
     for key, source in (beside | given).items():
-        recording = _borrowing(recording, key, source)
-    if not (recording.darks or recording.dark_level) and (lender := given.get("flats")):
-        recording = _borrowing(recording, "darks", lender) if lender.darks else recording
-    dark, lit = (recording.seconds.get(key, np.zeros(0)) for key in ("darks", "frames"))
+        raw = _borrow_reference(raw, key, source)
+    if not (raw.darks or raw.dark_level) and "flats" in given and given["flats"].darks:
+        raw = _borrow_reference(raw, "darks", given["flats"])
+    dark, lit = (raw.seconds.get(key, np.zeros(0)) for key in ("darks", "frames"))
     dark, lit = dark[dark > 0], lit[lit > 0]  # 0 stands for a time that was not logged
     if dark.size and lit.size and abs(np.median(dark) - np.median(lit)) > 0.1 * np.median(lit):
         log.warning(
             "the darks were exposed for %.3g s and the projections for %.3g s, so the dark current "
             "is not wholly removed",
-            *(np.median(dark), np.median(lit)),
+            np.median(dark),
+            np.median(lit),
         )
-    return recording
+    return raw
 
 
-def _borrowing(recording: RawDataset, key: str, source: RawDataset) -> RawDataset:
-    """Another scan lends its flats or darks, and not its projections."""
+def _borrow_reference(raw: RawDataset, key: str, source: RawDataset) -> RawDataset:
+    """Take flats or darks from another file. A scan lends its own, and not its projections."""
     kinds = ["darks"] if key == "darks" else [key, "flats"]
     part = next((kind for kind in kinds if getattr(source, kind)), "frames")
     if part == "frames" and (source.flats or not source.has_views):
         raise InputError(f"projections.{key}: {source.files[0]} marks no frames as {kinds[-1]}")
-    frames, shape = getattr(source, part), recording.frames.shape[1:]
+    frames, shape = getattr(source, part), raw.frames.shape[1:]
     if frames.shape[1:] != shape:
         raise InputError(
             f"the frames of projections.{key} are {frames.shape[1]} × {frames.shape[2]} "
             f"pixels, but the projections are {shape[0]} × {shape[1]}"
         )
-    ours, theirs = (
-        (each.geometry.flip_rows, each.geometry.flip_columns) for each in (recording, source)
-    )
+    ours, theirs = ((each.geometry.flip_rows, each.geometry.flip_columns) for each in (raw, source))
     if any(theirs) and theirs != ours:
         log.warning(
             "projections.%s states another orientation than the projections; their pixels are "
@@ -176,25 +183,28 @@ def _borrowing(recording: RawDataset, key: str, source: RawDataset) -> RawDatase
             key,
         )
     seconds, beam = (
-        {name: values for name, values in stated.items() if name != key}
-        for stated in (recording.seconds, recording.beam)
+        {name: values for name, values in logged.items() if name != key}
+        for logged in (raw.seconds, raw.beam)
     )
     if part in source.seconds:
         seconds[key] = source.seconds[part]
     if key == "darks":
-        recording = replace(recording, dark_level=0.0)
-    elif recording.flat_times is not None:  # the file's flats now count as one set
-        recording = replace(recording, flat_times=None)
-    files = (*recording.files, *source.files)
-    return replace(recording, **{key: frames}, files=files, seconds=seconds, beam=beam)
+        raw = replace(raw, dark_level=0.0)
+    elif raw.flat_times is not None:  # the file's flats now count as one set
+        raw = replace(raw, flat_times=None)
+    files = (*raw.files, *source.files)
+    return replace(raw, **{key: frames}, files=files, seconds=seconds, beam=beam)
 
 
-def _is_inverted(recording: RawDataset, settings: Projections, air_is_lowest: bool) -> bool:
-    """Many detectors mark their plain counts as white at zero, only to show them as on film."""
-    frames = recording.frames
+def _is_inverted(raw: RawDataset, settings: Projections, air_is_lowest: bool) -> bool:
+    """Whether the frames are negatives.
+
+    Many detectors mark their plain counts as white at zero, only to show them as on film.
+    """
+    frames = raw.frames
     if settings.invert and frames.dtype.kind != "u":
         raise InputError(f"projections.invert needs unsigned integers, not {frames.dtype}")
-    if settings.invert is None and recording.white_is_zero:
+    if settings.invert is None and raw.white_is_zero:
         image = pixels(frames, frames.shape[0] // 2)
         rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
         if (rim.mean() - image.mean()) * (1 if air_is_lowest else -1) > 0:

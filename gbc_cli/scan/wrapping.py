@@ -9,11 +9,11 @@ from gbc_cli.io.frames import Converted, Frames, pixels
 
 log = logging.getLogger(__name__)
 
-_LOOKED_AT = 3  # frames of each stack
+_SAMPLED_FRAMES = 3  # of each stack
 
 
-def unwrapped(*stacks: Frames | None) -> list[Frames | None]:
-    """A scan's stacks of counts, read as unsigned if they were stored as signed by mistake."""
+def unwrap_counts(*stacks: Frames | None) -> list[Frames | None]:
+    """Read a scan's stacks of counts as unsigned, if they were stored as signed by mistake."""
     signed = [
         each for each in stacks if each and each.dtype.kind == "i" and each.dtype.itemsize < 4
     ]
@@ -23,11 +23,11 @@ def unwrapped(*stacks: Frames | None) -> list[Frames | None]:
         "the counts are stored as signed integers, and the brightest have wrapped around to "
         "negative values; they are read as unsigned"
     )
-    return [_unsigned(each) if each and each in signed else each for each in stacks]
+    return [_view_unsigned(each) if each and each in signed else each for each in stacks]
 
 
 def refuse_overflow(counts: np.ndarray, dtype: np.dtype, name: str) -> None:
-    """Where an image passes through the top of its range, neighbours are a whole range apart."""
+    """Refuse an image [row, column] that overflowed: neighbours are then a whole range apart."""
     if dtype.kind not in "iu" or dtype.itemsize != 2:
         return
     low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
@@ -44,8 +44,8 @@ def refuse_overflow(counts: np.ndarray, dtype: np.dtype, name: str) -> None:
 
 
 def _has_wrapped(frames: Frames) -> bool:
-    """True counts go only a little below zero, and a bad pixel's mark is a single value."""
-    for index in np.unique(np.linspace(0, frames.shape[0] - 1, _LOOKED_AT).astype(int)):
+    """Whether many counts are far below zero. A bad pixel's mark is a single value."""
+    for index in np.unique(np.linspace(0, frames.shape[0] - 1, _SAMPLED_FRAMES).astype(int)):
         image = pixels(frames, index)
         far_below = image[image < np.iinfo(image.dtype).min // 8]
         marks = far_below == np.iinfo(image.dtype).min
@@ -54,6 +54,6 @@ def _has_wrapped(frames: Frames) -> bool:
     return False
 
 
-def _unsigned(frames: Frames) -> Frames:
+def _view_unsigned(frames: Frames) -> Frames:
     kind = np.dtype(f"u{frames.dtype.itemsize}").type
     return Converted(frames, kind, lambda stored, _: stored.view(kind))

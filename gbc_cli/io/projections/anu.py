@@ -11,7 +11,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Converted, Frames, Joined
 from gbc_cli.io.projections.common import reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.hdf5.files import open_file, text
+from gbc_cli.io.projections.hdf5.files import open_file, to_text
 from gbc_cli.io.projections.hdf5.frames import open_dataset
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
@@ -22,6 +22,7 @@ _VARIABLES = {"proju16": None, "projf32": None, "tomo_float": 1e30, "tomo": 6553
 
 
 def open_anu(files: Sequence[Path], dataset: str | None) -> RawDataset:
+    """Open blocks of frames, which must follow each other with none missing."""
     blocks: list[RawDataset] = []
     count, total, spacing = 0, 0, None
     for path in files:
@@ -34,7 +35,7 @@ def open_anu(files: Sequence[Path], dataset: str | None) -> RawDataset:
             blocks.append(open_dataset(file, name))
             start = int(np.ravel(file.attrs.get("zdim_range", count))[0])
             total = max(total, int(np.ravel(file.attrs.get("zdim_total", 0))[0]))
-            spacing = spacing or _spacing(file)
+            spacing = spacing or _read_spacing(file)
             if not count and name == "tomo" and "intensity_f2i_offset_scale" in file.attrs:
                 log.warning(
                     "%s is read as its stored integers, since the formula of "
@@ -63,7 +64,8 @@ def open_anu(files: Sequence[Path], dataset: str | None) -> RawDataset:
     return RawDataset(frames, tuple(files), unwritten=unwritten, spacing=spacing)
 
 
-def _spacing(file: h5py.File) -> tuple[float, ...] | None:
+def _read_spacing(file: h5py.File) -> tuple[float, ...] | None:
+    """Read a volume's voxel size along z, y and x, in millimetres."""
     sizes = np.ravel(file.attrs.get("voxel_size_xyz", ()))[::-1].astype(float)
-    factor = unit_factor(text(file.attrs.get("voxel_unit")), MILLIMETRES)
+    factor = unit_factor(to_text(file.attrs.get("voxel_unit")), MILLIMETRES)
     return tuple(sizes * factor) if factor and len(sizes) == 3 and sizes.min() > 0 else None

@@ -1,5 +1,6 @@
 """Frames that can only be read several at a time: from shared chunks, or from sinograms."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -12,14 +13,15 @@ from gbc_cli.system import machine
 BUFFER_BYTES = 128 * 2**20
 _BANDS = 16  # a block is loaded in up to this many pieces, which threads share out
 
-Load = Callable[[slice, slice], np.ndarray]  # some frames, and some rows of each
+Load = Callable[[slice, slice], np.ndarray]  # loads those frames and rows: [frame, row, column]
 
 
-class Blocks:
-    """Each band of a block of frames is loaded once, by the first thread to want it.
+class BlockReader:
+    """A reader of frames that are stored together, which holds the latest blocks in memory.
 
-    A thread that would have to wait for another loads the same band of a later block instead.
-    `unit` is how many frames and rows are stored together.
+    `unit` is how many frames and rows are stored together. Each band of a block is loaded once,
+    by the first thread to want it. A thread that would have to wait for another loads the same
+    band of a later block instead.
     """
 
     def __init__(
@@ -29,23 +31,24 @@ class Blocks:
         frame_bytes = rows * columns * dtype.itemsize
         self._load, self._rows = load, rows
         self.depth = min(unit[0], count, max(BUFFER_BYTES // 2 // frame_bytes, 1))
-        self._band = unit[1] * -(-rows // (_BANDS * unit[1]))
-        self._count = -(-count // self.depth)
+        self._band_rows = unit[1] * math.ceil(rows / (_BANDS * unit[1]))
+        self._block_count = math.ceil(count / self.depth)
         fitting = BUFFER_BYTES // (self.depth * frame_bytes)
-        self._kept = min(max(fitting, 2), machine.allowed_cores() + 2, self._count)
-        self.buffer_bytes = self._kept * self.depth * frame_bytes
+        self._blocks_kept = min(max(fitting, 2), machine.allowed_cores() + 2, self._block_count)
+        self.buffer_bytes = self._blocks_kept * self.depth * frame_bytes
         self._lock = threading.Lock()
         self._bands: dict[tuple[int, int], Future[np.ndarray]] = {}
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
         start, stop, _ = rows.indices(self._rows)
         block, within = divmod(index, self.depth)
-        tops = range(start - start % self._band, stop, self._band)
-        for top, band in [(top, self._claim(block, top)) for top in tops]:
-            for later in range(block + 1, min(block + self._kept - 1, self._count)):
+        tops = range(start - start % self._band_rows, stop, self._band_rows)
+        bands = [self._claim(block, top) for top in tops]
+        for top, band in zip(tops, bands, strict=True):
+            for later in range(block + 1, min(block + self._blocks_kept - 1, self._block_count)):
                 if not band.done():
                     self._claim(later, top)
-            low, high = max(top, start), min(top + self._band, stop)
+            low, high = max(top, start), min(top + self._band_rows, stop)
             out[low - start : high - start] = band.result()[within, low - top : high - top]
 
     def clear(self) -> None:
@@ -53,16 +56,16 @@ class Blocks:
             self._bands.clear()
 
     def _claim(self, block: int, top: int) -> "Future[np.ndarray]":
-        """A band, loaded unless another thread is still at it."""
+        """Load a band, unless another thread has begun to."""
         with self._lock:
             if band := self._bands.get((block, top)):
                 return band
             band = self._bands[block, top] = Future()
-            if len(self._bands) > self._kept * -(-self._rows // self._band):
+            if len(self._bands) > self._blocks_kept * math.ceil(self._rows / self._band_rows):
                 del self._bands[next(iter(self._bands))]
         frames = slice(block * self.depth, (block + 1) * self.depth)
         try:
-            band.set_result(self._load(frames, slice(top, top + self._band)))
+            band.set_result(self._load(frames, slice(top, top + self._band_rows)))
         except BaseException as error:
             band.set_exception(error)  # for whoever needs this band
             if not isinstance(error, Exception):
@@ -77,7 +80,7 @@ class FromSinograms(Derived):
         super().__init__(sinograms)
         rows, views, columns = sinograms.shape
         self.shape, self.encoded = (views, rows, columns), True
-        self._blocks = Blocks(self._load, self.shape, self.dtype, (views, 1))
+        self._blocks = BlockReader(self._load, self.shape, self.dtype, (views, 1))
         self.buffer_bytes = self._blocks.buffer_bytes + buffer_bytes(sinograms)
         self.read = self._blocks.read
 

@@ -15,7 +15,7 @@ MOST_PIXELS = 2**30
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Names the file in a failure. Given a damaged file, libraries raise errors of every kind."""
+    """Name the file in any failure. Given a damaged file, libraries raise errors of every kind."""
     try:
         yield
     except (GbcError, MemoryError):
@@ -26,6 +26,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def check_stack(name: object, shape: tuple[int, ...], dtype: np.dtype | None) -> None:
+    """Refuse a stack [frame, row, column] that is empty, absurdly large, or not of numbers."""
     count, rows, columns = shape
     size = f"{count} frames of {rows} × {columns} pixels"
     if dtype is None or dtype.kind not in "buif":
@@ -44,8 +45,8 @@ def check_length(path: Path, needed: int) -> None:
         raise InputError(f"{path} is truncated: it has {length:,} bytes and needs {needed:,}")
 
 
-def grey(pixels: np.ndarray, path: Path) -> np.ndarray:
-    """Of rows whose pixels may have three equal colours, and an opacity."""
+def to_grey(pixels: np.ndarray, path: Path) -> np.ndarray:
+    """Reduce pixels [row, column, channel] to grey values. Their colours must be equal."""
     if pixels.ndim == 2:
         return pixels
     first = pixels[..., 0]

@@ -1,4 +1,4 @@
-"""What the files of a scan hold and state, before the config has its say."""
+"""The frames and metadata in the files of a scan, before the config is applied."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,7 +17,7 @@ SIMULATION_FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class RawDataset:
-    """No file is held open until a frame is read."""
+    """The frames of a scan, with the metadata in their files. No file is open until one is read."""
 
     frames: Frames
     files: tuple[Path, ...]
@@ -49,21 +49,23 @@ class RawDataset:
     value_unit: str = ""
 
     def written(self, indices: np.ndarray) -> np.ndarray:
+        """Those of the indices whose frames the file holds."""
         return indices if self.unwritten is None else indices[~self.unwritten[indices]]
 
-    def taken(self, indices: np.ndarray) -> Selection | None:
+    def select(self, indices: np.ndarray) -> Selection | None:
+        """Select the frames with these indices; None if there are none."""
         return Selection(self.frames, indices) if indices.size else None
 
 
-def flat_sets(times: np.ndarray, views: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """Which flats are `flats_after`, and the times of all if some lie among the views."""
+def split_flats(times: np.ndarray, views: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Mark the flats that are `flats_after`; give the times of all if some lie among the views."""
     if np.any((times > 0) & (times < views - 1)) and np.ptp(times) > 0:
         return np.zeros(len(times), bool), times
     return times > times.min(initial=np.inf), None
 
 
 def simulated_values(path: Path, version: object, values: object) -> Values | None:
-    """What a scan from `gbc simulate` says that it holds."""
+    """What a scan from `gbc simulate` says that it holds. Another version is refused."""
     if version != SIMULATION_FORMAT:
         raise InputError(
             f"{path} has format version {version}, and this gbc reads version "

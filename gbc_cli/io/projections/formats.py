@@ -18,7 +18,7 @@ from gbc_cli.io.projections.hdf5.files import open_file
 from gbc_cli.io.projections.hdf5.plain import open_plain
 from gbc_cli.io.projections.metaimage import open_metaimage
 from gbc_cli.io.projections.nexus import open_nexus
-from gbc_cli.io.projections.series import Order, find_files, in_order, one_series
+from gbc_cli.io.projections.series import Order, find_files, one_series, sort_series
 
 _TIFF = (".tif", ".tiff")
 
@@ -30,7 +30,10 @@ def open_raw_dataset(
     without: Collection[Path] = (),
     role: str | None = None,
 ) -> RawDataset:
-    """`without` are files of a folder to leave out. Flats and darks have their key as `role`."""
+    """Open a file, a folder or a glob with the reader for its format.
+
+    `without` are files of a folder to leave out. Flats and darks have their key as `role`.
+    """
     settings = settings or Projections()
     with reading(path):
         files = find_files(path)
@@ -51,20 +54,20 @@ def open_raw_dataset(
             )
         reader = png.open_png if images is pngs else tiff.open_tiff
         images = one_series(path, images, role) if not role or path.is_dir() else images
-        images, order = (images, Order()) if role else in_order(path, images, settings.order_by)
+        images, order = (images, Order()) if role else sort_series(path, images, settings.order_by)
         return replace(reader(images), order=order)
 
 
 def open_stack(path: Path, dataset: str | None = None) -> RawDataset:
-    """For images that no table goes with, so that a gap among them is an error."""
-    recording = open_raw_dataset(path, Projections(dataset=dataset))
-    if recording.order.gap:
-        raise InputError(recording.order.gap)
-    return recording
+    """Open images that no table goes with, so that a gap among them is an error."""
+    raw = open_raw_dataset(path, Projections(dataset=dataset))
+    if raw.order.gap:
+        raise InputError(raw.order.gap)
+    return raw
 
 
 def open_frames(path: Path, dataset: str | None = None) -> Frames:
-    """The images in a file, a folder or a glob; of a known layout, the projections alone."""
+    """Open the images in a file, a folder or a glob; of a known layout, the projections alone."""
     return open_stack(path, dataset).frames
 
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import rescaled
+from gbc_cli.io.frames import rescale
 from gbc_cli.io.projections.common import check_length, check_stack, read_rows, reading
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.stated import (
@@ -100,9 +100,10 @@ class _Deflated(_Plain):
 
 
 def open_metaimage(path: Path) -> RawDataset:
+    """Open a MetaImage as frames, with what its header says of the detector or the voxels."""
     header, header_end = _read_header(path)
 
-    def listed(key: str, default: list[float]) -> list[float]:
+    def numbers(key: str, default: list[float]) -> list[float]:
         try:
             values = [float(word) for word in header[key].split()] if key in header else default
         except ValueError:
@@ -117,9 +118,9 @@ def open_metaimage(path: Path) -> RawDataset:
     if header.get("NDims") not in ("2", "3"):
         raise InputError(f"{path}: NDims must be 2 or 3")
     dimensions = int(header["NDims"])
-    columns, rows, count = (*map(int, listed("DimSize", [math.nan] * dimensions)), 1)[:3]
+    columns, rows, count = (*map(int, numbers("DimSize", [math.nan] * dimensions)), 1)[:3]
     code = _TYPES.get(header.get("ElementType", "").removeprefix("MET_"))
-    if not code or listed("ElementNumberOfChannels", [1]) != [1] or not is_set("BinaryData", "T"):
+    if not code or numbers("ElementNumberOfChannels", [1]) != [1] or not is_set("BinaryData", "T"):
         raise InputError(f"{path} does not hold one binary number a pixel; see its ElementType")
     stored = np.dtype((">" if is_set("BinaryDataByteOrderMSB") else "<") + code)
     shape = (count, rows, columns)
@@ -132,32 +133,32 @@ def open_metaimage(path: Path) -> RawDataset:
     compressed = is_set("CompressedData")
     with reading(data):
         if compressed:
-            size = max(int(listed("CompressedDataSize", [0])[0]), size // _BEST_DEFLATE_RATIO)
-        skip = int(listed("HeaderSize", [0])[0])
+            size = max(int(numbers("CompressedDataSize", [0])[0]), size // _BEST_DEFLATE_RATIO)
+        skip = int(numbers("HeaderSize", [0])[0])
         start = max(start, data.stat().st_size - size if skip == -1 else skip)
         check_length(data, start + size)
 
     # MetaIO falls back on the size of an element, and then on 1.
     key = "ElementSpacing" if "ElementSpacing" in header else "ElementSize"
-    spacing = np.array(listed(key, [1.0] * dimensions))
+    spacing = np.array(numbers(key, [1.0] * dimensions))
     if spacing[:2].min() <= 0:
         raise InputError(f"{path}: {key} must be positive")
     matrix = np.reshape(
-        listed("TransformMatrix", np.eye(dimensions).ravel().tolist()), (dimensions, -1)
+        numbers("TransformMatrix", np.eye(dimensions).ravel().tolist()), (dimensions, -1)
     )
-    origin = np.array(listed("Offset", [0.0] * dimensions))
+    origin = np.array(numbers("Offset", [0.0] * dimensions))
     unit = unit_factor(header.get("DistanceUnits", ""), MILLIMETRES) or 1.0
     scale, offset = (
-        listed(f"ElementToIntensityFunction{part}", [default])[0]
+        numbers(f"ElementToIntensityFunction{part}", [default])[0]
         for part, default in (("Slope", 1), ("Offset", 0))
     )
+    reader = _Deflated if compressed else _Plain
+    has_spacing = (spacing != 1).any() or not _is_identity(matrix)
     return RawDataset(
-        rescaled((_Deflated if compressed else _Plain)(data, start, shape, stored), scale, offset),
+        rescale(reader(data, start, shape, stored), scale, offset),
         (path, data),
-        geometry=_geometry(path, (columns, rows), spacing[:2], origin[:2], matrix, unit),
-        spacing=_voxel(path, spacing * unit, matrix)
-        if (spacing != 1).any() or not _is_identity(matrix)
-        else None,
+        geometry=_describe_detector(path, (columns, rows), spacing[:2], origin[:2], matrix, unit),
+        spacing=_voxel_steps(path, spacing * unit, matrix) if has_spacing else None,
     )
 
 
@@ -165,7 +166,7 @@ def _is_identity(matrix: np.ndarray) -> bool:
     return np.allclose(matrix, np.eye(len(matrix)), atol=1e-6)
 
 
-def _geometry(
+def _describe_detector(
     path: Path,
     size: tuple[int, int],
     spacing: np.ndarray,
@@ -173,7 +174,10 @@ def _geometry(
     matrix: np.ndarray,
     unit: float,
 ) -> StatedGeometry:
-    """All with x first. A spacing of 1 and an offset of 0 say that the writer knew neither."""
+    """Describe the detector. `size`, `spacing` and `origin` have x first.
+
+    A spacing of 1 and an offset of 0 say that the writer knew neither.
+    """
     pitch = (float(spacing[1] * unit), float(spacing[0] * unit))
     on_rtk: Pitch | AmbiguousMetadata = pitch
     if unit != 1 or np.abs(matrix[:2, 2:]).max(initial=0) > 1e-6:
@@ -195,9 +199,10 @@ def _geometry(
     )
 
 
-def _voxel(
+def _voxel_steps(
     path: Path, spacing: np.ndarray, matrix: np.ndarray
 ) -> tuple[float, ...] | AmbiguousMetadata:
+    """The step along z, y and x of a volume, negative where an axis is reversed."""
     if not _is_identity(np.abs(matrix)):
         return AmbiguousMetadata(
             f"{path} has a TransformMatrix that turns its axes; resample it upright"
@@ -207,6 +212,7 @@ def _voxel(
 
 
 def _read_header(path: Path) -> tuple[dict[str, str], int]:
+    """Read the header's keys, and the offset in bytes at which it ends."""
     header, end = {}, 0
     with reading(path), path.open("rb") as file:
         while line := file.readline(LONGEST_HEADER - end):

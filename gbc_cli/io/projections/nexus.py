@@ -10,9 +10,9 @@ import numpy as np
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Selection
-from gbc_cli.io.projections.dataset import RawDataset, flat_sets, simulated_values
+from gbc_cli.io.projections.dataset import RawDataset, simulated_values, split_flats
 from gbc_cli.io.projections.hdf5.fields import Fields
-from gbc_cli.io.projections.hdf5.files import require, subgroups, text
+from gbc_cli.io.projections.hdf5.files import require, subgroups, to_text
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, open_dataset
 from gbc_cli.io.projections.nexus_geometry import nexus_geometry
 from gbc_cli.io.projections.stated import settled
@@ -24,8 +24,8 @@ _BAD_PIXEL = 0xFFFF  # the bits of pixel_mask that reject a pixel
 
 
 def open_nexus(file: h5py.File, settings: Projections) -> RawDataset | None:
-    """None if the file, or the dataset that is named, is not laid out in this way."""
-    found = _detectors(file)
+    """Open a NeXus file; None if it, or the dataset that is named, is not one."""
+    found = _find_detectors(file)
     if settings.dataset:
         named = file.get(settings.dataset)
         found = [pair for pair in found if named and named in (*pair, pair[1].get("data"))]
@@ -40,10 +40,10 @@ def open_nexus(file: h5py.File, settings: Projections) -> RawDataset | None:
     return _open_scan(*found[0], settings) if found else None
 
 
-def _detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
-    """Entries with their detectors, those that declare NXtomo first."""
+def _find_detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
+    """List the entries with their detectors, those that declare NXtomo first."""
     entries = [entry for top in subgroups(file) for entry in (top, *subgroups(top))]
-    declared = [entry for entry in entries if text(entry.get("definition")) == "NXtomo"]
+    declared = [entry for entry in entries if to_text(entry.get("definition")) == "NXtomo"]
     return [
         (entry, detector)
         for entry in declared + [entry for entry in entries if entry not in declared]
@@ -56,7 +56,7 @@ def _detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
 def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -> RawDataset:
     own = Fields(detector, settings)
     keys = own.numbers("image_key_control")
-    keys = settled(own.stated("image_key")) if keys is None else keys
+    keys = settled(own.read("image_key")) if keys is None else keys
     lengths = require(detector, "data").shape
     sinograms = keys is not None and len(lengths) == 3 and lengths[0] != len(keys) == lengths[1]
     plot = entry.get("data") if isinstance(entry.get("data"), h5py.Group) else None
@@ -64,24 +64,24 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     count, rows, columns = stack.frames.shape
     keys = np.zeros(count) if keys is None else np.nan_to_num(keys)
     if len(keys) != count:
-        raise InputError(f"{own.named('data')} has {count} frames but {len(keys)} image keys")
+        raise InputError(f"{own.label('data')} has {count} frames but {len(keys)} image keys")
     views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
     if not (chosen := views if views.size else np.union1d(flats, darks)).size:
-        raise InputError(f"{own.named('data')} has no projection, flat or dark, by its image keys")
+        raise InputError(f"{own.label('data')} has no projection, flat or dark, by its image keys")
 
     flats, darks = stack.written(flats), stack.written(darks)
-    late, times = flat_sets(np.searchsorted(views, flats) - 0.5, len(views))
+    late, times = split_flats(np.searchsorted(views, flats) - 0.5, len(views))
     parts = {"frames": chosen, "flats": flats[~late], "flats_after": flats[late], "darks": darks}
-    seconds, beam = _exposures(Fields(entry, settings), own, count, np.union1d(views, flats))
+    seconds, beam = _read_exposures(Fields(entry, settings), own, count, np.union1d(views, flats))
     instrument = entry["instrument"]
     name = next(f"instrument/{key}" for key in instrument if instrument.get(key) == detector)
-    recording = replace(
+    raw = replace(
         stack,
         frames=Selection(stack.frames, chosen),
         has_views=bool(views.size),
-        flats=stack.taken(parts["flats"]),
-        flats_after=stack.taken(parts["flats_after"]),
-        darks=stack.taken(darks),
+        flats=stack.select(parts["flats"]),
+        flats_after=stack.select(parts["flats_after"]),
+        darks=stack.select(darks),
         flat_times=times,
         seconds={} if seconds is None else {key: seconds[part] for key, part in parts.items()},
         beam={} if beam is None else {key: beam[part] for key, part in parts.items()},
@@ -93,14 +93,14 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     if "flatfield" in detector and not (
         own.is_set("flatfield_applied") or flats.size or settings.flats
     ):
-        log.warning("%s has not been applied; give projections.flats", own.named("flatfield"))
-    return _as_simulated(recording, entry, settings)
+        log.warning("%s has not been applied; give projections.flats", own.label("flatfield"))
+    return _add_simulation(raw, entry, settings)
 
 
-def _exposures(
+def _read_exposures(
     entry: Fields, detector: Fields, count: int, lit: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """For each frame: the seconds that it took, and the strength of the beam by the monitor."""
+    """Read each frame's exposure time in seconds, and the beam's strength by the monitor."""
     seconds, monitor = detector.seconds("count_time"), entry.numbers("control/data")
     seconds = (
         np.resize(seconds, count) if seconds is not None and len(seconds) in (1, count) else None
@@ -128,16 +128,17 @@ def _mask(detector: h5py.Group, shape: tuple[int, int]) -> np.ndarray | None:
     return bad if bad.any() else None
 
 
-def _as_simulated(recording: RawDataset, entry: h5py.Group, settings: Projections) -> RawDataset:
+def _add_simulation(raw: RawDataset, entry: h5py.Group, settings: Projections) -> RawDataset:
+    """Add what `gbc simulate` has stored, if it wrote the file."""
     if not isinstance(own := entry.get("gbc"), h5py.Group):
-        return recording
+        return raw
     path = Path(entry.file.filename)
-    values = simulated_values(path, own.attrs.get("format_version"), text(own.attrs.get("values")))
-    vectors = Fields(own, settings).numbers("vectors")
-    if vectors is None or vectors.size != 12 * recording.frames.shape[0]:
-        raise InputError(f"{own.name}/vectors in {path} must have 12 numbers for each projection")
-    geometry = replace(recording.geometry, vectors=vectors.reshape(-1, 12))
-    height = float(own.attrs.get("trajectory_height", 0)) or None
-    return replace(
-        recording, values=values, simulated=True, geometry=geometry, trajectory_height=height
+    values = simulated_values(
+        path, own.attrs.get("format_version"), to_text(own.attrs.get("values"))
     )
+    vectors = Fields(own, settings).numbers("vectors")
+    if vectors is None or vectors.size != 12 * raw.frames.shape[0]:
+        raise InputError(f"{own.name}/vectors in {path} must have 12 numbers for each projection")
+    geometry = replace(raw.geometry, vectors=vectors.reshape(-1, 12))
+    height = float(own.attrs.get("trajectory_height", 0)) or None
+    return replace(raw, values=values, simulated=True, geometry=geometry, trajectory_height=height)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from gbc_cli.io.projections.hdf5.fields import Fields, Stated, of_source
-from gbc_cli.io.projections.hdf5.files import text
+from gbc_cli.io.projections.hdf5.fields import Fields, FieldValues, to_source_motion
+from gbc_cli.io.projections.hdf5.files import to_text
 from gbc_cli.io.projections.stated import AmbiguousMetadata, OffCentre, Pitch, StatedGeometry
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
@@ -45,7 +45,7 @@ def nexus_geometry(fields: Fields, detector: str, shape: tuple[int, int]) -> Sta
         pitch_at_sample=at_sample,
         flip_rows=fields.is_set(f"{detector}/y_flipped"),
         flip_columns=fields.is_set(f"{detector}/x_flipped"),
-        tilted=fields.named(f"{detector}/polar_angle")
+        tilted=fields.label(f"{detector}/polar_angle")
         if fields.is_set(f"{detector}/polar_angle")
         else None,
         off_centre=tuple(_off_centre(fields, detector, shape, pitch)),
@@ -58,13 +58,13 @@ def nexus_geometry(fields: Fields, detector: str, shape: tuple[int, int]) -> Sta
 def _version(entry: h5py.Group) -> float:
     """Of the layout of ESRF's `nxtomo` library; infinite for a file of another program."""
     version = entry.attrs.get("version")
-    found = re.match(r"[0-9]+(\.[0-9]+)?", text(version) or str(version))
+    found = re.match(r"[0-9]+(\.[0-9]+)?", to_text(version) or str(version))
     return float(found[0]) if found else np.inf
 
 
 def _vertical_axis(entry: h5py.Group) -> int:
     """It is y in NeXus's own frame, and z in that of older ESRF files."""
-    if system := text(entry.attrs.get("NeXus_Coordinate_System")):
+    if system := to_text(entry.attrs.get("NeXus_Coordinate_System")):
         return 1 if system.lower() == "mcstas" else 2
     return 2 if _version(entry) < 2 else 1
 
@@ -84,15 +84,15 @@ def _direction(fields: Fields, name: str, default: int) -> np.ndarray:
     )
 
 
-def _along(fields: Fields, name: str, logged: Stated, up: int) -> Stated:
+def _along(fields: Fields, name: str, logged: FieldValues, up: int) -> FieldValues:
     """A turn or a lift of the source. Its `vector` may point down."""
     if not isinstance(logged, np.ndarray):
         return logged
     if abs(sense := _direction(fields, name, up)[up]) < 1 - 1e-9:
         return AmbiguousMetadata(
-            f"the vector of {fields.named(name)} is not vertical; give geometry.vectors"
+            f"the vector of {fields.label(name)} is not vertical; give geometry.vectors"
         )
-    return of_source(logged, sense) if len(logged) > 1 else None
+    return to_source_motion(logged, sense) if len(logged) > 1 else None
 
 
 def _pitches(
@@ -107,7 +107,7 @@ def _pitches(
     at_sample = next(filter(None, map(fields.pitch_at_sample, patterns)), None)
     lens = fields.number(f"{detector}/magnification")
     if not at_sample and isinstance(pitch, tuple) and lens and lens != 1:
-        at_sample = fields.named(f"{detector}/magnification"), (pitch[0] / lens, pitch[1] / lens)
+        at_sample = fields.label(f"{detector}/magnification"), (pitch[0] / lens, pitch[1] / lens)
     return pitch, at_sample
 
 
@@ -127,7 +127,7 @@ def _off_centre(
             "if from the middle": position,
         }
         if not (abs(position) < 0.05 or abs(from_middle) < 0.05 or abs(from_middle - 0.5) < 1e-3):
-            yield OffCentre(fields.named(name), axis, {} if np.isnan(position) else readings)
+            yield OffCentre(fields.label(name), axis, {} if np.isnan(position) else readings)
 
 
 def _transformations(fields: Fields, holder: str) -> Iterator[_Move]:
@@ -137,7 +137,7 @@ def _transformations(fields: Fields, holder: str) -> Iterator[_Move]:
     for folder in (holder, *folders):
         for name in (f"{folder}/{name}" for name in fields.group.get(folder, ())):
             attributes = getattr(fields.group.get(name), "attrs", {})
-            kind = text(attributes.get("transformation_type"))
+            kind = to_text(attributes.get("transformation_type"))
             if kind and np.any(offset := np.ravel(attributes.get("offset", 0)).astype(float)):
                 yield _Move(name, False, offset / np.linalg.norm(offset), np.ones(1))
             if kind and fields.is_set(name):
@@ -150,7 +150,7 @@ def _transformations(fields: Fields, holder: str) -> Iterator[_Move]:
 def _is_chain(node: object, name: str) -> bool:
     if not isinstance(node, h5py.Group):
         return False
-    return name == "transformations" or text(node.attrs.get("NX_class")) == "NXtransformations"
+    return name == "transformations" or to_text(node.attrs.get("NX_class")) == "NXtransformations"
 
 
 def _with_detector_pose(
@@ -166,9 +166,9 @@ def _with_detector_pose(
         if is_rotation and np.allclose(np.abs(values), np.pi) and abs(direction[axis]) > 1 - 1e-9:
             rows, columns = rows ^ (axis != up), columns ^ (axis != across)
         elif is_rotation:
-            stated = replace(stated, tilted=fields.named(name))
+            stated = replace(stated, tilted=fields.label(name))
         else:
-            sideways = [OffCentre(fields.named(name), a, {}) for a in (0, 1) if direction[up - a]]
+            sideways = [OffCentre(fields.label(name), a, {}) for a in (0, 1) if direction[up - a]]
             stated = replace(stated, off_centre=(*stated.off_centre, *sideways))
     return replace(
         stated, flip_rows=stated.flip_rows or rows, flip_columns=stated.flip_columns or columns
@@ -185,10 +185,10 @@ def _with_sample_pose(
         if any(np.array_equal(raw, other) for other in known):
             continue
         if np.ptp(values):
-            fault = f"{fields.named(name)} also moves the sample; give geometry.vectors"
+            fault = f"{fields.label(name)} also moves the sample; give geometry.vectors"
             stated = replace(
                 stated, heights=AmbiguousMetadata(f"{fault}, or a geometry.table with heights")
             )
         elif is_rotation and abs(direction[up]) < 1 - 1e-9:
-            stated = replace(stated, tilted=fields.named(name))
+            stated = replace(stated, tilted=fields.label(name))
     return stated

@@ -8,9 +8,9 @@ import imagecodecs
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.common import check_stack, grey, reading
+from gbc_cli.io.projections.common import check_stack, reading, to_grey
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.stated import oriented
+from gbc_cli.io.projections.stated import decode_orientation
 
 MARK = b"\x89PNG"
 _HEADER = struct.Struct(">4s8x4sIIB")
@@ -22,17 +22,17 @@ _REFUSED = {
 
 
 class PngFrames:
-    """Every header is checked at the start. No file is kept open."""
+    """A series of PNG files. Every header is checked at the start, and no file is kept open."""
 
     encoded = True
 
     def __init__(self, files: Sequence[Path]) -> None:
         self._files = files
-        rows, columns, self.dtype = first = _kind(files[0])
+        rows, columns, self.dtype = first = _read_header(files[0])
         self.shape = (len(files), rows, columns)
         check_stack(files[0], self.shape, self.dtype)
         for path in files[1:]:
-            if (kind := _kind(path)) != first:
+            if (kind := _read_header(path)) != first:
                 this, that = ("{} × {} {}".format(*each) for each in (kind, first))
                 raise InputError(f"{path} is {this}, but {files[0].name} is {that}")
 
@@ -40,7 +40,7 @@ class PngFrames:
         path = self._files[index]
         with reading(path):
             pixels = imagecodecs.png_decode(path.read_bytes())  # which looks up a palette
-        out[...] = grey(pixels[rows], path)
+        out[...] = to_grey(pixels[rows], path)
 
     def close(self) -> None:
         """Nothing is held open."""
@@ -48,7 +48,7 @@ class PngFrames:
 
 def open_png(files: Sequence[Path]) -> RawDataset:
     frames, path, orientation = PngFrames(files), files[0], 1
-    chunks = _chunks(path)
+    chunks = _read_chunks(path)
     if refused := chunks.keys() & _REFUSED:
         raise InputError(f"{path} {_REFUSED[refused.pop()]}")
     if b"eXIf" in chunks:
@@ -57,10 +57,11 @@ def open_png(files: Sequence[Path]) -> RawDataset:
         exif = Image.Exif()
         exif.load(chunks[b"eXIf"])
         orientation = exif.get(_ORIENTATION, 1)
-    return RawDataset(frames, tuple(files), geometry=oriented(path, orientation))
+    return RawDataset(frames, tuple(files), geometry=decode_orientation(path, orientation))
 
 
-def _kind(path: Path) -> tuple[int, int, np.dtype]:
+def _read_header(path: Path) -> tuple[int, int, np.dtype]:
+    """Read a file's rows, columns and type."""
     with reading(path), path.open("rb") as file:
         header = file.read(_HEADER.size).ljust(_HEADER.size)
     mark, chunk, columns, rows, bits = _HEADER.unpack(header)
@@ -69,7 +70,7 @@ def _kind(path: Path) -> tuple[int, int, np.dtype]:
     return rows, columns, np.dtype(np.uint16 if bits == 16 else np.uint8)
 
 
-def _chunks(path: Path) -> dict[bytes, bytes]:
+def _read_chunks(path: Path) -> dict[bytes, bytes]:
     data, start, chunks = path.read_bytes(), 8, {}
     while start + 8 <= len(data):
         length, name = struct.unpack_from(">I4s", data, start)

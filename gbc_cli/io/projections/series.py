@@ -29,7 +29,7 @@ _ROLES = {
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """What the names of a series leave unsettled."""
+    """What the names of a series leave open about its order."""
 
     gap: str | None = None  # a message that names the missing files
     doubt: str | None = None  # a message that holds unless neighbours are repeated exposures
@@ -37,7 +37,7 @@ class Order:
 
 
 def find_files(path: Path) -> list[Path]:
-    """The file itself, or what is in the folder or matches the glob, in numeric order."""
+    """List the file itself, or what is in the folder or matches the glob, in numeric order."""
     if path.is_file():
         return [path]
     if path.is_dir():
@@ -57,7 +57,7 @@ def find_files(path: Path) -> list[Path]:
 
 
 def named_as(role: str, names: Iterable[str]) -> list[str]:
-    """Those that say that they are the "flats", "flats_after" or "darks"."""
+    """Pick the names that say that they are the "flats", "flats_after" or "darks"."""
     found = [name for name in names if re.search(_ROLES[role.split("_")[0]], name.lower())]
     unlike = "mask|error|varia|std|preview|thumb" + ("" if role == "darks" else "|dark")
     found = [name for name in found if not re.search(unlike, name.lower())]
@@ -66,7 +66,7 @@ def named_as(role: str, names: Iterable[str]) -> list[str]:
 
 
 def one_series(path: Path, files: Sequence[Path], role: str | None = None) -> list[Path]:
-    """The files that are named alike: those of a `role`, or else the projections."""
+    """Pick the files that are named alike: those of a `role`, or else the projections."""
     groups = defaultdict(list)
     for file in files:
         groups[_NUMBER.sub("*", file.stem.lower())].append(file)
@@ -78,26 +78,28 @@ def one_series(path: Path, files: Sequence[Path], role: str | None = None) -> li
     if role:
         likely = [groups[name] for name in named_as(role, groups)] or likely
     if len(likely) != 1:
-        listed = _some([f"{len(group)} like {group[0].name}" for group in groups.values()])
+        listed = _list_briefly([f"{len(group)} like {group[0].name}" for group in groups.values()])
         raise InputError(
             f"{path} holds several series of images: {listed}; choose one with a glob as the path"
         )
     strays = [file.name for group in groups.values() if group is not likely[0] for file in group]
-    log.warning("%s: left out %s, as not of the %s", path, _some(strays), role or "numbered series")
+    log.warning(
+        "%s: left out %s, as not of the %s", path, _list_briefly(strays), role or "numbered series"
+    )
     return likely[0]
 
 
-def in_order(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[list[Path], Order]:
-    """`by` says which numbers of the names to sort by, counting from 1."""
+def sort_series(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[list[Path], Order]:
+    """Sort files by the numbers in their names. `by` says which numbers, counting from 1."""
     if len(files) < 2:
         return files, Order()
     common = len(os.path.commonpath([file.parent for file in files]))
     names = [str(file.with_suffix(""))[common:].lstrip("/\\") for file in files]
-    numbers = _numbers(names)
+    numbers = _parse_numbers(names)
     if by and max(by) > len(numbers):
         raise InputError(f"projections.order_by: {names[0]} has only {len(numbers)} numbers")
     varying = [place for place, run in enumerate(numbers) if np.ptp(run)]
-    places = [place - 1 for place in by] or _deciding(numbers, varying)
+    places = [place - 1 for place in by] or _choose_sort_keys(numbers, varying)
     order = np.lexsort(numbers[places[::-1]]) if places else np.arange(len(files))
     if not by and _is_clock_out_of_turn(numbers[:, order], places):
         raise InputError(
@@ -107,22 +109,24 @@ def in_order(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[lis
         )
     rivals = [] if by else [place for place in varying if _is_rival(numbers, place, places)]
     if any((np.diff(numbers[place, order]) < 0).any() for place in rivals):
-        raise InputError(_unclear(path, names[0], places, rivals[-1:]))
+        raise InputError(_describe_ambiguity(path, names[0], places, rivals[-1:]))
 
     files, keys = [files[index] for index in order], numbers[places][:, order]
     if (same := np.flatnonzero(~np.diff(keys).any(axis=0))).size:
         one, other = files[same[0] : same[0] + 2]
         raise InputError(f"{one} and {other} have the same number; remove or rename one")
-    outer, doubt = np.unique(keys[0]), None
+    outer, ambiguity = np.unique(keys[0]), None
     if not by and len(places) == 2 and _is_count(outer) and len(outer) ** 2 > len(files):
-        doubt = _unclear(path, names[0], places, places[::-1])  # such as view017_turn2
-    missing = _missing(files, keys)
+        ambiguity = _describe_ambiguity(
+            path, names[0], places, places[::-1]
+        )  # such as view017_turn2
+    missing = _describe_gap(files, keys)
     gap = missing and f"the numbering of {path} has a gap: {missing} is missing"
-    return files, Order(gap, doubt, None if _is_count(outer) else keys[0])
+    return files, Order(gap, ambiguity, None if _is_count(outer) else keys[0])
 
 
-def _numbers(names: list[str]) -> np.ndarray:
-    """(numbers in a name, files). A sign or a point counts, unless it is a mere separator."""
+def _parse_numbers(names: list[str]) -> np.ndarray:
+    """Read the numbers [place in a name, file]. A sign or a point may be a mere separator."""
     runs: list[list[float]] = []
     for run in zip(*map(_NUMBER.findall, names), strict=False):
         signs, wholes, fractions = zip(*run, strict=True)
@@ -130,25 +134,26 @@ def _numbers(names: list[str]) -> np.ndarray:
         if not signed and len(set(run)) > 1 and all(fractions) and _is_pair(wholes, fractions):
             runs += [list(map(float, wholes)), list(map(float, fractions))]
         else:
-            runs.append([float(f"{sign * signed}{whole}.{part}") for sign, whole, part in run])
+            values = [float(f"{sign}{whole}.{part}") for sign, whole, part in run]
+            runs.append(values if signed else list(map(abs, values)))
     return np.reshape(runs, (len(runs), len(names)))
 
 
 def _is_pair(wholes: Sequence[str], fractions: Sequence[str]) -> bool:
-    """As in scan2.0017, or in 3.9 followed by 3.10."""
+    """Whether a point separates two numbers, as in scan2.0017, or in 3.9 followed by 3.10."""
     after = np.unique(list(map(float, fractions)))
     unpadded = len(set(map(len, fractions))) > 1 and np.all(np.diff(after) == 1)
     return bool(len(set(wholes)) == 1 or unpadded or len(after) == len(fractions) > np.ptp(after))
 
 
 def _is_count(run: np.ndarray) -> bool:
-    """Whole numbers that are all different, and mostly in a row."""
+    """Whether these are whole numbers that are all different, and mostly in a row."""
     distinct = np.unique(run)
     return len(distinct) == len(run) and not (run % 1).any() and np.ptp(run) < 1.25 * len(run)
 
 
-def _deciding(numbers: np.ndarray, varying: list[int]) -> list[int]:
-    """A count of the frames if there is one, and else every number from left to right."""
+def _choose_sort_keys(numbers: np.ndarray, varying: list[int]) -> list[int]:
+    """Choose a count of the frames if there is one, and else every number from left to right."""
     return [place for place in varying if _is_count(numbers[place])][:1] or varying
 
 
@@ -172,12 +177,12 @@ def _is_clock_out_of_turn(numbers: np.ndarray, places: list[int]) -> bool:
 
 
 def _is_time(run: np.ndarray) -> bool:
-    """Such as 092603, perhaps after a date, over more than a minute."""
+    """Whether these are times such as 092603, perhaps after a date, over more than a minute."""
     are_valid = (run % 100 < 60) & (run // 100 % 100 < 60) & (run % 1 == 0)
     return bool(are_valid.all() and np.ptp(run // 100) and run.max() > 10_000)
 
 
-def _unclear(path: Path, name: str, one: list[int], other: list[int]) -> str:
+def _describe_ambiguity(path: Path, name: str, one: list[int], other: list[int]) -> str:
     first, second = ([place + 1 for place in places] for places in (one, other))
     return (
         f"the files in {path} are named like {name}, and the order depends on which number is "
@@ -185,8 +190,8 @@ def _unclear(path: Path, name: str, one: list[int], other: list[int]) -> str:
     )
 
 
-def _missing(files: list[Path], keys: np.ndarray) -> str | None:
-    """The files that a regular numbering lacks. A time, for one, is not regular."""
+def _describe_gap(files: list[Path], keys: np.ndarray) -> str | None:
+    """Name the files that a regular numbering lacks. A time, for one, is not regular."""
     outer, starts, sizes = np.unique(keys[0], return_index=True, return_counts=True)
     usual = np.bincount(sizes).argmax()
     if len(keys) == 2 and np.mean(sizes == usual) > 0.7 and (sizes[1:-1] < usual).any():
@@ -198,9 +203,9 @@ def _missing(files: list[Path], keys: np.ndarray) -> str | None:
         ratios = steps / np.median(steps)
         wide = ratios > 1.7
         regular = np.mean(np.abs(ratios - 1) < 0.35) > 0.9
-        return (
-            f"the file after {files[starts[wide.argmax()]].name}" if regular and any(wide) else None
-        )
+        if not regular or not wide.any():
+            return None
+        return f"the file after {files[starts[wide.argmax()]].name}"
     step = int(steps.min())
     if not np.ptp(steps) or (step > 1 and np.sum(steps == step) < len(files) / 2):
         return None
@@ -208,10 +213,10 @@ def _missing(files: list[Path], keys: np.ndarray) -> str | None:
     digits = [one for one, other in pairs if (int(one[0]), int(other[0])) == tuple(outer[:2])]
     lost = (n for low, high in pairwise(map(int, outer)) for n in range(low + step, high, step))
     if not digits:  # it is in the folders' names
-        return _some([f"number {n}" for n in islice(lost, 7)])
+        return _list_briefly([f"number {n}" for n in islice(lost, 7)])
     head, tail = files[0].name[: digits[-1].start()], files[0].name[digits[-1].end() :]
-    return _some([f"{head}{n:0{len(digits[-1][0])}}{tail}" for n in islice(lost, 7)])
+    return _list_briefly([f"{head}{n:0{len(digits[-1][0])}}{tail}" for n in islice(lost, 7)])
 
 
-def _some(names: list[str]) -> str:
+def _list_briefly(names: list[str]) -> str:
     return ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")

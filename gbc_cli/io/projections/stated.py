@@ -1,4 +1,4 @@
-"""The geometry that a file of projections states."""
+"""The geometry in the metadata of a file of projections."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -12,10 +12,11 @@ Pitch = tuple[float, float]  # between rows, between columns
 
 
 class AmbiguousMetadata(InputError):
-    """Stands for a value that a file leaves unclear. It is raised only if the value is needed."""
+    """An error that stands for a value which a file leaves unclear, until that is needed."""
 
 
 def settled(value: T | AmbiguousMetadata) -> T:
+    """Return the value, or raise the error that stands for it."""
     if isinstance(value, AmbiguousMetadata):
         raise value
     return value
@@ -41,7 +42,7 @@ class Moves:
 
 @dataclass(frozen=True)
 class Placement:
-    """An image on RTK's detector: its first pixel, its pitch, and its column and row directions."""
+    """Where an image lies on RTK's detector: its first pixel and pitch in mm, and its axes."""
 
     origin: tuple[float, float]
     pitch: Pitch | AmbiguousMetadata
@@ -50,7 +51,10 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class StatedGeometry:
-    """In millimetres and radians. Angles and heights are the source's, one per projection."""
+    """The geometry that a file states, in millimetres and radians.
+
+    `vectors` is [projection, 12]. `angles` and `heights` are the source's, one per projection.
+    """
 
     vectors: np.ndarray | None = None
     angles: np.ndarray | AmbiguousMetadata | None = None
@@ -69,8 +73,8 @@ class StatedGeometry:
     placement: Placement | None = None
 
 
-def oriented(path: object, orientation: int) -> StatedGeometry:
-    """From the Orientation tag of TIFF, which Exif shares."""
+def decode_orientation(path: object, orientation: int) -> StatedGeometry:
+    """Turn the Orientation tag of TIFF, which Exif shares, into flips."""
     turned = f"{path} has the orientation {orientation}, which exchanges its rows and columns"
     return StatedGeometry(
         flip_rows=orientation in (3, 4, 6, 7),

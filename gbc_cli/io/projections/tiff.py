@@ -12,9 +12,9 @@ import tifffile
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections import tiff_tags
-from gbc_cli.io.projections.common import check_length, check_stack, grey, read_rows, reading
+from gbc_cli.io.projections.common import check_length, check_stack, read_rows, reading, to_grey
 from gbc_cli.io.projections.dataset import RawDataset, simulated_values
-from gbc_cli.io.projections.stated import AmbiguousMetadata, oriented
+from gbc_cli.io.projections.stated import AmbiguousMetadata, decode_orientation
 from gbc_cli.io.projections.tiff_strips import Encoding
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -35,8 +35,8 @@ class _File:
             check_stack(path, (1, *page.shaped[2:4]), page.dtype)
             self.kind, self.shape, self._samples = _kind(page), page.shaped[2:4], page.shaped[4]
             self._stored = page.dtype.newbyteorder(tiff.byteorder)
-            self._levels = tiff_tags.grey_levels(tiff, page)
-            self.calibration = tiff_tags.calibration(path, tiff)
+            self._levels = tiff_tags.read_grey_levels(tiff, page)
+            self.calibration = tiff_tags.read_calibration(path, tiff)
             self.places = list(_places(path, tiff, page, in_series))
             self.encoded = not all(isinstance(place, int) for place in self.places)
             if self.encoded:
@@ -59,7 +59,7 @@ class _File:
         else:
             stored = np.empty((*out.shape, self._samples), self._stored)
             read_rows(self.path, place, self._stored, wanted.start, stored.reshape(len(out), -1))
-        values = grey(stored, self.path)
+        values = to_grey(stored, self.path)
         if self._levels is not None:
             values = self._levels[values]
         scale, offset = self.calibration
@@ -96,8 +96,11 @@ def open_tiff(files: Sequence[Path]) -> RawDataset:
     frames, path = TiffFrames(files), files[0]
     with tifffile.TiffFile(path) as tiff:
         page, imagej = _first_frame(tiff), tiff.imagej_metadata or {}
-        own, spacing = tiff_tags.description(page).get("gbc"), tiff_tags.spacing(tiff, page)
-        geometry = oriented(path, _orientation(page))
+        own, spacing = (
+            tiff_tags.read_description(page).get("gbc"),
+            tiff_tags.read_spacing(tiff, page),
+        )
+        geometry = decode_orientation(path, _orientation(page))
     values, beside, height = None, {}, None
     if isinstance(own, dict):
         values = simulated_values(path, own.get("format_version"), own.get("values"))
@@ -150,7 +153,9 @@ def _places(path: Path, tiff: Any, first: Any, in_series: bool) -> Iterator[Plac
     if tiff.is_imagej:
         declared = int(tiff.imagej_metadata.get("images", 1))
     else:
-        declared = math.prod(map(int, tiff_tags.description(first).get("shape", ()))) // first.size
+        declared = (
+            math.prod(map(int, tiff_tags.read_description(first).get("shape", ()))) // first.size
+        )
     check_stack(path, (max(count, declared) * planes, *first.shaped[2:4]), first.dtype)
 
     start = int(first.dataoffsets[0])

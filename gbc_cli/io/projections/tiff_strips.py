@@ -14,7 +14,7 @@ _BY_LIBTIFF = dict.fromkeys((5, 8, 32946, 50000), (1, 2, 3)) | {32773: (1,)}
 
 
 class Encoding:
-    """How the pages of a file are cut up and compressed."""
+    """A decoder for pages that are cut up and compressed in one way."""
 
     def __init__(self, page: Any) -> None:
         self._rows, self._columns, self._samples = page.shaped[2:]
@@ -36,14 +36,14 @@ class Encoding:
         }
 
     def read(self, path: Path, places: np.ndarray, wanted: range) -> np.ndarray:
-        """(rows, columns, samples). `places` has each segment's offset and length."""
+        """Decode [row, column, sample]. `places` has each strip's or tile's offset and length."""
         first, last = wanted.start // self._height, wanted[-1] // self._height + 1
         top, rows = first * self._height, min(last * self._height, self._rows)
         numbers = range(first * self._across, last * self._across)
-        segments = _fetched(path, places[numbers.start : numbers.stop].tolist())
+        segments = _read_segments(path, places[numbers.start : numbers.stop].tolist())
         shape = (rows - top, self._columns, self._samples)
         if self._by_libtiff:
-            band = imagecodecs.tiff_decode(self._as_file(segments, shape[0])).reshape(shape)
+            band = imagecodecs.tiff_decode(self._wrap_as_file(segments, shape[0])).reshape(shape)
         else:
             band = np.empty(shape, self._dtype)
             for number, data in zip(numbers, segments, strict=True):
@@ -52,8 +52,8 @@ class Encoding:
                 part[...] = pixels[0, : part.shape[0], : part.shape[1]]
         return band[wanted.start - top : wanted.stop - top]
 
-    def _as_file(self, strips: Sequence[memoryview], rows: int) -> bytes:
-        """A BigTIFF of these strips alone, which libtiff decodes in one call that frees the GIL."""
+    def _wrap_as_file(self, strips: Sequence[memoryview], rows: int) -> bytes:
+        """Make a BigTIFF of these strips, which libtiff decodes in one call without the GIL."""
         lengths = np.array([len(strip) for strip in strips])
         tables = 32 + 20 * (len(self._tags) + 3)
         offsets = tables + 16 * len(strips) + np.cumsum(lengths) - lengths
@@ -63,20 +63,23 @@ class Encoding:
         entries[273] = (len(strips), offsets[0] if single else tables)
         entries[279] = (len(strips), lengths[0] if single else tables + 8 * len(strips))
         fields = [field for tag in sorted(entries) for field in (tag, 16, *entries[tag])]
-        header = struct.pack(
-            f"{self._order}2sHHHQQ{'HHQQ' * len(entries)}Q",
-            *(b"II" if self._order == "<" else b"MM", 43, 8, 0, 16, len(entries), *fields, 0),
-        )
+        mark = b"II" if self._order == "<" else b"MM"
+        layout = f"{self._order}2sHHHQQ{'HHQQ' * len(entries)}Q"
+        header = struct.pack(layout, mark, 43, 8, 0, 16, len(entries), *fields, 0)
         table = np.concatenate([offsets, lengths]).astype(f"{self._order}u8")
         return b"".join([header, table.tobytes(), *strips])
 
 
-def _fetched(path: Path, places: list[list[int]]) -> list[memoryview]:
-    """In one read if the segments lie together, as they nearly always do."""
+def _read_segments(path: Path, places: list[list[int]]) -> list[memoryview]:
+    """Read the segments, in one call if they lie together, as they nearly always do."""
     start, stop = min(at for at, _ in places), max(at + size for at, size in places)
     with path.open("rb") as file:
         if stop - start <= 2 * sum(size for _, size in places):
             file.seek(start)
             data = memoryview(file.read(stop - start))
             return [data[at - start : at - start + size] for at, size in places]
-        return [memoryview(file.read(size)) for at, size in places if file.seek(at) == at]
+        segments = []
+        for at, size in places:
+            file.seek(at)
+            segments.append(memoryview(file.read(size)))
+        return segments

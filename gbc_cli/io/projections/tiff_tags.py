@@ -14,15 +14,16 @@ _PALETTE = 3
 _STRAIGHT_LINE, _UNCALIBRATED = 0, 20  # of ImageJ's calibration functions
 
 
-def description(page: Any) -> dict[str, Any]:
+def read_description(page: Any) -> dict[str, Any]:
+    """Parse a page's description, if it is JSON, as tifffile and gbc write it."""
     try:
         return json.loads(page.description) if page.description.startswith("{") else {}
     except ValueError:
         return {}
 
 
-def calibration(path: Path, tiff: Any) -> tuple[float, float]:
-    """The scale and the offset that turn stored values into true ones."""
+def read_calibration(path: Path, tiff: Any) -> tuple[float, float]:
+    """Read the scale and the offset that turn stored values into true ones."""
     stated = tiff.imagej_metadata or {}
     function = stated.get("cf", _STRAIGHT_LINE if "c1" in stated else _UNCALIBRATED)
     if function == _UNCALIBRATED:
@@ -35,8 +36,8 @@ def calibration(path: Path, tiff: Any) -> tuple[float, float]:
     return float(stated.get("c1", 1)), float(stated.get("c0", 0))
 
 
-def grey_levels(tiff: Any, page: Any) -> np.ndarray | None:
-    """What the indices of a grey palette stand for. ImageJ's, or a coloured one, is for display."""
+def read_grey_levels(tiff: Any, page: Any) -> np.ndarray | None:
+    """Read the values of a grey palette. ImageJ's, or a coloured one, is only for display."""
     if page.photometric != _PALETTE or page.colormap is None or tiff.is_imagej:
         return None
     if np.ptp(page.colormap, axis=0).any():
@@ -45,8 +46,8 @@ def grey_levels(tiff: Any, page: Any) -> np.ndarray | None:
     return levels >> 8 if page.dtype.itemsize == 1 and levels.max() > 255 else levels
 
 
-def spacing(tiff: Any, page: Any) -> tuple[float, ...] | None:
-    """Along z, y and x, in millimetres."""
+def read_spacing(tiff: Any, page: Any) -> tuple[float, ...] | None:
+    """Read the voxel size along z, y and x, in millimetres."""
     if tiff.is_ome:
         ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', page.description)[::-1])
         sizes = [ome.get(axis, ome.get("X", 0)) for axis in "ZYX"]

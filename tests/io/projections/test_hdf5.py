@@ -192,10 +192,10 @@ def test_a_source_that_stopped_early(tmp_path, parts, fault):
         shape = whole[:4].shape if fault == "shorter" else whole.shape
         data = file.create_dataset("data", shape, "u2", chunks=(2, 8, 8) if held else None)
         data[:held] = whole[:held]
-    recording = open_raw_dataset(master)
-    assert np.flatnonzero(recording.unwritten).tolist() == list(range(held, len(whole)))
+    raw = open_raw_dataset(master)
+    assert np.flatnonzero(raw.unwritten).tolist() == list(range(held, len(whole)))
     with pytest.raises(InputError, match="never written"):
-        pixels(recording.frames, 5)
+        pixels(raw.frames, 5)
 
 
 def test_parts_with_no_source(tmp_path, caplog):

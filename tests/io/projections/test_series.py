@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.series import in_order, one_series
+from gbc_cli.io.projections.series import one_series, sort_series
 
 FOLDER = Path("/scans/run 7")
 N = range(40)
@@ -15,7 +15,7 @@ ANGLES = np.arange(40) * 137.508 % 360
 def ordered(names, by=()):
     files = [FOLDER / f"{name}.tif" for name in names]
     shuffled = [files[index] for index in np.random.default_rng(0).permutation(len(files))]
-    found, order = in_order(FOLDER, one_series(FOLDER, shuffled), by)
+    found, order = sort_series(FOLDER, one_series(FOLDER, shuffled), by)
     assert found == files
     return order
 

@@ -19,10 +19,10 @@ _MOST_CHUNKS = 50_000_000
 Filter = Callable[[Any, tuple[int, ...], int], Any]
 
 
-def chunk_table(data: h5py.Dataset) -> np.ndarray:
-    """For each chunk: its offset in the file, its length or else 0, and the filters it skipped."""
+def read_chunk_table(data: h5py.Dataset) -> np.ndarray:
+    """Read [*chunk index, 3]: each chunk's offset, its length or 0, and the filters it skipped."""
     sides = data.chunks
-    grid = [-(-length // side) for length, side in zip(data.shape, sides, strict=True)]
+    grid = [math.ceil(length / side) for length, side in zip(data.shape, sides, strict=True)]
     if math.prod(grid) > _MOST_CHUNKS:
         raise InputError(
             f"{data.name} in {data.file.filename} has {math.prod(grid):,} chunks, and the limit is "
@@ -38,11 +38,15 @@ def chunk_table(data: h5py.Dataset) -> np.ndarray:
     return table
 
 
-class Chunks:
-    """A chunked dataset whose filters are all known here."""
+class ChunkReader:
+    """A reader of a chunked dataset whose filters are all known here."""
 
     def __init__(self, data: h5py.Dataset, table: np.ndarray) -> None:
-        self._path, self._table, self._filters = Path(data.file.filename), table, _filters(data)
+        self._path, self._table, self._filters = (
+            Path(data.file.filename),
+            table,
+            _read_filters(data),
+        )
         self._shape, self._sides, self._dtype = data.shape, data.chunks, data.dtype
 
     @staticmethod
@@ -52,25 +56,25 @@ class Chunks:
         tiny = size < min(4096, data.size / len(data) / 64)  # which the library handles faster
         return not tiny and all(
             code in _FILTERS and not (code == _BITSHUFFLE and (odd or len(settings) < 5))
-            for code, settings in _filters(data)
+            for code, settings in _read_filters(data)
         )
 
     def read(self, box: Sequence[slice]) -> np.ndarray:
         spans = [range(length)[part] for part, length in zip(box, self._shape, strict=True)]
-        along = [_pieces(span, side) for span, side in zip(spans, self._sides, strict=True)]
+        along = [_split_span(span, side) for span, side in zip(spans, self._sides, strict=True)]
         out = np.empty([len(span) for span in spans], self._dtype)
         with self._path.open("rb") as file:
             for pieces in itertools.product(*along):
                 number, taken, placed = zip(*pieces, strict=True)
                 offset, length, skipped = self._table[number].tolist()
                 file.seek(offset)
-                part = self._decoded(file.read(length), skipped)[taken] if length else np.zeros(())
+                part = self._decode(file.read(length), skipped)[taken] if length else np.zeros(())
                 if part.size == out.size == math.prod(self._sides):  # one whole chunk
                     return part
                 out[placed] = part
         return out
 
-    def _decoded(self, data: Any, skipped: int) -> np.ndarray:
+    def _decode(self, data: Any, skipped: int) -> np.ndarray:
         size = math.prod(self._sides) * self._dtype.itemsize
         for place, (code, settings) in reversed(list(enumerate(self._filters))):
             if not skipped >> place & 1:
@@ -78,13 +82,13 @@ class Chunks:
         return np.frombuffer(data, self._dtype).reshape(self._sides)
 
 
-def _filters(data: h5py.Dataset) -> list[tuple[int, tuple[int, ...]]]:
+def _read_filters(data: h5py.Dataset) -> list[tuple[int, tuple[int, ...]]]:
     properties = data.id.get_create_plist()
     return [properties.get_filter(place)[::2] for place in range(properties.get_nfilters())]
 
 
-def _pieces(span: range, side: int) -> list[tuple[int, slice, slice]]:
-    """Along one axis: each chunk's number, the part of it that is wanted, and where that goes."""
+def _split_span(span: range, side: int) -> list[tuple[int, slice, slice]]:
+    """List, along one axis, each chunk's number, the part of it that is wanted, and its place."""
     pieces = []
     for start in range(span.start - span.start % side, span.stop, side):
         low, high = max(start, span.start), min(start + side, span.stop)
@@ -93,7 +97,7 @@ def _pieces(span: range, side: int) -> list[tuple[int, slice, slice]]:
     return pieces
 
 
-def _unshuffled(data: Any, settings: tuple[int, ...], size: int) -> np.ndarray:
+def _unshuffle(data: Any, settings: tuple[int, ...], size: int) -> np.ndarray:
     stored = np.frombuffer(data, np.uint8)
     whole, out = len(stored) - len(stored) % settings[0], np.empty_like(stored)
     out[whole:] = stored[whole:]
@@ -102,15 +106,15 @@ def _unshuffled(data: Any, settings: tuple[int, ...], size: int) -> np.ndarray:
     return out
 
 
-def _verified(data: Any, settings: tuple[int, ...], size: int) -> bytes:
+def _verify_checksum(data: Any, settings: tuple[int, ...], size: int) -> bytes:
     data = bytes(data)
     if imagecodecs.h5checksum_fletcher32(data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise ValueError("a chunk is damaged: its checksum is wrong")
     return data[:-4]
 
 
-def _bit_unshuffled(data: Any, settings: tuple[int, ...], size: int) -> Any:
-    """Blocks follow a header, each after its length, and are compressed by LZ4 or Zstandard."""
+def _unshuffle_bits(data: Any, settings: tuple[int, ...], size: int) -> Any:
+    """Undo bitshuffle. Blocks of LZ4 or Zstandard follow a header, each after its length."""
     width, block, codec = settings[2:5]
     if codec:
         data, start, parts = memoryview(data), 12, []
@@ -134,11 +138,11 @@ _BITSHUFFLE, _ZSTANDARD = 32008, 3
 _SPARE = 8  # for a checksum that was added before the compression
 _FILTERS: dict[int, Filter] = {
     1: lambda data, _, size: imagecodecs.deflate_decode(data, out=size + _SPARE),
-    2: _unshuffled,
-    3: _verified,
+    2: _unshuffle,
+    3: _verify_checksum,
     32000: lambda data, _, size: imagecodecs.lzf_decode(data, out=size + _SPARE),
     32001: lambda data, *_: imagecodecs.blosc_decode(data, numthreads=1),
     32004: lambda data, *_: imagecodecs.lz4h5_decode(data),
-    _BITSHUFFLE: _bit_unshuffled,
+    _BITSHUFFLE: _unshuffle_bits,
     32015: lambda data, _, size: imagecodecs.zstd_decode(data, out=size + _SPARE),
 }

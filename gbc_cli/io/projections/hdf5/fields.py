@@ -11,13 +11,13 @@ import numpy as np
 from gbc_cli.config.geometry import MOST_VIEWS
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.hdf5.files import broken_link, text, unit_of
+from gbc_cli.io.projections.hdf5.files import describe_broken_link, to_text, unit_of
 from gbc_cli.io.projections.hdf5.presence import find_unwritten
 from gbc_cli.io.projections.hdf5.virtual import confirm_sources
 from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, Pitch
 from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
-Stated = np.ndarray | AmbiguousMetadata | None
+FieldValues = np.ndarray | AmbiguousMetadata | None
 
 _SPELT = re.compile(r"([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?) ?x?|true|false", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "millisecond": 1e-3, "microsecond": 1e-6}
@@ -27,7 +27,7 @@ _LONGEST_TRAVEL, _LARGEST_PIXEL = 3000, 20
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """A field that is absent or a placeholder gives None.
+    """A reader of the fields in a group. One that is absent or a placeholder gives None.
 
     One with a value for each of `count` frames gives those of the projections, `picked`.
     """
@@ -38,24 +38,25 @@ class Fields:
     picked: np.ndarray | None = None
     length_unit: str = ""  # the format's default
 
-    def named(self, name: str) -> str:
+    def label(self, name: str) -> str:
+        """A field's name and file, for a message."""
         return f"{posixpath.join(self.group.name, name)} in {self.group.file.filename}"
 
     def unit(self, name: str) -> str:
         return unit_of(self.group[name])
 
-    def stated(self, name: str) -> Stated:
-        """As a flat array, with NaN for what was never written."""
+    def read(self, name: str) -> FieldValues:
+        """Read a field as a flat array, with NaN for what was never written."""
         node = self.group.get(name)
-        if node is None and (fault := broken_link(self.group, name)):
+        if node is None and (fault := describe_broken_link(self.group, name)):
             return AmbiguousMetadata(fault)
-        if spelt := _SPELT.fullmatch(text(node)):
+        if spelt := _SPELT.fullmatch(to_text(node)):
             return np.array([float(spelt[1] or spelt[0].lower() == "true")])
         if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "buif" or not node.size:
             return None
         if node.size > MOST_VIEWS:
             raise InputError(
-                f"{self.named(name)} claims {node.size:,} values; the limit is {MOST_VIEWS:,}"
+                f"{self.label(name)} claims {node.size:,} values; the limit is {MOST_VIEWS:,}"
             )
         try:
             absent = find_unwritten(node, 0, []) if node.ndim else False
@@ -63,33 +64,35 @@ class Fields:
         except InputError as error:
             return AmbiguousMetadata(str(error))
         values = np.where(absent, np.nan, np.asarray(node[()], np.float64).T).T.ravel()
-        return (
-            values[self.picked] if self.picked is not None and len(values) == self.count else values
-        )
+        if self.picked is not None and len(values) == self.count:
+            return values[self.picked]
+        return values
 
     def numbers(self, name: str) -> np.ndarray | None:
-        """Of a field that a scan can do without."""
-        values = self.stated(name)
+        """Read a field that a scan can do without, so that an unreadable one gives None."""
+        values = self.read(name)
         return None if isinstance(values, AmbiguousMetadata) else values
 
     def number(self, name: str) -> float | None:
-        """None unless it is finite and not 0."""
+        """Read a field's first value; None unless it is finite and not 0."""
         values = self.numbers(name)
         return float(values[0]) if values is not None and 0 < abs(values[0]) < np.inf else None
 
     def is_set(self, name: str) -> bool:
+        """Whether a field has any value other than 0."""
         values = self.numbers(name)
         return values is not None and bool(np.nan_to_num(values).any())
 
     def seconds(self, name: str) -> np.ndarray | None:
+        """Read times, in seconds."""
         values = self.numbers(name)
         if values is None or not (values > 0).any():
             return None
         return values * (unit_factor(self.unit(name), _SECONDS) or 1.0)
 
-    def angles(self, name: str) -> Stated:
-        """In radians. Without a unit they are degrees, if they make sense as such."""
-        values = self.stated(name)
+    def angles(self, name: str) -> FieldValues:
+        """Read angles, in radians. Without a unit they are degrees, if they make sign as such."""
+        values = self.read(name)
         if not isinstance(values, np.ndarray):
             return values
         factor = self._factor(name, RADIANS, self.settings.angle_unit)
@@ -98,24 +101,24 @@ class Fields:
         widest = 170 if np.any(np.abs(values - values.round()) > 1e-4) else 40
         if factor is None and (self.unit(name) or (len(values) > 20 and 3 < span < widest)):
             fault = f"has no unit, and spans only {span:.3g}, which may be radians"
-            return self._unit_doubt(name, fault, "angle_unit")
+            return self._ambiguous_unit(name, fault, "angle_unit")
         return values * (factor or RADIANS["deg"])
 
-    def lengths(self, name: str, most: float = _LONGEST_TRAVEL) -> Stated:
-        """In millimetres."""
-        values = self.stated(name)
+    def lengths(self, name: str, most: float = _LONGEST_TRAVEL) -> FieldValues:
+        """Read lengths, in millimetres."""
+        values = self.read(name)
         if not isinstance(values, np.ndarray) or not np.nan_to_num(values).any():
             return values
         if factor := self._factor(name, MILLIMETRES, self.settings.length_unit):
             return values * factor
         factor = MILLIMETRES.get(self.length_unit)
         if self.unit(name) or not factor or np.nanmax(np.abs(values)) * factor > most:
-            return self._unit_doubt(name, "has no unit", "length_unit")
+            return self._ambiguous_unit(name, "has no unit", "length_unit")
         return values * factor
 
-    def travel(self, name: str) -> Stated:
-        """The positions of a stage, if it moved."""
-        values, lengths = self.stated(name), self.lengths(name)
+    def travel(self, name: str) -> FieldValues:
+        """Read the positions of a stage in millimetres, if it moved."""
+        values, lengths = self.read(name), self.lengths(name)
         if isinstance(values, np.ndarray) and not np.ptp(values):
             return None if len(values) == 1 or isinstance(lengths, AmbiguousMetadata) else lengths
         return lengths
@@ -123,57 +126,55 @@ class Fields:
     def length(
         self, name: str, key: str, most: float = _LONGEST_TRAVEL
     ) -> float | AmbiguousMetadata | None:
-        """The size of a constant, for which a key of the config can stand in."""
+        """Read the size of a constant in millimetres. The config can give it as `key`."""
         values = self.lengths(name, most)
         if isinstance(values, AmbiguousMetadata):
             return AmbiguousMetadata(f"{values}, or give {key}")
         sizes = np.abs(np.nan_to_num(np.zeros(1) if values is None else values, posinf=0))
-        if not (sizes := sizes[sizes > 0]).size:
+        sizes = sizes[sizes > 0]
+        if not sizes.size:
             return None
         if np.ptp(sizes) > 1e-3 * sizes[0]:
             return AmbiguousMetadata(
-                f"{self.named(name)} varies from {sizes.min():g} to {sizes.max():g} mm; describe "
+                f"{self.label(name)} varies from {sizes.min():g} to {sizes.max():g} mm; describe "
                 f"each view with geometry.vectors, or give the one true value as {key}"
             )
         return float(sizes[0])
 
     def pitch(self, pattern: str) -> Pitch | AmbiguousMetadata | None:
-        """From a pair of fields, whose names have the axis in place of {}. One stands for both."""
+        """Read a pair of pixel sizes, whose names have {} for the axis. One stands for both."""
         key = "geometry.detector.pixel_size"
         row, column = (self.length(pattern.format(axis), key, _LARGEST_PIXEL) for axis in "yx")
         row, column = row or column, column or row
         if isinstance(row, AmbiguousMetadata):
             return row
-        return (
-            column
-            if isinstance(column, AmbiguousMetadata)
-            else (row, column)
-            if row and column
-            else None
-        )
+        if isinstance(column, AmbiguousMetadata):
+            return column
+        return (row, column) if row and column else None
 
     def pitch_at_sample(self, pattern: str) -> tuple[str, Pitch] | None:
+        """Read a pair of pixel sizes at the sample, and name their field."""
         pitch = self.pitch(pattern)
-        return (self.named(pattern.format("x")), pitch) if isinstance(pitch, tuple) else None
+        return (self.label(pattern.format("x")), pitch) if isinstance(pitch, tuple) else None
 
     def translations(self, left: str, downstream: str) -> Moves | None:
-        """Where a stage stood makes no difference, only how it moved."""
-        raw = {name: self.stated(name) for name in (left, downstream)}
+        """Read the sample's sideways travel. Where a stage stood still makes no difference."""
+        raw = {name: self.read(name) for name in (left, downstream)}
         moving = [name for name, values in raw.items() if _varies(values)]
         return self.moves(
             {name: self.lengths(name) if name in moving else None for name in raw}, -1
         )
 
-    def moves(self, pair: dict[str, Stated], first_sign: int = 1) -> Moves | None:
+    def moves(self, pair: dict[str, FieldValues], first_sign: int = 1) -> Moves | None:
+        """Pair the values of two fields, of which either may be absent."""
         given = {name: values for name, values in pair.items() if values is not None}
         if not given:
             return None
         *others, last = given
-        field = " and ".join([*(name.rpartition("/")[2] for name in others), self.named(last)])
-        if doubt := next(
-            (each for each in given.values() if isinstance(each, AmbiguousMetadata)), None
-        ):
-            return Moves(field, doubt)
+        field = " and ".join([*(name.rpartition("/")[2] for name in others), self.label(last)])
+        for values in given.values():
+            if isinstance(values, AmbiguousMetadata):
+                return Moves(field, values)
         first, second = (np.asarray(given.get(name, [0.0])) for name in pair)
         if len({len(first), len(second)} - {1}) > 1:
             return Moves(field, AmbiguousMetadata(f"the two of {field} differ in length"))
@@ -182,17 +183,17 @@ class Fields:
     def _factor(self, name: str, units: Mapping[str, float], given: str | None) -> float | None:
         return unit_factor(self.unit(name), units) or (units[given] if given else None)
 
-    def _unit_doubt(self, name: str, fault: str, key: str) -> AmbiguousMetadata:
+    def _ambiguous_unit(self, name: str, fault: str, key: str) -> AmbiguousMetadata:
         fault = f"has the unknown unit {self.unit(name)!r}" if self.unit(name) else fault
-        return AmbiguousMetadata(f"{self.named(name)} {fault}; set projections.{key}")
+        return AmbiguousMetadata(f"{self.label(name)} {fault}; set projections.{key}")
 
 
-def _varies(values: Stated) -> bool:
+def _varies(values: FieldValues) -> bool:
     if not isinstance(values, np.ndarray):
         return values is not None
     return len(np.unique(values[np.isfinite(values)])) > 1
 
 
-def of_source(logged: Stated, sense: float = 1) -> Stated:
-    """Files log the sample, whose every move is the opposite of the source's."""
-    return -sense * logged if isinstance(logged, np.ndarray) else logged
+def to_source_motion(logged: FieldValues, sign: float = 1) -> FieldValues:
+    """Turn a sample's logged turn or lift into the source's, which is the opposite."""
+    return -sign * logged if isinstance(logged, np.ndarray) else logged

@@ -15,7 +15,7 @@ DEEPEST_LINK = 8
 
 
 def open_file(path: Path) -> h5py.File:
-    """For reading, on a file system without locks too."""
+    """Open a file for reading, on a file system without locks too."""
     import hdf5plugin  # noqa: F401 (registers the compression filters)
 
     try:
@@ -34,21 +34,23 @@ def label(data: h5py.Dataset) -> str:
 
 
 def require(group: h5py.Group, name: str) -> h5py.Dataset:
-    """The dataset, or an error that names the link that is broken."""
+    """Return a dataset, or raise an error that names the link that is broken."""
     node = group.get(name)
     if isinstance(node, h5py.Dataset):
         return node
     path = posixpath.join(group.name, name)
     raise InputError(
-        broken_link(group, name)
+        describe_broken_link(group, name)
         or f"{group.file.filename} has no dataset {path}; see projections.dataset"
     )
 
 
-def broken_link(group: h5py.Group, name: str) -> str | None:
-    """A message, if the name leads into a file that cannot be opened."""
+def describe_broken_link(group: h5py.Group, name: str) -> str | None:
+    """Describe the link, if the name leads into a file that cannot be opened."""
     path = where = posixpath.join(group.name, name)
-    for _ in range(DEEPEST_LINK if group.get(name) is None else 0):
+    if group.get(name) is not None:
+        return None
+    for _ in range(DEEPEST_LINK):
         parent = group.file.get(posixpath.dirname(where))
         if not isinstance(parent, h5py.Group):
             where = posixpath.dirname(where)
@@ -66,13 +68,13 @@ def broken_link(group: h5py.Group, name: str) -> str | None:
 
 
 def subgroups(group: Any) -> list[h5py.Group]:
-    """Broken links are normal in real files, and are passed over."""
+    """The groups within a group. Broken links are normal in real files, and are passed over."""
     children = (group.get(name) for name in group) if isinstance(group, h5py.Group) else ()
     return [child for child in children if isinstance(child, h5py.Group)]
 
 
-def text(value: Any) -> str:
-    """From bytes, text, or a dataset or array of one of those. Anything else gives ''."""
+def to_text(value: Any) -> str:
+    """Decode bytes, text, or a dataset or array of one of those. Anything else gives ''."""
     if (
         isinstance(value, h5py.Dataset | np.ndarray)
         and value.size == 1
@@ -85,4 +87,4 @@ def text(value: Any) -> str:
 
 
 def unit_of(data: h5py.Dataset) -> str:
-    return text(data.attrs.get("units", data.attrs.get("unit")))
+    return to_text(data.attrs.get("units", data.attrs.get("unit")))

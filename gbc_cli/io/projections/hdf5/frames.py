@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Derived, Frames, Joined, rescaled
-from gbc_cli.io.projections.blocks import Blocks
+from gbc_cli.io.frames import Derived, Frames, Joined, rescale
+from gbc_cli.io.projections.blocks import BlockReader
 from gbc_cli.io.projections.common import check_stack, read_rows, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.hdf5.chunks import Chunks, chunk_table
-from gbc_cli.io.projections.hdf5.files import label, open_file, require, text, unit_of
+from gbc_cli.io.projections.hdf5.chunks import ChunkReader, read_chunk_table
+from gbc_cli.io.projections.hdf5.files import label, open_file, require, to_text, unit_of
 from gbc_cli.io.projections.hdf5.presence import find_unwritten
 from gbc_cli.io.projections.hdf5.virtual import confirm_sources, open_sources
 
@@ -29,7 +29,7 @@ IN_ORDER = (0, 1, 2)
 def open_dataset(
     group: h5py.Group, name: str, axes: Axes = IN_ORDER, plot: h5py.Group | None = None
 ) -> RawDataset:
-    """With its calibration applied. `plot` is an NXdata group that shows it under the same name."""
+    """Open a dataset as calibrated frames. `plot` is an NXdata group that shows it too."""
     data = require(group, name)
     if data.ndim not in (2, 3):
         raise InputError(f"{label(data)} has shape {data.shape}, which is not a stack of images")
@@ -42,15 +42,18 @@ def open_dataset(
     if unwritten.any():
         frames = _Incomplete(frames, unwritten, label(data))
     folder, name = posixpath.split(name)
-    scale, offset = _calibration(data, name, [group[folder or "."], plot])
-    stack = RawDataset(rescaled(frames, scale, offset), tuple(dict.fromkeys(files)))
+    scale, offset = _read_calibration(data, name, [group[folder or "."], plot])
+    stack = RawDataset(rescale(frames, scale, offset), tuple(dict.fromkeys(files)))
     fill = _fill_value(data)
     missing = fill and fill * scale + offset
     return replace(stack, unwritten=unwritten, missing=missing or None, value_unit=unit_of(data))
 
 
 def _fill_value(data: h5py.Dataset) -> float | None:
-    """Of the CF conventions. Writers state 0 without meaning it, and NaN needs no marking."""
+    """The value that marks a missing pixel in the CF conventions.
+
+    Writers state 0 without meaning it, and NaN needs no marking.
+    """
     for name in ("_FillValue", "missing_value"):
         value = np.ravel(data.attrs.get(name, 0))
         if value.size == 1 and value.dtype.kind in "uif" and 0 < abs(float(value[0])) < np.inf:
@@ -63,10 +66,10 @@ def _shape(data: h5py.Dataset, axes: Axes) -> tuple[int, int, int]:
     return count, rows, columns
 
 
-def _calibration(
+def _read_calibration(
     data: h5py.Dataset, name: str, groups: list[h5py.Group | None]
 ) -> tuple[float, float]:
-    """The CF conventions add the offset after scaling, and NXdata adds it before."""
+    """Read the scale and offset. CF adds its offset after scaling, and NXdata before."""
 
     def number(value: Any, default: float) -> float:
         return default if value is None else float(np.ravel(value)[0])
@@ -74,7 +77,7 @@ def _calibration(
     if {"scale_factor", "add_offset"} & set(data.attrs):
         return number(data.attrs.get("scale_factor"), 1), number(data.attrs.get("add_offset"), 0)
     for group in filter(None, groups):
-        older = ("",) if text(group.attrs.get("NX_class")) == "NXdata" else ()
+        older = ("",) if to_text(group.attrs.get("NX_class")) == "NXdata" else ()
         for prefix in (f"{name}_", *older):
             scale, offset = (group.get(prefix + field) for field in ("scaling_factor", "offset"))
             if any(field and field.size > 1 and np.ptp(field) for field in (scale, offset)):
@@ -128,14 +131,14 @@ class _Incomplete(Derived):
 
 
 class _Dataset:
-    """Read at plain offsets if it can be, or else by chunks, or else through the library."""
+    """A dataset, read at plain offsets if it can be, or else by chunks, or else by the library."""
 
     def __init__(self, data: h5py.Dataset, axes: Axes) -> None:
         confirm_sources(data)
         self._path, self._name = Path(data.file.filename).absolute(), data.name
         self._axes, self._stored, self._is_image = axes, data.dtype, data.ndim == 2
         self.shape, self.dtype = _shape(data, axes), data.dtype.newbyteorder("=")
-        table = chunk_table(data) if data.chunks else None
+        table = read_chunk_table(data) if data.chunks else None
 
         # The library converts odd types, such as 12 bits held in 16.
         raw = data.id.get_type() == h5py.h5t.py_create(data.dtype) and not data.file.userblock_size
@@ -143,14 +146,14 @@ class _Dataset:
         plain = raw and not filtered and not data.is_virtual and axes == IN_ORDER
         self._offsets = self._plain_offsets(data, table) if plain else None
         self._chunks = self._blocks = None
-        if raw and table is not None and self._offsets is None and Chunks.can_decode(data):
-            self._chunks = Chunks(data, table)
+        if raw and table is not None and self._offsets is None and ChunkReader.can_decode(data):
+            self._chunks = ChunkReader(data, table)
         sides = data.chunks or (1, 1, 1)
         unit = (1, 1) if self._is_image else (sides[axes[0]], sides[axes[1]])
         if axes != IN_ORDER and not data.chunks:
             unit = (self.shape[0], 1)
         if self._offsets is None and unit[0] > 1:
-            self._blocks = Blocks(self._load, self.shape, self.dtype, unit)
+            self._blocks = BlockReader(self._load, self.shape, self.dtype, unit)
             if filtered and unit[0] > 4 * self._blocks.depth < self.shape[0]:
                 log.warning("%s is slow to read: each chunk spans %d frames", label(data), unit[0])
         self.encoded = filtered or data.is_virtual or axes != IN_ORDER
@@ -180,10 +183,10 @@ class _Dataset:
         wanted = (frames, rows, slice(None))
         box = wanted[1:] if self._is_image else tuple(wanted[a] for a in np.argsort(self._axes))
         with reading(self._path):
-            stored = self._chunks.read(box) if self._chunks else self._through_library(box)
+            stored = self._chunks.read(box) if self._chunks else self._read_by_library(box)
         return stored[None] if self._is_image else stored.transpose(self._axes)
 
-    def _through_library(self, box: tuple[slice, ...]) -> np.ndarray:
+    def _read_by_library(self, box: tuple[slice, ...]) -> np.ndarray:
         with self._lock:
             if self._file is None:
                 self._file = open_file(self._path)

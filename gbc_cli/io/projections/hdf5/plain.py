@@ -9,7 +9,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.hdf5.files import label, require, text, unit_of
+from gbc_cli.io.projections.hdf5.files import label, require, to_text, unit_of
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset
 from gbc_cli.io.projections.series import named_as
 from gbc_cli.io.projections.stated import AmbiguousMetadata
@@ -17,25 +17,28 @@ from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
 def open_plain(file: h5py.File, dataset: str | None, role: str | None = None) -> RawDataset:
-    dataset = dataset or _only_stack(file, role)
+    """Open the named dataset, or else the only stack of images in the file."""
+    dataset = dataset or _find_stack(file, role)
     data, group = require(file, dataset), file[posixpath.dirname(dataset) or "."]
-    names = axis_names(data, group)
-    axes = stated_axes(names)
-    return replace(open_dataset(file, dataset, axes), spacing=_spacing(data, group, names, axes))
+    names = _read_axis_names(data, group)
+    axes = _order_axes(names)
+    return replace(
+        open_dataset(file, dataset, axes), spacing=_read_spacing(data, group, names, axes)
+    )
 
 
-def axis_names(data: h5py.Dataset, group: h5py.Group) -> list[str]:
-    """From the dataset's attribute, its group's, or its labels. Empty if none fits."""
+def _read_axis_names(data: h5py.Dataset, group: h5py.Group) -> list[str]:
+    """Read the axes' names from the dataset, its group, or its labels. Empty if none fits."""
     for stated in (data.attrs.get("axes"), group.attrs.get("axes"), [d.label for d in data.dims]):
-        listed = [text(np.asarray(name)) for name in np.ravel(() if stated is None else stated)]
+        listed = [to_text(np.asarray(name)) for name in np.ravel(() if stated is None else stated)]
         names = re.split(r"\s*[:,]\s*", ":".join(listed))
         if len(names) == data.ndim and any(names):
             return names
     return []
 
 
-def stated_axes(names: list[str]) -> Axes:
-    """Frames run along the angle, or else along z."""
+def _order_axes(names: list[str]) -> Axes:
+    """Say which axes are the frame, row and column. Frames run along the angle, or else z."""
     names = [name.lower() for name in names]
     angles = [axis for axis, name in enumerate(names) if re.search("theta|angle|rot|omega", name)]
     if len(names) != 3 or not (angles or sorted(names) == ["x", "y", "z"]):
@@ -45,8 +48,8 @@ def stated_axes(names: list[str]) -> Axes:
     return (first, *(rest[::-1] if [names[axis] for axis in rest] == ["x", "y"] else rest))
 
 
-def _only_stack(file: h5py.File, role: str | None) -> str:
-    """For flats or darks, the one that is named so."""
+def _find_stack(file: h5py.File, role: str | None) -> str:
+    """Name the file's only stack, or for flats or darks the one that is named so."""
     names: list[str] = []
     file.visit(names.append)
     ranks = {f"/{name}": getattr(file[name], "ndim", 0) for name in names}
@@ -63,9 +66,10 @@ def _only_stack(file: h5py.File, role: str | None) -> str:
     return stacks[0]
 
 
-def _spacing(
+def _read_spacing(
     data: h5py.Dataset, group: h5py.Group, names: list[str], axes: Axes
 ) -> tuple[float, ...] | AmbiguousMetadata | None:
+    """Read the step along each axis of a volume, in millimetres."""
     if data.ndim != 3:
         return None
     if len(sizes := np.ravel(data.attrs.get("element_size_um", ()))) == 3 and sizes.min() > 0:
