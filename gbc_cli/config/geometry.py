@@ -1,5 +1,6 @@
 """The `geometry` section."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -90,26 +91,36 @@ class Table(TextFile):
 
 class Trajectory(Section):
     kind: Literal["low_discrepancy", "helix", "sphere", "circle"] = "low_discrepancy"
-    """The paper's sequence, the space-filling low-pitch helix, an even sphere, or a circle."""
+    """The paper's sequence, a helix (by default space-filling), an even sphere, or circles."""
     views: int | None = Field(None, ge=1, le=MOST_VIEWS)
-    """The number of views. By default that of the frames, or else as many as are needed."""
+    """The number of views, or those of each circle. By default the frames', or else enough."""
     height: PositiveLength | None = None
     """The source's travel. By default enough for the field of view to hold the object."""
+    heights: tuple[Length, ...] = ()
+    """For stacked circles: the source's height on each, in the order of the frames."""
     centre: Length = 0.0
     """The height of the middle of the scan."""
     start_angle: Angle = 0.0
-    """The angle of the first view of a circle."""
+    """The angle of the first view of a circle or a helix."""
     angle_step: Angle | None = None
     """The turn from one view of a helix or a circle to the next. By default an even spread."""
     height_step: Length | None = None
-    """The rise from one view of a helix to the next."""
+    """The rise from one view of a helix to the next; negative goes down."""
+
+    @model_validator(mode="after")
+    def _keys_suit_kind(self) -> Self:
+        if self.heights and self.kind != "circle":
+            raise ValueError("heights are those of stacked circles, and need kind: circle")
+        return self
 
 
 class Geometry(Section):
     source_to_axis: PositiveLength | None = None
-    """The distance from the source to the rotation axis."""
+    """The distance from the source to the rotation axis, along the central ray."""
     source_to_detector: PositiveLength | None = None
     """The distance from the source to the detector, along the central ray."""
+    axis_tilt: Annotated[Angle, Field(gt=-math.pi / 2, lt=math.pi / 2)] = 0.0
+    """For laminography: how far the top of the rotation axis leans away from the source."""
     detector: Detector = Detector()
     table: Table | None = None
     """A stage log with the angle and height of each view; angles alone make a circle."""
@@ -139,4 +150,6 @@ class Geometry(Section):
         given = [key for key in ("vectors", "table", "trajectory", "rtk") if getattr(self, key)]
         if len(given) > 1:
             raise ValueError(f"give only one of {' and '.join(given)}")
+        if self.axis_tilt and (self.vectors or self.rtk):
+            raise ValueError(f"axis_tilt cannot be added to {given[0]}, which holds the whole pose")
         return self

@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from gbc_cli.config.geometry import TextFile
@@ -29,6 +31,15 @@ class Line(NamedTuple):
     number: int
     text: str
     is_comment: bool
+
+
+def count_lines(path: Path) -> int:
+    """Count a file's lines without holding them, or return 0 if `read_lines` will refuse it."""
+    with suppress(OSError):
+        if path.is_file() and path.stat().st_size <= MOST_BYTES:
+            with path.open("rb") as file:
+                return sum(1 for _ in file)
+    return 0
 
 
 def read_lines(file: TextFile) -> list[Line]:

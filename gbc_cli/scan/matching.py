@@ -9,7 +9,7 @@ from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.scan import repeats
+from gbc_cli.scan import likeness, repeats
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ def count_repeats(settings: Projections, dataset: RawDataset) -> int:
     is_partial = dataset.unwritten is not None and dataset.unwritten.any()
     if settings.repeats or dataset.simulated or is_partial:
         return settings.repeats or 1
-    return repeats.count_alike_in_a_row(dataset.frames)
+    return likeness.count_alike_in_a_row(dataset.frames)
 
 
 def match_frames(
@@ -57,9 +57,9 @@ def _match_counts(
     if each and rows == math.ceil(count / each):
         return numbers // each
     if each is None and count % rows == 0:
-        if repeats.count_alike_in_a_row(frames, count // rows) > 1:
+        if likeness.count_alike_in_a_row(frames, count // rows) > 1:
             return numbers // (count // rows)
-        if repeats.repeats_in_passes(frames, rows):
+        if likeness.repeats_in_passes(frames, rows):
             return numbers % rows
     if rows % count == 0 and _logs_each_exposure(views, rows // count):
         return numbers * (rows // count)

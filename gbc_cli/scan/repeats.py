@@ -1,7 +1,6 @@
-"""Several exposures at one position: finding them, and averaging them into one view."""
+"""Several exposures at one position: finding them in the geometry, and averaging them."""
 
 import logging
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from gbc_cli.io.frames import Derived, Frames, pixels
 log = logging.getLogger(__name__)
 
 _SAME_PLACE = 0.35  # pixels by which the image of the object may move between repeats
-_MOST_UNEXPECTED = 10  # repeats that are looked for where no count points to them
 _MOST_BLUR = 3  # pixels between a frame and the view that it is averaged into
-_THUMBNAIL = 32
 
 
 def group_repeats(
@@ -54,28 +51,6 @@ def average_groups(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Average the rows of `values` that have the same number in `groups`."""
     totals = np.column_stack([np.bincount(groups, column) for column in values.T])
     return totals / np.bincount(groups)[:, None]
-
-
-def count_alike_in_a_row(frames: Frames, expected: int | None = None) -> int:
-    """Count how many frames in a row are alike, judging by some in the middle of the scan."""
-    count, longest = frames.shape[0], max(expected or 0, _MOST_UNEXPECTED)
-    looked_at = np.arange(count)[max(count // 2 - longest, 0) :][: 2 * longest + 1]
-    changes = (np.diff(_read_thumbnails(frames, looked_at), axis=0) ** 2).sum(axis=1)
-    for repeats in [expected] if expected else range(2, longest + 1):
-        moves = looked_at[1:] % repeats == 0
-        if 2 <= moves.sum() < len(moves) and changes[~moves].max() < 0.5 * changes[moves].min():
-            return repeats
-    return 1
-
-
-def repeats_in_passes(frames: Frames, period: int) -> bool:
-    """Whether frames are more like those a whole number of passes later than like the next."""
-    picks = np.linspace(0.3, 0.7, 5) * (period - 1) // 1
-    own, following, *later = (
-        _read_thumbnails(frames, picks + step) for step in (0, 1, period, frames.shape[0] - period)
-    )
-    changes = [((other - own) ** 2).sum(axis=1) for other in (following, *later)]
-    return bool(np.all(np.array(changes[1:]) < 0.5 * changes[0]))
 
 
 class AveragedFrames(Derived):
@@ -153,15 +128,3 @@ def _group_neighbours(poses: np.ndarray) -> np.ndarray:
 
 def _are_same(poses: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.linalg.norm(poses - others, axis=1) <= _SAME_PLACE
-
-
-def _read_thumbnails(frames: Frames, indices: Iterable[int]) -> np.ndarray:
-    """Read frames as rows of a matrix, binned so far that little noise is left."""
-
-    def bin_image(image: np.ndarray) -> np.ndarray:
-        for axis, length in enumerate(image.shape):
-            starts = np.arange(0, length, max(length // _THUMBNAIL, 1))
-            image = np.add.reduceat(image, starts, axis, np.float64)
-        return np.nan_to_num(image, posinf=0, neginf=0).ravel()
-
-    return np.array([bin_image(pixels(frames, index)) for index in indices])

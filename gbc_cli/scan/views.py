@@ -13,13 +13,20 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.validity import check_views
 from gbc_cli.geometry.views import Views
+from gbc_cli.io.lines import count_lines
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.stated import StatedGeometry, settled
 from gbc_cli.io.rtk import read_rtk
 from gbc_cli.io.tables import read_stage_table, read_vectors
-from gbc_cli.scan import matching, metadata
+from gbc_cli.scan import inference, matching, metadata
 from gbc_cli.scan.description import ScanDescription
-from gbc_cli.scan.trajectory import pixel_on_axis, trajectory_views
+from gbc_cli.scan.trajectory import (
+    build_circles,
+    check_memory,
+    pixel_on_axis,
+    tilt_axis,
+    trajectory_views,
+)
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +36,7 @@ _NEGLIGIBLE_TRAVEL = 0.2  # voxels
 
 def build_views(described: ScanDescription, shape: tuple[int, int]) -> Views:
     """Build the views of frames that do not exist yet, by default on a trajectory."""
-    views = _build_from_config(described, _described_shape(described, shape), _NO_METADATA, None)
+    views = _build_from_config(described, _described_shape(described, shape), _NO_METADATA)
     return _orient_as_stored(described, _select_rows(described.geometry, views), _NO_METADATA)
 
 
@@ -44,15 +51,15 @@ def build_measured_views(
     shape = _described_shape(described, (rows, columns))
     if geometry.trajectory and not dataset.simulated:
         _check_height(geometry.trajectory)
+    check_memory(described, dataset.frames.shape[0], "check projections.path")
     if geometry.trajectory and not geometry.trajectory.views:
         repeats = matching.count_repeats(described.projections, dataset)
         projections = described.projections.model_copy(update={"repeats": repeats})
         described = replace(described, projections=projections)
-        views = _build_from_config(
-            described, shape, stated, math.ceil(dataset.frames.shape[0] / repeats)
-        )
-    elif geometry_file(geometry) or geometry.trajectory:
-        views = _build_from_config(described, shape, stated, None)
+    if geometry.trajectory:
+        views = _fit_trajectory(described, geometry.trajectory, shape, dataset)
+    elif geometry_file(geometry):
+        views = _build_from_config(described, shape, stated)
     else:
         views = _build_from_metadata(described, shape, dataset)
     views = _select_rows(geometry, views)
@@ -93,10 +100,12 @@ def _described_shape(described: ScanDescription, stored: tuple[int, int]) -> tup
 
 
 def _build_from_config(
-    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry, count: int | None
+    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
 ) -> Views:
     """Build views from the config's vectors, RTK file, table or trajectory."""
     geometry = described.geometry
+    if listing := geometry.table or geometry.vectors:
+        check_memory(described, count_lines(listing.path), f"check {listing.path}")
     if geometry.vectors:
         return Views.from_rows(read_vectors(geometry.vectors), shape)
     if geometry.rtk:
@@ -106,7 +115,20 @@ def _build_from_config(
         angles, lifts = _read_sources(geometry.table, _negligible_travel(described, shape, stated))
         heights = stated.heights if lifts is None else lifts
         return _build_from_stage(described, shape, replace(stated, angles=angles, heights=heights))
-    return trajectory_views(described, _build_scanner(described, shape, stated), count)
+    return trajectory_views(described, _build_scanner(described, shape, stated))
+
+
+def _fit_trajectory(
+    described: ScanDescription, trajectory: Trajectory, shape: tuple[int, int], dataset: RawDataset
+) -> Views:
+    """Build the trajectory's views, with what its keys leave open taken from the frames."""
+    scanner = _build_scanner(described, shape, dataset.geometry)
+    repeats = described.projections.repeats or 1
+    if trajectory.kind != "circle":
+        return trajectory_views(described, scanner, math.ceil(dataset.frames.shape[0] / repeats))
+    counts = inference.count_circle_views(trajectory, dataset, repeats)
+    steps = inference.find_angle_steps(trajectory, dataset, counts)
+    return build_circles(described, scanner, counts, steps)
 
 
 def _build_from_metadata(
@@ -121,6 +143,11 @@ def _build_from_metadata(
                 "give geometry.table, geometry.vectors, geometry.trajectory or geometry.rtk"
             )
         return _build_from_stage(described, shape, stated)
+    if geometry.axis_tilt:
+        raise InputError(
+            f"geometry.axis_tilt cannot be added to the vectors in {described.projections.path}; "
+            "remove it with the distances, or give geometry.trajectory too"
+        )
     if not (geometry.source_to_axis or geometry.source_to_detector):
         views = Views.from_rows(stated.vectors, shape)
         row, column = np.divide(geometry.detector.pixel_size or views.pitch, views.pitch)
@@ -174,7 +201,8 @@ def _build_from_stage(
             "height and states no source distance, as is usual for a parallel-beam scan. gbc "
             "reconstructs cone beams; for a parallel beam, use filtered backprojection (FBP)"
         )
-    return _build_scanner(described, shape, stated).on_cylinder(angles, heights)
+    scanner = _build_scanner(described, shape, stated)
+    return tilt_axis(scanner.on_cylinder(angles, heights), described, scanner)
 
 
 def _build_scanner(
