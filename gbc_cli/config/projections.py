@@ -1,8 +1,8 @@
 """The `projections` section."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, model_validator
 
 from gbc_cli.config.fields import (
     ConfigPath,
@@ -23,6 +23,8 @@ class Crop(Section):
 class Projections(Section):
     path: ConfigPath | None = None
     """An HDF5, TIFF, PNG, MetaImage or netCDF file, a folder, or a glob."""
+    parts: tuple[ConfigPath, ...] = ()
+    """In place of `path`, several that are read one after another, as for stacked circles."""
     dataset: str | None = None
     """The frames inside an HDF5 file; not needed for a known layout."""
     values: Values | None = None
@@ -59,3 +61,22 @@ class Projections(Section):
     """The part of each stored image to use."""
     binning: int = Field(1, ge=1, le=64)
     """Average squares of this many pixels a side."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_path(cls, settings: Any) -> Any:
+        """Let the first part stand for the scan wherever one path is wanted."""
+        if not isinstance(settings, dict):
+            return settings
+        path, parts = settings.get("path"), settings.get("parts")
+        if isinstance(path, list):
+            raise ValueError("path takes one path; list several under projections.parts")
+        if path is None and parts and isinstance(parts, list | tuple):
+            return settings | {"path": parts[0]}
+        return settings
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if self.parts and self.path != self.parts[0]:
+            raise ValueError("give either path or parts, not both")
+        return self

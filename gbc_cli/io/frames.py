@@ -114,7 +114,8 @@ class Joined:
 
     def __init__(self, parts: Sequence[Frames], places: np.ndarray) -> None:
         self._parts, self._places = parts, places
-        self.shape, self.dtype = (len(places), *parts[0].shape[1:]), parts[0].dtype
+        self.shape = (len(places), *parts[0].shape[1:])
+        self.dtype = np.result_type(*{part.dtype for part in parts})
         self.encoded = any(map(is_encoded, parts))
         self.buffer_bytes = sum(sorted(map(buffer_bytes, parts))[-self._KEPT_OPEN :])
         self._lock = threading.Lock()
@@ -132,3 +133,9 @@ class Joined:
     def close(self) -> None:
         for part in self._parts:
             part.close()
+
+
+def concatenate(parts: Sequence[Frames]) -> Frames:
+    """Join stacks whose frames have the same shape, one after another."""
+    places = [(n, index) for n, part in enumerate(parts) for index in range(part.shape[0])]
+    return Joined(parts, np.array(places))

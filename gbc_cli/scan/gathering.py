@@ -12,6 +12,7 @@ from gbc_cli.io.frames import Converted, Frames, pixels
 from gbc_cli.io.projections.blocks import FromSinograms
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.formats import open_raw_dataset
+from gbc_cli.io.projections.parts import join_parts
 from gbc_cli.scan.wrapping import unwrap_counts
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,11 @@ def gathered(settings: Projections) -> RawDataset:
         key: _open_reference(key, path) for key in _REFERENCES if (path := getattr(settings, key))
     }
     elsewhere = {file for reference in given.values() for file in reference.files}
-    raw = open_raw_dataset(settings.path, settings, without=elsewhere)
+    paths = settings.parts or [settings.path]
+    parts = [open_raw_dataset(path, settings, without=elsewhere) for path in paths]
+    if settings.sinograms:
+        parts = [_transpose_sinograms(part) for part in parts]
+    raw = join_parts(parts) if len(parts) > 1 else parts[0]
     if not raw.has_views:
         raise InputError(f"projections.path: {settings.path} holds only flats or darks")
     for key, reference in given.items():
@@ -37,8 +42,6 @@ def gathered(settings: Projections) -> RawDataset:
                 f"projections.{key}: no series in that folder is named as the {key}, which leaves "
                 "the projections themselves; choose the files with a glob"
             )
-    if settings.sinograms:
-        raw = _transpose_sinograms(raw)
     raw = _add_references(raw, settings, given)
 
     stacks = [raw.frames, raw.flats, raw.flats_after, raw.darks]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from gbc_cli.commands.scan import description
+from gbc_cli.commands.scan import description, open_configured_scan
 from gbc_cli.errors import InputError
 from gbc_cli.scan.opening import open_projections
 from tests.scan.placing import STACK, config, pixels
@@ -167,3 +167,30 @@ def test_a_saturation_that_the_counts_contradict(tmp_path, stated, used):
 def test_an_exposure_that_was_not_logged_is_no_other_exposure(tmp_path, caplog):
     measured = opened(nexus(tmp_path / "a.nx", [2, 1, 0, 0], count_time=[0, 0, 0.5, 0.5]))
     assert (measured.exposure, caplog.text) == (None, "")
+
+
+def test_parts_are_read_in_their_order_each_with_its_own_flats(tmp_path):
+    upper = nexus(tmp_path / "upper.nx", [1, 0, 0, 0], count_time=[1, 2, 2, 2])
+    lower = nexus(tmp_path / "lower.nx", [2, 2, 2, 2, 1, 0, 0, 1], count_time=3)
+    measured = opened(None, parts=[upper, lower])
+    assert (held(measured.frames), held(measured.flats)) == ([1, 2, 3, 5, 6], [0, 0, 4, 7])
+    assert measured.flat_times.tolist() == [-0.25, 2.25, 2.75, 4.25]
+    assert measured.exposure.tolist() == [2, 2, 2, 1, 1]
+    assert measured.files == (upper, lower)
+
+
+def test_parts_that_do_not_go_together(tmp_path):
+    for name, stack in {"a": STACK, "b": STACK[:, 1:]}.items():
+        tifffile.imwrite(tmp_path / f"{name}.tif", stack)
+    with pytest.raises(InputError, match=r"b\.tif has 23 × 40 .*a\.tif has 24 × 40"):
+        opened(None, parts=[tmp_path / "a.tif", tmp_path / "b.tif"])
+    with pytest.raises(ValueError, match="either path or parts"):
+        opened(tmp_path / "b.tif", parts=[tmp_path / "a.tif"])
+    with pytest.raises(ValueError, match=r"projections\.parts"):
+        opened([tmp_path / "a.tif"])
+
+
+def test_the_geometry_of_parts_is_joined(nxtomo):
+    one = open_configured_scan(config(nxtomo)).views.as_rows()
+    scan = open_configured_scan(config(None, {}, parts=[nxtomo, nxtomo]))
+    np.testing.assert_allclose(scan.views.as_rows(), np.vstack([one, one]))

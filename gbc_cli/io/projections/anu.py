@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Converted, Frames, Joined
+from gbc_cli.io.frames import Converted, concatenate
 from gbc_cli.io.projections.common import reading
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.hdf5.files import open_file, to_text
@@ -53,9 +53,7 @@ def open_anu(files: Sequence[Path], dataset: str | None) -> RawDataset:
     if count < total:
         raise InputError(f"the block after {files[-1]} is missing: {count} of {total} frames found")
 
-    parts = [block.frames for block in blocks]
-    places = [(n, index) for n, part in enumerate(parts) for index in range(part.shape[0])]
-    frames: Frames = Joined(parts, np.array(places))
+    frames = concatenate([block.frames for block in blocks])
     if frames.dtype == np.int16:  # the format stores unsigned counts as signed
         frames = Converted(frames, np.uint16, lambda stored, _: stored.view(np.uint16))
     if masked := _VARIABLES.get(str(name)):

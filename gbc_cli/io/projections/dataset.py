@@ -41,6 +41,7 @@ class RawDataset:
     white_is_zero: bool = False
     geometry: StatedGeometry = field(default_factory=StatedGeometry)
     trajectory_height: float | None = None  # that `gbc simulate` chose, if not the usual default
+    part_sizes: tuple[int, ...] = ()  # the projections in each of `projections.parts`
     order: Order = field(default_factory=Order)
     unwritten: np.ndarray | None = None  # which frames the file has room for but does not hold
     # Of a volume: the step along each axis in millimetres, negative where the index runs against

@@ -30,14 +30,16 @@ class OffCentre:
     axis: int  # 0 down the rows, 1 along the columns
     # For each way in which the field may be meant, the pixels from the middle to the ray.
     readings: dict[str, float]
+    required: bool = True  # false if a config without the offset only earns a warning
 
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """A pair of numbers for each projection, whose meaning the format leaves open."""
+    """A move for each projection: `pairs` is [projection, axis], or one row for all."""
 
     field: str
     pairs: np.ndarray | AmbiguousMetadata
+    meaning: str | None = None  # the default of the key that says how to apply them, if any
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,10 @@ class StatedGeometry:
     off_centre: tuple[OffCentre, ...] = ()
     translations: Moves | None = None  # of the sample: to the right, and along the beam
     shifts: Moves | None = None  # of the image, in columns and rows
+    # Away from their places on the trajectory: to the right, up, and along the beam.
+    source_travel: Moves | None = None
+    detector_travel: Moves | None = None
+    unmodelled: str | None = None  # a message about a motion that only vectors can describe
     placement: Placement | None = None
 
 
