@@ -20,7 +20,7 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import header, open_tomogram, tiff, writing
 from tests.tomograms import write_tomogram
 
-NAMES = ["t.h5", "t.tif", "slices", "t.ome.zarr"]
+NAMES = ["t.h5", "t.tif", "slices", "t.ome.zarr", "t.nrrd"]
 SUPPORT = Support((1.0, 2.0, 3.0), 0.06, 0.05)
 CONFIG = "volume:\n  voxel_size: 12.5 µm # a=b\n"
 
@@ -42,6 +42,8 @@ def save(path, volume, step=3, preview=False, **keys):
 def header_of(path):
     if path.suffix == ".zarr":
         return json.loads((path / "zarr.json").read_text())["attributes"]["gbc"]
+    if path.suffix == ".nrrd":
+        return json.loads(path.read_bytes().partition(b"# gbc ")[2].partition(b"\n")[0])
     if path.suffix == ".h5":
         with h5py.File(path) as file:
             return json.loads(file["entry/reconstruction/header/data"][()])
@@ -195,7 +197,7 @@ def test_other_programs_volumes_are_read(tmp_path):
         np.testing.assert_array_equal(load(tmp_path / name, dataset), noise())
 
 
-@pytest.mark.parametrize("name", ["t.h5", "t.tif", "t.ome.zarr"])
+@pytest.mark.parametrize("name", ["t.h5", "t.tif", "t.ome.zarr", "t.nrrd"])
 def test_a_damaged_file_is_bad_input(tmp_path, name):
     (tmp_path / name).write_bytes(b"not a volume")
     with pytest.raises(InputError, match=name):

@@ -1,25 +1,61 @@
-"""Slices that lie one after another in a file, as in our HDF5 and in a TIFF stack."""
+"""Slices that lie one after another in a file, as in our HDF5, TIFF stacks and NRRD."""
 
 import os
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from gbc_cli.io.tomograms.header import PutSlice
+from gbc_cli.io.tomograms.base import Store, WriteSlice
 
 
-@contextmanager
-def placing(path: Path, offset: int) -> Iterator[PutSlice]:
-    with path.open("rb+") as file:
+class ContiguousStore(Store):
+    """One file, whose voxels are written as plain bytes.
 
-        def put(index: int, image: np.ndarray) -> None:
-            start = file.seek(offset + index * image.nbytes)
-            file.write(image.data)
-            if hasattr(os, "posix_fadvise"):  # sets the disk to work without waiting for it
-                os.posix_fadvise(file.fileno(), start, image.nbytes, os.POSIX_FADV_DONTNEED)
+    That bypasses the format's library, which may allow only one writer, or fail to recover from a
+    full disk.
+    """
 
-        yield put
-        file.flush()
-        os.fsync(file.fileno())
+    @abstractmethod
+    def _find_voxels(self) -> int:
+        """The offset of the first voxel, in bytes."""
+
+    @abstractmethod
+    def _rewrite_header(self) -> None:
+        """Do the work of `update_header`, without moving the voxels."""
+
+    @contextmanager
+    def open_writer(self, shared: bool) -> Iterator[WriteSlice]:
+        # Neighbouring slices share a page. Linux's NFS client widens a write to the whole page,
+        # which would overwrite another machine's voxels with stale zeros, unless it is synchronous.
+        flags = getattr(os, "O_DSYNC", 0) if shared else 0
+        offset = self._find_voxels()
+        with open(self.path, "rb+", opener=lambda path, mode: os.open(path, mode | flags)) as file:
+
+            def write(index: int, image: np.ndarray) -> None:
+                start = file.seek(offset + index * image.nbytes)
+                file.write(image.data)
+                _drop_cache(file, start, image.nbytes)  # sets the disk to work, without waiting
+
+            yield write
+            file.flush()
+            os.fsync(file.fileno())
+
+    def update_header(self) -> None:
+        with self.path.open("rb") as file:
+            _drop_cache(file)  # the header too may share a page with another machine's voxels
+        self._rewrite_header()
+
+    def holds(self, slices: range) -> bool:
+        try:
+            return self.path.stat().st_size >= self._find_voxels() + self.header.nbytes
+        except (OSError, ValueError, LookupError):
+            return False
+
+
+def _drop_cache(file: BinaryIO, start: int = 0, size: int = 0) -> None:
+    """Let the system write out and forget a part of a file, by default all of it."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_DONTNEED)

@@ -1,8 +1,7 @@
 """What every format records beside the voxels."""
 
 import json
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,38 +14,47 @@ from gbc_cli.version import __version__
 
 FORMAT = "gbc-tomogram"
 FORMAT_VERSION = 1
-TOP_LEVEL = 65535
 NOTES = ("method", "simulated", "beam_hardening", "warnings")  # which the first release lacked
-
-# Takes the number of a slice and its voxels, in the stored type.
-PutSlice = Callable[[int, np.ndarray], object]
+# The characters by which a header may grow, in a file where it cannot be moved.
+SPARE_ROOM = 2**15
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """A stored 16-bit level stands for offset + scale * level, in 1/mm."""
+    """The meaning of stored integers: a level stands for offset + scale * level, in 1/mm."""
 
     scale: float
     offset: float
 
     @classmethod
-    def spanning(cls, low: float, high: float) -> Self:
-        return cls((high - low) / TOP_LEVEL or 1.0, low)
+    def spanning(cls, low: float, high: float, dtype: str = "uint16") -> Self:
+        """The scaling that stores `low` as 0, and `high` as the type's greatest level."""
+        return cls((high - low) / np.iinfo(dtype).max or 1.0, low)
 
 
 @dataclass(frozen=True)
 class Header:
+    """A tomogram's position, the meaning of its values, and how it was made."""
+
     grid: Grid
     support: Support
     config_text: str
     scaling: Scaling | None = None
     notes: dict[str, Any] = field(default_factory=dict)  # any of NOTES
+    integer_type: str = "uint16"  # of the levels, if there is a scaling
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype("<u2" if self.scaling else "<f4")
+        """The type in which the voxels are stored."""
+        return np.dtype(self.integer_type if self.scaling else "float32").newbyteorder("<")
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the stored voxels."""
+        return self.grid.size * self.dtype.itemsize
 
     def to_json(self) -> str:
+        """The header as one line of ASCII."""
         return json.dumps(
             {
                 "format": FORMAT,
@@ -57,15 +65,28 @@ class Header:
                 "grid": asdict(self.grid),
                 "support": asdict(self.support),
                 "scaling": self.scaling and asdict(self.scaling),
+                "dtype": self.dtype.name,
                 **self.notes,
                 "config": self.config_text,
             },
             default=lambda number: number.tolist(),
         )
 
+    def to_json_within(self, room: int) -> str | None:
+        """JSON of exactly `room` characters, without any last warnings that do not fit.
+
+        None if it is too long even with no warnings.
+        """
+        warnings = self.notes.get("warnings", [])
+        for kept in range(len(warnings), -1, -1):
+            notes = self.notes | {"warnings": warnings[:kept]}
+            if len(text := replace(self, notes=notes).to_json()) <= room:
+                return text.ljust(room)
+        return None
+
     @classmethod
     def from_json(cls, text: Any, path: Path) -> Self | None:
-        """None if the text is another program's."""
+        """Parse the header of the file at `path`. None if the text is another program's."""
         if not isinstance(text, str) or f'"{FORMAT}"' not in text:
             return None
         try:
@@ -82,6 +103,7 @@ class Header:
                 record["config"],
                 scaling and Scaling(**scaling),
                 {key: record[key] for key in NOTES if key in record},
+                record.get("dtype", "uint16"),
             )
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path}: its record of the grid is damaged ({error})") from error

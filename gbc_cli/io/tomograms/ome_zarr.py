@@ -2,18 +2,19 @@
 
 import itertools
 import json
+import math
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.geometry.grid import Grid, Shape
+from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import sync
-from gbc_cli.io.tomograms.header import Header, PutSlice
+from gbc_cli.io.tomograms.base import Store, WriteSlice
 
 CHUNK = (16, 256, 256)
 _COARSEST_SIDE = 64
@@ -21,6 +22,7 @@ _CONFIGURING = threading.Lock()  # zarr's settings are the whole process's
 
 
 def import_zarr() -> Any:
+    """Import zarr, or say how to install it."""
     try:
         import zarr
     except ImportError as error:
@@ -30,87 +32,120 @@ def import_zarr() -> Any:
     return zarr
 
 
-def pyramid(grid: Grid) -> list[Grid]:
-    grids = [grid]
-    while max(grids[-1].shape) > _COARSEST_SIDE:
-        grids.append(grids[-1].coarsened(np.minimum(grids[-1].shape, 2)))
-    return grids
+class ZarrStore(Store):
+    """An OME-Zarr image. Its slices must come in order within each layer of chunks, and fill it."""
 
+    chunk_depth = CHUNK[0]
 
-def lay_out(path: Path, header: Header) -> None:
-    zarr = import_zarr()
-    grids = pyramid(header.grid)
-    attributes = {"ome": _multiscales(grids), "gbc": json.loads(header.to_json())}
-    group = zarr.create_group(path, zarr_format=3, attributes=attributes)
-    for level, grid in enumerate(grids):
-        group.create_array(
-            str(level),
-            shape=grid.shape,
-            dtype=header.dtype,
-            chunks=tuple(map(min, CHUNK, grid.shape)),
-            compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
-            dimension_names=list("zyx"),
-        )
+    @staticmethod
+    def levels(grid: Grid) -> list[Grid]:
+        grids = [grid]
+        while max(grids[-1].shape) > _COARSEST_SIDE:
+            grids.append(grids[-1].coarsened(np.minimum(grids[-1].shape, 2)))
+        return grids
 
+    def create(self) -> None:
+        zarr, grids = import_zarr(), self.levels(self.header.grid)
+        attributes = {"ome": _multiscales(grids), "gbc": json.loads(self.header.to_json())}
+        group = zarr.create_group(self.path, zarr_format=3, attributes=attributes)
+        for level, grid in enumerate(grids):
+            group.create_array(
+                str(level),
+                shape=grid.shape,
+                dtype=self.header.dtype,
+                chunks=tuple(map(min, CHUNK, grid.shape)),
+                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+                dimension_names=list("zyx"),
+            )
 
-@contextmanager
-def placing(path: Path, header: Header, level: int = 0) -> Iterator[PutSlice]:
-    """Slices must come in order within each layer of chunks, and fill it."""
-    array = _level(path, level)
-    layer, written = np.empty((array.chunks[0], *array.shape[1:]), array.dtype), []
+    @contextmanager
+    def open_writer(self, shared: bool, level: int = 0) -> Iterator[WriteSlice]:
+        array = self._open_level(level)
+        layer, written = np.empty((array.chunks[0], *array.shape[1:]), array.dtype), []
 
-    def put(index: int, image: np.ndarray) -> None:
-        layer[index % len(layer)] = image
-        held = layer[: index % len(layer) + 1]
-        if len(held) == len(layer) or index + 1 == array.shape[0]:
+        def write(index: int, image: np.ndarray) -> None:
+            layer[index % len(layer)] = image
+            held = layer[: index % len(layer) + 1]
+            if len(held) < len(layer) and index + 1 < array.shape[0]:
+                return
             # A chunk at a time: given several, zarr goes on writing after one has failed.
+            slices = range(index + 1 - len(held), index + 1)
             corners = (range(0, held.shape[axis], CHUNK[axis]) for axis in (1, 2))
             for top, left in itertools.product(*corners):
                 rows, columns = slice(top, top + CHUNK[1]), slice(left, left + CHUNK[2])
-                array[index + 1 - len(held) : index + 1, rows, columns] = held[:, rows, columns]
-            written.extend(chunk_files(path, array.shape, index, level))
+                array[slices.start : slices.stop, rows, columns] = held[:, rows, columns]
+            written.extend(self._list_chunks(level, slices))
 
-    yield put
-    sync(written)
+        yield write
+        sync(written)
+
+    def update_header(self) -> None:
+        group = import_zarr().open_group(self.path, mode="r+")
+        group.attrs["gbc"] = json.loads(self.header.to_json())
+
+    def holds(self, slices: range) -> bool:
+        metadata = [self.path / "zarr.json", *self._list_array_metadata()]
+        chunks = self._list_chunks(0, slices)
+        return all(file.is_file() for file in metadata) and all(map(_is_whole_chunk, chunks))
+
+    def find_lost_file(self) -> Path | None:
+        """The first file of a complete image that is missing or cut short, if any."""
+        for level, grid in enumerate(self.levels(self.header.grid)):
+            for chunk in self._list_chunks(level, range(grid.shape[0])):
+                if not _is_whole_chunk(chunk):
+                    return chunk
+        return next((file for file in self._list_array_metadata() if not file.is_file()), None)
+
+    def fill_level(self, level: int, part: int, parts: int) -> None:
+        """Write one of `parts` shares of a coarse level, from the complete level before it."""
+        finer = self._open_level(level - 1)
+        depth, step = finer.shape[0], self.chunk_depth
+        with self.open_writer(shared=parts > 1, level=level) as write:
+            for start in range(0, depth, 2 * step)[part::parts]:
+                for first in range(start, min(start + 2 * step, depth), step):
+                    slab = np.empty((min(step, depth - first), *finer.shape[1:]), finer.dtype)
+                    read_array(finer, range(first, first + len(slab)), 0, slab)
+                    for index in range(0, len(slab), 2):
+                        write((first + index) // 2, _halve(slab[index : index + 2]))
+                    del slab
+
+    def _list_array_metadata(self) -> list[Path]:
+        count = len(self.levels(self.header.grid))
+        return [self.path / str(level) / "zarr.json" for level in range(count)]
+
+    def _list_chunks(self, level: int, slices: range) -> list[Path]:
+        """The files that hold these slices of a level."""
+        _, ny, nx = self.levels(self.header.grid)[level].shape
+        layers = sorted({index // CHUNK[0] for index in slices})
+        rows, columns = range(math.ceil(ny / CHUNK[1])), range(math.ceil(nx / CHUNK[2]))
+        keys = itertools.product(layers, rows, columns)
+        return [self.path / f"{level}/c/{z}/{y}/{x}" for z, y, x in keys]
+
+    def _open_level(self, level: int) -> Any:
+        zarr = import_zarr()
+        # Even a chunk of zeros gets its file, so that one which is missing is known to be lost.
+        with _CONFIGURING, zarr.config.set({"array.write_empty_chunks": True}):
+            return zarr.open_array(self.path / str(level), mode="r+")
 
 
-def restate(path: Path, header: Header) -> None:
-    import_zarr().open_group(path, mode="r+").attrs["gbc"] = json.loads(header.to_json())
+def read_array(array: Any, slices: range, first_row: int, out: np.ndarray) -> None:
+    """Fill `out` [z, y, x] from a Zarr array, a row of chunks at a time to bound zarr's copies."""
+    leading, z = (0,) * (array.ndim - 3), slice(slices.start, slices.stop)
+    for top in range(0, out.shape[1], array.chunks[-2]):
+        part = out[:, top : top + array.chunks[-2]]
+        rows = slice(first_row + top, first_row + top + part.shape[1])
+        part[:] = array[(*leading, z, rows)]
 
 
-def chunk_files(path: Path, shape: Shape, index: int, level: int = 0) -> list[Path]:
-    """Those that hold a slice."""
-    counts = (range(-(-shape[axis] // CHUNK[axis])) for axis in (1, 2))
-    return [path / f"{level}/c/{index // CHUNK[0]}/{y}/{x}" for y, x in itertools.product(*counts)]
-
-
-def coarsen(path: Path, header: Header, level: int, starts: Iterable[int]) -> None:
-    """Fill the layers of chunks that start at these slices, from the next finer level."""
-    finer = _level(path, level - 1)
-    with placing(path, header, level) as put:
-        for start in starts:
-            for first in range(2 * start, min(2 * (start + CHUNK[0]), finer.shape[0]), CHUNK[0]):
-                slices = read_slab(finer, first, min(first + CHUNK[0], finer.shape[0]))
-                for index in range(0, len(slices), 2):
-                    put((first + index) // 2, _halved(slices[index : index + 2]))
-                del slices
-
-
-def read_slab(array: Any, start: int, stop: int) -> np.ndarray:
-    slab = np.empty((stop - start, *array.shape[1:]), array.dtype)
-    for top in range(0, slab.shape[1], array.chunks[1]):  # bounds the copies that zarr makes
-        slab[:, top : top + array.chunks[1]] = array[start:stop, top : top + array.chunks[1]]
-    return slab
-
-
-def _level(path: Path, level: int) -> Any:
-    zarr = import_zarr()
-    # Even a chunk of zeros gets its file, so that one which is missing is known to be lost.
-    with _CONFIGURING, zarr.config.set({"array.write_empty_chunks": True}):
-        return zarr.open_array(path / str(level), mode="r+")
+def _is_whole_chunk(path: Path) -> bool:
+    """Whether a file has the length that its Blosc header states."""
+    with suppress(OSError), path.open("rb") as file:
+        return int.from_bytes(file.read(16)[12:], "little") == path.stat().st_size > 0
+    return False
 
 
 def _multiscales(grids: list[Grid]) -> dict[str, Any]:
+    """OME's description of the pyramid."""
     datasets = [
         {
             "path": str(index),
@@ -126,8 +161,8 @@ def _multiscales(grids: list[Grid]) -> dict[str, Any]:
     return {"version": "0.5", "multiscales": [image]}
 
 
-def _halved(slices: np.ndarray) -> np.ndarray:
-    """The mean over blocks of 2 × 2 in all the slices, or over what an edge leaves of a block."""
+def _halve(slices: np.ndarray) -> np.ndarray:
+    """Average the slices, and then blocks of 2 × 2 or what an edge leaves of them."""
     image = slices.mean(axis=0, dtype=np.float32)
     image = np.pad(image, [(0, side % 2) for side in image.shape], mode="edge")
     image = (image[::2, ::2] + image[::2, 1::2] + image[1::2, ::2] + image[1::2, 1::2]) / 4

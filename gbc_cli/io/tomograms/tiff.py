@@ -1,7 +1,7 @@
 """A tomogram as ImageJ's kind of TIFF: one stack, or a folder with a file for each slice."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 import tifffile
 
 from gbc_cli.io.atomic import sync
-from gbc_cli.io.tomograms import contiguous
-from gbc_cli.io.tomograms.header import Header, PutSlice
+from gbc_cli.io.tomograms.base import Store, WriteSlice
+from gbc_cli.io.tomograms.contiguous import ContiguousStore
+from gbc_cli.io.tomograms.header import SPARE_ROOM, Header
 from gbc_cli.version import __version__
 
 SUFFIXES = (".tif", ".tiff")
@@ -19,61 +20,93 @@ SUFFIXES = (".tif", ".tiff")
 _MOST_BYTES_WITH_PAGES = 2**32 - 2**26
 
 
-def lay_out_stack(path: Path, header: Header) -> None:
-    tifffile.imwrite(
-        path,
-        shape=(*header.grid.shape, 1),  # one sample a pixel, or a width of 1 is taken for that
-        dtype=header.dtype,
-        truncate=header.grid.size * header.dtype.itemsize > _MOST_BYTES_WITH_PAGES,
-        **_tags(header, "ZYXS"),
-    )
+class TiffStackStore(ContiguousStore):
+    """One TIFF file, whose page k is slice k."""
+
+    @property
+    def _is_huge(self) -> bool:
+        """Whether it is too large for any tag to lie after the voxels."""
+        return self.header.nbytes > _MOST_BYTES_WITH_PAGES
+
+    def create(self) -> None:
+        info = self.header.to_json()
+        if self._is_huge:
+            info += " " * SPARE_ROOM
+        tifffile.imwrite(
+            self.path,
+            shape=(*self.header.grid.shape, 1),  # one sample a pixel, or a width of 1 would be that
+            dtype=self.header.dtype,
+            truncate=self._is_huge,
+            **_options(self.header, "ZYXS", info),
+        )
+
+    def _find_voxels(self) -> int:
+        with tifffile.TiffFile(self.path) as file:
+            return file.pages.first.dataoffsets[0]
+
+    def _rewrite_header(self) -> None:
+        if not self._is_huge:
+            _write_info(self.path, self.header.to_json())
+        elif info := self.header.to_json_within(len(_read_info(self.path))):
+            _write_info(self.path, info)
 
 
-def placing_in_stack(path: Path, header: Header) -> AbstractContextManager[PutSlice]:
-    with tifffile.TiffFile(path) as file:
-        return contiguous.placing(path, file.pages.first.dataoffsets[0])
+class TiffFolderStore(Store):
+    """A folder with a TIFF file for each slice. The first has the header that is read."""
 
+    bytes_per_slice = 16 * 1024
 
-def lay_out_folder(folder: Path, header: Header) -> None:
-    folder.mkdir()
+    def create(self) -> None:
+        self.path.mkdir()
 
+    @contextmanager
+    def open_writer(self, shared: bool) -> Iterator[WriteSlice]:
+        options, written = _options(self.header, "YX", self.header.to_json()), []
 
-@contextmanager
-def placing_in_folder(folder: Path, header: Header) -> Iterator[PutSlice]:
-    tags, written = _tags(header, "YX"), []
+        def write(index: int, image: np.ndarray) -> None:
+            written.append(self._slice_file(index))
+            tifffile.imwrite(written[-1], image, **options)
 
-    def put(index: int, image: np.ndarray) -> None:
-        written.append(slice_file(folder, index))
-        tifffile.imwrite(written[-1], image, **tags)
+        yield write
+        sync(written)
 
-    yield put
-    sync(written)
+    def update_header(self) -> None:
+        _write_info(self._slice_file(0), self.header.to_json())
 
+    def holds(self, slices: range) -> bool:
+        least = self.header.nbytes // self.header.grid.shape[0]
+        files = map(self._slice_file, slices)
+        return all(file.is_file() and file.stat().st_size > least for file in files)
 
-def restate(path: Path, header: Header) -> None:
-    """In a folder, the first slice has the header that is read."""
-    tags = tifffile.imagej_metadata_tag({"Info": header.to_json()}, "<")
-    with tifffile.TiffFile(slice_file(path, 0) if path.is_dir() else path, mode="r+") as file:
-        for code, _, _, value, _ in tags:
-            file.pages.first.tags[code].overwrite(value, erase=False)
-
-
-def slice_file(folder: Path, index: int) -> Path:
-    return folder / f"slice_{index:05d}.tif"
+    def _slice_file(self, index: int) -> Path:
+        return self.path / f"slice_{index:05d}.tif"
 
 
 def read_header(path: Path) -> Header | None:
+    """Read our header, if the stack or the folder has one."""
     first = min(path.glob("slice_*.tif"), default=path) if path.is_dir() else path
     if first.suffix.lower() not in SUFFIXES or not first.is_file():
         return None
-    with tifffile.TiffFile(first) as file:
-        return Header.from_json((file.imagej_metadata or {}).get("Info"), path)
+    return Header.from_json(_read_info(first), path)
 
 
-def _tags(header: Header, axes: str) -> dict[str, Any]:
+def _read_info(path: Path) -> str:
+    with tifffile.TiffFile(path) as file:
+        return (file.imagej_metadata or {}).get("Info", "")
+
+
+def _write_info(path: Path, info: str) -> None:
+    """Replace ImageJ's Info. If it is longer than before, it moves to the end of the file."""
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for code, _, _, value, _ in tifffile.imagej_metadata_tag({"Info": info}, "<"):
+            file.pages.first.tags[code].overwrite(value, erase=False)
+
+
+def _options(header: Header, axes: str, info: str) -> dict[str, Any]:
+    """The arguments with which tifffile writes ImageJ's calibration."""
     grid = header.grid
     dz, dy, dx = grid.spacing
-    metadata = {"axes": axes, "unit": "mm", "spacing": float(dz), "Info": header.to_json()}
+    metadata = {"axes": axes, "unit": "mm", "spacing": float(dz), "Info": info}
     for name, origin, step in zip("zyx", grid.origin, grid.spacing, strict=True):
         metadata[f"{name}origin"] = float(-origin / step)
     if header.scaling:  # calibration function 0 is a straight line

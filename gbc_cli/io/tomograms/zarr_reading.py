@@ -8,43 +8,51 @@ from typing import Any
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.tomograms.base import Tomogram
 from gbc_cli.io.tomograms.header import Header
-from gbc_cli.io.tomograms.ome_zarr import import_zarr
+from gbc_cli.io.tomograms.ome_zarr import CHUNK, ZarrStore, import_zarr, read_array
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
-class ZarrVolume:
-    """Axes before the last three, such as time and channel, must have the length 1."""
+class ZarrTomogram(Tomogram):
+    """A Zarr volume. Axes before the last three, such as time, must have the length 1."""
 
     def __init__(self, path: Path) -> None:
         self._array = import_zarr().open(path, mode="r")
         attributes = dict(self._array.attrs)
-        self.header = Header.from_json(json.dumps(attributes.get("gbc")), path)
-        self.spacing = _anu_spacing(attributes.get("mango", {}))
+        header = Header.from_json(json.dumps(attributes.get("gbc")), path)
+        spacing = _anu_spacing(attributes.get("mango", {}))
         try:
             if not hasattr(self._array, "shape"):
                 image = attributes.get("ome", attributes)["multiscales"][0]
                 self._array = self._array[image["datasets"][0]["path"]]
-                self.spacing = _ome_spacing(path, image)
+                spacing = _ome_spacing(path, image)
         except (LookupError, TypeError) as error:
             raise InputError(f"{path} is neither an OME-Zarr image nor a Zarr array") from error
         shape = self._array.shape
         if len(shape) < 3 or math.prod(shape[:-3]) != 1:
             raise InputError(f"{path} has the shape {shape}, which is not that of one volume")
-        self.shape = shape[-3:]
+        if header and self._has_every_chunk_stored(header):
+            lost = ZarrStore(path, header).find_lost_file()
+            if lost:  # zarr would read zeros in its place
+                raise InputError(f"{path} is damaged: {lost} is missing or cut short")
+        super().__init__(path, shape[-3:], header, spacing, header.scaling if header else None)
 
-    def fill(self, start: int, slab: np.ndarray) -> None:
-        first, height = (0,) * (self._array.ndim - 3), self._array.chunks[-2]
-        for top in range(0, slab.shape[1], height):  # bounds the copies that zarr makes
-            rows = slice(top, top + height)
-            slab[:, rows] = self._array[(*first, slice(start, start + len(slab)), rows)]
+    def _read_stored(self, slices: range, rows: slice, out: np.ndarray) -> None:
+        read_array(self._array, slices, rows.start, out)
+
+    def _has_every_chunk_stored(self, header: Header) -> bool:
+        """False for a copy in another layout, and for the first release, which left out zeros."""
+        array, shape = self._array, header.grid.shape
+        is_blosc = [type(codec).__name__ for codec in array.compressors] == ["BloscCodec"]
+        is_as_written = (array.shape, array.chunks) == (shape, tuple(map(min, CHUNK, shape)))
+        return bool(header.notes) and is_blosc and is_as_written and not array.shards
 
 
 def _ome_spacing(path: Path, image: dict[str, Any]) -> tuple[float, ...] | None:
-    """The level's scale, and then the whole image's."""
-    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in image.get("axes", ())][
-        -3:
-    ]
+    """The voxel size in mm: the finest level's scale times the whole image's."""
+    stated = image.get("axes", ())[-3:]
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in stated]
     names = [str(axis["name"]).lower() for axis in axes]
     if sorted(names) == ["x", "y", "z"] and names != ["z", "y", "x"]:
         raise InputError(f"{path} has the axes {', '.join(names)}; save it in the order z, y, x")
@@ -56,6 +64,7 @@ def _ome_spacing(path: Path, image: dict[str, Any]) -> tuple[float, ...] | None:
 
 
 def _anu_spacing(stated: dict[str, Any]) -> tuple[float, ...] | None:
+    """The voxel size in mm, as ANU's software states it."""
     factor = unit_factor(str(stated.get("voxel_unit")), MILLIMETRES)
     sizes = stated.get("voxel_size_xyz", ())
     return tuple(size * factor for size in sizes[::-1]) if factor and len(sizes) == 3 else None

@@ -1,0 +1,104 @@
+"""A tomogram as an array for a notebook, read only where it is indexed."""
+
+import operator
+from itertools import groupby
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gbc_cli.errors import InputError
+from gbc_cli.io import tomograms
+
+_SLICES_AT_ONCE = 16  # the depth of our Zarr chunks
+
+
+class TomogramArray:
+    """A tomogram on disk. Integers and slices index it [z, y, x], and give float32 in 1/mm.
+
+    `z`, `y` and `x` are the coordinates of the voxels' centres, and `spacing` is their size along
+    z, y and x, all in mm. `numpy.asarray` reads the whole of it.
+    """
+
+    ndim = 3
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, file: tomograms.Tomogram) -> None:
+        if file.grid is None:
+            raise InputError(f"{file.path} is not a tomogram as gbc reconstruct wrote it")
+        self._file, self.shape, self.spacing = file, file.shape, file.grid.spacing
+        self.z, self.y, self.x = map(file.grid.axis, range(3))
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        indices = _expand(key)
+        z, y = (np.arange(self.shape[axis])[indices[axis]] for axis in (0, 1))
+        columns = np.arange(self.shape[2])[indices[2]]
+        out = np.empty((z.size, y.size, *columns.shape), self.dtype)
+        z, y, filled = z.ravel(), y.ravel(), 0
+        for _, group in groupby(z if out.size else (), lambda index: index // _SLICES_AT_ONCE):
+            slices = np.array(list(group))
+            slab = self._file.read(slices.min(), slices.max() + 1, slice(y.min(), y.max() + 1))
+            wanted = np.ix_(slices - slices.min(), y - y.min())
+            out[filled : filled + len(slices)] = slab[..., indices[2]][wanted]
+            filled += len(slices)
+        return out[tuple(slice(None) if isinstance(each, slice) else 0 for each in indices[:2])]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self._file.read(0, len(self)), dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        size = "{} × {} × {}".format(*self.shape)
+        return f"<tomogram {self._file.path.name}: {size} voxels of {self.spacing[2]:.4g} mm>"
+
+    def close(self) -> None:
+        """Release the file. The end of a `with` block does the same."""
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_tomogram(path: Path | str) -> TomogramArray:
+    """Open a tomogram in any format that `reconstruct` writes, without reading its voxels.
+
+    >>> import gbc_cli
+    >>> from pathlib import Path
+    >>> _ = Path("scan.yaml").write_text('''
+    ... projections: {path: scan.h5}
+    ... geometry:
+    ...   {source_to_axis: 60, source_to_detector: 180, trajectory: {kind: circle, views: 60},
+    ...    detector: {shape: [24, 32], pixel_size: 1.5}}
+    ... simulation: {phantom: {ellipsoids: [{semi_axes: [4, 5, 5], value: 0.1}]}}
+    ... volume: {shape: [5, 21, 25], voxel_size: 0.5}
+    ... output: {path: ball.nrrd, dtype: uint8}''')
+    >>> config = gbc_cli.load_config("scan.yaml")
+    >>> _ = gbc_cli.simulate(config), gbc_cli.reconstruct(config)
+    >>> with gbc_cli.open_tomogram("ball.nrrd") as tomogram:
+    ...     print(tomogram.z, tomogram[2].shape, f"{tomogram[2, 10, 12]:.2f} /mm")
+    [-1.  -0.5  0.   0.5  1. ] (21, 25) 0.10 /mm
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"there is no tomogram at {path}")
+    return TomogramArray(tomograms.open_tomogram(path))
+
+
+def _expand(key: Any) -> list[int | slice]:
+    """An integer or a slice for each of the three axes."""
+    given = list(key) if isinstance(key, tuple) else [key]
+    gap = next((place for place, each in enumerate(given) if each is ...), len(given))
+    before, after = given[:gap], given[gap + 1 :]
+    if len(before + after) > 3:
+        raise IndexError("a tomogram has only three axes")
+    whole = before + [slice(None)] * (3 - len(before + after)) + after
+    try:
+        return [each if isinstance(each, slice) else operator.index(each) for each in whole]
+    except TypeError as error:
+        raise IndexError("only integers and slices index a tomogram; use numpy.asarray") from error
