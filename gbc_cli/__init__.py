@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gbc_cli.commands.plan import plan
     from gbc_cli.commands.reconstruct import reconstruct
     from gbc_cli.commands.simulate import simulate
+    from gbc_cli.commands.tomogram import open_tomogram
     from gbc_cli.config.loading import load_config
     from gbc_cli.config.schema import Config
 
@@ -24,6 +25,7 @@ __all__ = [
     "align",
     "evaluate",
     "load_config",
+    "open_tomogram",
     "plan",
     "reconstruct",
     "reconstruct_arrays",
@@ -33,6 +35,7 @@ __all__ = [
 _ELSEWHERE = {
     "Config": "config.schema",
     "load_config": "config.loading",
+    "open_tomogram": "commands.tomogram",
     "reconstruct_arrays": "commands.arrays",
 }
 

@@ -1,4 +1,4 @@
-"""The `gbc` command. Each subcommand imports its pipeline only when it runs, to start at once."""
+"""The `gbc` command. Each subcommand imports what it needs only when it runs, to start at once."""
 
 import atexit
 import functools
@@ -10,16 +10,32 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
-from gbc_cli.cli.console import Report, log, reporting
+from gbc_cli.cli.console import Report, log, print_failure, report_failures
 from gbc_cli.cli.options import ConfigFile, Example, Json, Overrides, Overwrite, Quiet, Verbose
-from gbc_cli.system.warning_log import collect_warnings
 from gbc_cli.version import __version__
 
 if TYPE_CHECKING:
     from gbc_cli.config.schema import Config
 
+
+class _Subcommands(TyperGroup):
+    """Prints an object for --json even after a mistyped flag, or a failure that was unforeseen."""
+
+    def invoke(self, ctx: Any) -> Any:
+        as_json = "--json" in ctx.args
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if as_json and not isinstance(error, typer.Exit):
+                message = getattr(error, "format_message", error.__repr__)()
+                print_failure(message, [])
+            raise
+
+
 app = typer.Typer(
+    cls=_Subcommands,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -28,12 +44,12 @@ app = typer.Typer(
 
 
 def command(function: Callable[..., Report]) -> Callable[..., Report]:
-    """Register a subcommand, giving it -v, -q and the printing of its result or failure."""
+    """Register `run_NAME` as a subcommand, with -v, -q and the printing of its result."""
 
     @functools.wraps(function)
     def run(context: typer.Context, verbose: bool, quiet: bool, **arguments: Any) -> None:
         before = context.find_root().params  # the flags may also precede the subcommand
-        with reporting(), collect_warnings() as warnings:
+        with report_failures(as_json=arguments.get("as_json", False)) as warnings:
             if verbose or before["verbose"]:
                 log.setLevel(logging.DEBUG)
             elif quiet or before["quiet"]:
@@ -46,11 +62,11 @@ def command(function: Callable[..., Report]) -> Callable[..., Report]:
     parameters = {**inspect.signature(function).parameters, **inspect.signature(shared).parameters}
     run.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
     run.__annotations__ = function.__annotations__ | shared.__annotations__
-    app.command()(run)
+    app.command(function.__name__.removeprefix("run_"))(run)
     return function
 
 
-def _load(path: Path, overrides: Overrides) -> "Config":
+def _load_config(path: Path, overrides: Overrides) -> "Config":
     from gbc_cli.config.loading import load_config
 
     return load_config(path, overrides or ())
@@ -80,7 +96,7 @@ def gbc(
 
 
 @command
-def init(
+def run_init(
     config: ConfigFile,
     example: Example = None,
     scanner_file: Annotated[
@@ -94,39 +110,37 @@ def init(
     overwrite: Overwrite = False,
 ) -> Report:
     """Write a commented config, an example, or a scanner's scan."""
-    from gbc_cli.commands import init as pipeline
+    from gbc_cli.commands.init import init
 
-    return Report(
-        pipeline.init(config, example=example, scanner_file=scanner_file, overwrite=overwrite)
-    )
+    return Report(init(config, example=example, scanner_file=scanner_file, overwrite=overwrite))
 
 
 @command
-def plan(
+def run_plan(
     config: ConfigFile,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> Report:
-    """Design a scan: the views needed, the support and a stage table."""
-    from gbc_cli.commands import plan as pipeline
+    """Design a scan: the views needed, the field of view and a stage table."""
+    from gbc_cli.commands.plan import plan
 
-    result = pipeline.plan(_load(config, overrides), overwrite=overwrite)
+    result = plan(_load_config(config, overrides), overwrite=overwrite)
     return Report(result.as_json() if as_json else result.summary())
 
 
 @command
-def simulate(
+def run_simulate(
     config: ConfigFile, overrides: Overrides = None, overwrite: Overwrite = False
 ) -> Report:
     """Write the projections that the config describes."""
-    from gbc_cli.commands import simulate as pipeline
+    from gbc_cli.commands.simulate import simulate
 
-    return Report(pipeline.simulate(_load(config, overrides), overwrite=overwrite).summary())
+    return Report(simulate(_load_config(config, overrides), overwrite=overwrite).summary())
 
 
 @command
-def align(
+def run_align(
     config: ConfigFile,
     overrides: Overrides = None,
     write: Annotated[
@@ -136,14 +150,14 @@ def align(
     as_json: Json = False,
 ) -> Report:
     """Estimate the scan's true geometry from its projections."""
-    from gbc_cli.commands import align as pipeline
+    from gbc_cli.commands.align import align_file
 
-    result = pipeline.align_file(config, overrides or (), write, overwrite)
+    result = align_file(config, overrides or (), write, overwrite)
     return Report(result.as_json() if as_json else result.summary())
 
 
 @command
-def reconstruct(
+def run_reconstruct(
     config: ConfigFile,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
@@ -156,15 +170,15 @@ def reconstruct(
     as_json: Json = False,
 ) -> Report:
     """Write the tomogram."""
-    from gbc_cli.commands import reconstruct as pipeline
+    from gbc_cli.commands.reconstruct import reconstruct
 
-    settings = _load(config, overrides)
-    result = pipeline.reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
+    settings = _load_config(config, overrides)
+    result = reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
     return Report(result.as_json() if as_json else result.summary())
 
 
 @command
-def evaluate(
+def run_evaluate(
     config: ConfigFile,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
@@ -178,23 +192,24 @@ def evaluate(
     ] = False,
 ) -> Report:
     """Judge the tomogram, against a reference or by itself."""
-    from gbc_cli.commands import evaluate as pipeline
+    from gbc_cli.commands.evaluate import evaluate
 
-    settings = _load(config, overrides)
-    result = pipeline.evaluate(settings, overwrite=overwrite, no_reference=no_reference)
+    settings = _load_config(config, overrides)
+    result = evaluate(settings, overwrite=overwrite, no_reference=no_reference)
     return Report(result.metrics if as_json else result.summary(), result.failures)
 
 
 @command
-def doctor() -> Report:
+def run_doctor() -> Report:
     """Describe this machine, and check and time each back end."""
-    from gbc_cli.commands import doctor as pipeline
+    from gbc_cli.commands.doctor import doctor
 
-    result = pipeline.doctor()
+    result = doctor()
     return Report(result.summary(), result.failures)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, by default this process's own."""
     # Importing numba and SciPy makes many objects and no garbage.
     gc.set_threshold(50_000)
     # Collecting numba's objects at exit would take a quarter of a small job's time.

@@ -77,7 +77,7 @@ def open_tomogram(path: Path | str) -> TomogramArray:
     ...    detector: {shape: [24, 32], pixel_size: 1.5}}
     ... simulation: {phantom: {ellipsoids: [{semi_axes: [4, 5, 5], value: 0.1}]}}
     ... volume: {shape: [5, 21, 25], voxel_size: 0.5}
-    ... output: {path: ball.nrrd, dtype: uint8}''')
+    ... output: {path: ball.nrrd}''')
     >>> config = gbc_cli.load_config("scan.yaml")
     >>> _ = gbc_cli.simulate(config), gbc_cli.reconstruct(config)
     >>> with gbc_cli.open_tomogram("ball.nrrd") as tomogram:

@@ -35,10 +35,8 @@ def test_version(gbc):
 
 
 def test_init_keeps_an_existing_file_unless_told(gbc, tmp_path):
-    assert gbc("init", "scan.yaml")[::2] == (
-        2,
-        "error: scan.yaml exists; pass --overwrite to replace it\n",
-    )
+    status, _, err = gbc("init", "scan.yaml")
+    assert status == 2 and err.endswith("exists; pass --overwrite to replace it\n")
     assert gbc_cli.load_config("scan.yaml").volume.voxel_size == 1
     assert gbc("init", "scan.yaml", "--overwrite")[0] == 0
     assert gbc_cli.load_config("scan.yaml").output.path == tmp_path / "tomogram.h5"
@@ -78,12 +76,35 @@ def test_a_foreseeable_failure_has_a_traceback_only_if_verbose(
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert message in err
     assert "Traceback" in gbc("evaluate", "scan.yaml", "-v")[2]
+    assert message in json.loads(gbc("evaluate", "scan.yaml", "--json")[1])["error"]
 
 
-def test_a_bug_is_not_hidden(gbc, evaluate_with):
+@pytest.mark.parametrize("command", ["plan", "align", "reconstruct", "evaluate"])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.yaml"], "absent.yaml"),
+        (["scan.yaml", "--set", "volume.shap=1"], "unknown key"),
+        (["scan.yaml", "--overwrit"], "--overwrit"),
+        ([], "CONFIG"),
+    ],
+)
+def test_json_has_the_error_of_bad_input(gbc, command, arguments, message):
+    status, out, err = gbc(command, *arguments, "--json")
+    assert status == 2 and message in json.loads(out)["error"] and message in err
+
+
+def test_json_has_the_warnings_that_came_before_an_error(gbc, tmp_path):
+    (tmp_path / "scan.yaml").write_bytes("version: 1  # Größe".encode("cp1252"))
+    printed = json.loads(gbc("reconstruct", "scan.yaml", "--json")[1])
+    assert "output.path" in printed["error"] and "not UTF-8" in printed["warnings"][0]
+
+
+def test_a_bug_is_not_hidden(gbc, evaluate_with, capsys):
     evaluate_with(lambda config, **_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        gbc("evaluate", "scan.yaml")
+        gbc("evaluate", "scan.yaml", "--json")
+    assert "ZeroDivisionError" in json.loads(capsys.readouterr().out)["error"]
 
 
 def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
@@ -98,7 +119,8 @@ def test_results_go_to_stdout_and_logs_to_stderr(gbc, evaluate_with):
     evaluate_with(evaluate)
     assert gbc("evaluate", "scan.yaml") == (0, "err_1  0.5\ndc     0\n", "working\nwarning: odd\n")
     status, out, err = gbc("-q", "evaluate", "scan.yaml", "--json", "--overwrite")
-    assert (status, json.loads(out), err) == (1, {"err_1": 0.5}, "warning: odd\nerror: too high\n")
+    assert (status, err) == (1, "warning: odd\nerror: too high\n")
+    assert json.loads(out) == {"err_1": 0.5, "error": "too high"}
     assert json.loads(gbc("evaluate", "--no-reference", "scan.yaml", "--json")[1]) == {"noise": 0.5}
 
 
