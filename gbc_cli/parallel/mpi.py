@@ -1,18 +1,18 @@
-"""All that knows of MPI. It costs nothing unless a launcher started several ranks.
+"""The communicator of MPI ranks. MPI is loaded only if a launcher started several.
 
-The ranks run one program as if each were alone. Whenever they meet they also hand their warnings
-and any failure to the first, so that whatever they have in common is said once.
+The ranks run one program as if each were alone. At every collective call they also send their
+warnings and any failure to the root, so that what they have in common is reported once.
 """
 
 import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -23,12 +23,15 @@ from gbc_cli.system.warning_log import collect_warnings
 
 log = logging.getLogger(__name__)
 
-_SECONDS_TO_FORWARD = 0.3  # a launcher drops the output that it has not read when the job aborts
-_SECONDS_TO_MEET = 3.0  # for which a rank that has failed waits for the others
+_SECONDS_TO_FLUSH = 0.3  # a launcher drops the output that it has not read when the job aborts
+_SECONDS_TO_WAIT = 3.0  # a failed rank waits this long for the others to reach a collective call
+_VALUES_PER_MESSAGE = 2**20  # bounds MPI's own buffers
 
 
-class _Ranks(Communicator):
-    def __init__(self, said: list[str]) -> None:
+class _MpiCommunicator(Communicator):
+    """One rank of MPI's world. `logged` is the growing list of the warnings it has logged."""
+
+    def __init__(self, logged: list[str]) -> None:
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError, OSError) as error:
@@ -36,89 +39,102 @@ class _Ranks(Communicator):
                 f"several ranks were started, but mpi4py cannot be loaded ({error}); "
                 "pip install 'gbc-cli[mpi]' and load your MPI library, or start a single process"
             ) from error
-        self._mpi, self._world, self._said = MPI, MPI.COMM_WORLD, said
+        self._mpi, self._world, self._logged = MPI, MPI.COMM_WORLD, logged
         self.rank, self.size = self._world.rank, self._world.size
-        self._held: SimpleQueue[logging.LogRecord] = SimpleQueue()
-        self._stopping = False  # all the ranks know of a failure
+        self._unsent: SimpleQueue[logging.LogRecord] = SimpleQueue()
+        self._stopping = False  # true once every rank knows of a failure
 
     def allgather(self, value: Value) -> list[Value]:
-        self._world.Ibarrier().Wait()
+        self._world.Ibarrier().Wait()  # a blocking barrier would not match the one in stop_all
         return self._exchange(value, None)
 
     def allreduce(self, array: np.ndarray) -> None:
         self.barrier()
-        values, step = array.reshape(-1), 1 << 20  # in pieces, which bounds MPI's own buffers
-        for start in range(0, len(values), step):
-            self._world.Allreduce(self._mpi.IN_PLACE, values[start : start + step])
+        values = array.reshape(-1)
+        for start in range(0, len(values), _VALUES_PER_MESSAGE):
+            self._world.Allreduce(self._mpi.IN_PLACE, values[start : start + _VALUES_PER_MESSAGE])
 
     @contextmanager
-    def speaking_through_the_first(self) -> Iterator[None]:
-        ours = logging.getLogger("gbc_cli")
-        usual = ours.handlers, ours.propagate
+    def log_through_root(self) -> Iterator[None]:
+        """Hold back the log of every rank but the root, until the next collective call."""
+        logger = logging.getLogger("gbc_cli")
+        original = logger.handlers, logger.propagate
         if self.rank > 0:
-            ours.handlers, ours.propagate = [QueueHandler(self._held)], False
+            logger.handlers, logger.propagate = [QueueHandler(self._unsent)], False
         try:
             yield
         finally:
-            ours.handlers, ours.propagate = usual
+            logger.handlers, logger.propagate = original
 
-    def fail(self, error: BaseException) -> None:
-        """Stop together if the others soon meet this rank, and else end the job."""
+    def stop_all(self, error: BaseException) -> None:
+        """Stop every rank: in order if they soon make a collective call, else by aborting."""
         if self._stopping:
             return
         if isinstance(error, GbcError):
-            meeting, until = self._world.Ibarrier(), time.monotonic() + _SECONDS_TO_MEET
-            while time.monotonic() < until:
-                if meeting.Test():
-                    self._exchange(None, error)
+            barrier = self._world.Ibarrier()
+            deadline = time.monotonic() + _SECONDS_TO_WAIT
+            while time.monotonic() < deadline:
+                if barrier.Test():
+                    self._exchange(None, error)  # raises on every rank
                 time.sleep(0.001)
-        while not self._held.empty():
-            log.handle(self._held.get())
+        self._abort(error)
+
+    def _abort(self, error: BaseException) -> NoReturn:
+        """Log what was held back and the error, and have MPI kill the job."""
+        while not self._unsent.empty():
+            log.handle(self._unsent.get())
         foreseen = isinstance(error, GbcError | OSError | MemoryError | KeyboardInterrupt)
         log.error("%s", str(error) or type(error).__name__, exc_info=not foreseen)
         sys.stderr.flush()
-        time.sleep(_SECONDS_TO_FORWARD)
-        self._world.Abort(status := getattr(error, "exit_status", 1))
+        time.sleep(_SECONDS_TO_FLUSH)
+        status = getattr(error, "exit_status", 1)
+        self._world.Abort(status)
         os._exit(status)  # MPICH may return, and finalising would wait for the others
 
     def _exchange(self, value: Any, failure: GbcError | None) -> list[Any]:
-        records = [self._held.get() for _ in range(self._held.qsize())]
+        """Gather every rank's value, log their warnings on the root, and raise any failure."""
+        records = [self._unsent.get() for _ in range(self._unsent.qsize())]
         warnings = [record.getMessage() for record in records if record.levelno >= logging.WARNING]
-        values, failures, told = zip(
-            *self._world.allgather((value, failure, warnings)), strict=True
-        )
-        for rank, messages in enumerate(told if self.rank == 0 else ()):
-            for message in messages:
-                if not any(said.endswith(message) for said in self._said):
-                    log.warning("rank %d: %s", rank, message)
-        for rank, first in enumerate(failures):
-            if first:
+        gathered = self._world.allgather((value, failure, warnings))
+        values, failures, warnings_by_rank = zip(*gathered, strict=True)
+        if self.rank == 0:
+            self._log_new_warnings(warnings_by_rank)
+        for rank, error in enumerate(failures):
+            if error:
                 self._stopping = True
                 if self.rank > 0:
-                    raise SystemExit(first.exit_status)
-                raise failure or type(first)(f"rank {rank}: {first}")
+                    raise SystemExit(error.exit_status)  # the root reports it
+                raise failure or type(error)(f"rank {rank}: {error}")
         return list(values)
+
+    def _log_new_warnings(self, warnings_by_rank: Sequence[list[str]]) -> None:
+        """Log each warning that no rank has given before."""
+        for rank, warnings in enumerate(warnings_by_rank):
+            for warning in warnings:
+                if not any(logged.endswith(warning) for logged in self._logged):
+                    log.warning("rank %d: %s", rank, warning)
 
 
 @contextmanager
 def open_communicator() -> Iterator[Communicator]:
-    """The ranks that the launcher started, or this process alone."""
+    """Open the communicator of the ranks that a launcher started, or of this process alone."""
     rank, size = launcher()
     if size == 1:
         yield Communicator()
         return
-    with collect_warnings() as said:
-        ranks = _Ranks(said)
-        if ranks.size == 1 and (size or rank):
+    with collect_warnings() as logged:
+        comm = _MpiCommunicator(logged)
+        several_started = size is not None or rank > 0
+        if several_started and comm.size == 1:
             raise InputError(
                 "several ranks were started, but MPI sees each alone; use the launcher of the MPI "
                 "library that mpi4py loads, or give srun the right --mpi (see srun --mpi=list)"
             )
         try:
-            with ranks.speaking_through_the_first():
-                yield ranks
-                ranks.barrier()
+            with comm.log_through_root():
+                yield comm
+                comm.barrier()
         except BaseException as error:
-            if ranks.size > 1:
-                ranks.fail(error)
+            if comm.size > 1:
+                comm.stop_all(error)
             raise
