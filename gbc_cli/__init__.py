@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gbc_cli.commands.arrays import reconstruct_arrays
     from gbc_cli.commands.evaluate import evaluate
     from gbc_cli.commands.plan import plan
+    from gbc_cli.commands.projector import projector
     from gbc_cli.commands.reconstruct import reconstruct
     from gbc_cli.commands.simulate import simulate
     from gbc_cli.commands.tomogram import open_tomogram
@@ -27,6 +28,7 @@ __all__ = [
     "load_config",
     "open_tomogram",
     "plan",
+    "projector",
     "reconstruct",
     "reconstruct_arrays",
     "simulate",
