@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gbc_cli.calibration.flat_field import has_flats
 from gbc_cli.calibration.survey import Survey
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.errors import InputError
@@ -20,6 +21,7 @@ _DIMMEST_AIR = 0.7  # as transmission
 # As logarithms: from these on, air is of another exposure, is not as stated, or is drifting.
 _OTHER_EXPOSURE, _ROUGHLY, _DRIFTING = 0.1, 0.05, 0.02
 _SMOOTHED_VIEWS = 9
+_HARDENED = 0.7  # a hard beam may flatten a shadow to this power of the true line integrals
 _GIVE_DIAMETER = "give a core's width as corrections.sample_diameter"
 _OR_TRUNCATION = f". If the cause is truncation of a very wide sample, {_GIVE_DIAMETER}"
 
@@ -87,11 +89,10 @@ def judge_air(
     """
     in_air = layout.air_sides(settings.sample_diameter)
     transmission = scan.values != "line_integrals"
-    has_flats = scan.values == "counts" and bool(scan.flats or scan.flats_after)
     sides = Sides.of(survey, usable, in_air, transmission) if isinstance(scan, Scan) else None
     exposure, truncated_share = 1.0, 0.0
     if sides:
-        if has_flats:
+        if has_flats(scan):
             exposure = _estimate_exposure(sides)
             survey, sides = survey.rescale(exposure), sides.rescale(exposure)
             _check_flats_are_clear(survey, usable, sides.noise)
@@ -101,8 +102,14 @@ def judge_air(
         if truncated_share:
             _report_truncation(truncated_share, settings)
         elif transmission:
-            _check_level(sides, corrected=settings.drift, has_flats=has_flats)
+            _check_level(sides, corrected=settings.drift, rough=not has_flats(scan))
     truncated = truncated_share > 0
+    if settings.sample_diameter and not truncated:
+        covered = layout.outer_sides & ~in_air
+        shadow = Sides.of(survey, usable, covered, transmission)
+        if shadow and _is_wider(shadow, settings.sample_diameter, covered, layout):
+            _report_truncation(1.0, settings)
+            truncated = True
     if not settings.drift:
         return np.full(len(usable), exposure), truncated
     beam = exposure * _measure_drift(survey, usable, in_air, truncated)
@@ -151,6 +158,19 @@ def _measure_truncation(sides: Sides) -> float:
     return share if deepens or comes_and_goes or not sides.transmission else 0.0
 
 
+def _is_wider(shadow: Sides, diameter: float, covered: np.ndarray, layout: Layout) -> bool:
+    """Whether the `covered` sides are in deeper shadow than a core of that diameter would cast."""
+    deep = shadow.mean > 0.3 * shadow.mean.max()
+    if layout.reach is None or not deep.any():
+        return False
+    passing = np.linspace(-layout.reach[0], layout.reach[1], 256)
+    chords = np.sqrt(np.maximum(diameter**2 / 4 - passing**2, 0)) ** _HARDENED
+    # The centre of the outermost pixel lies a little within the side.
+    expected = chords[[2, -3]][covered].mean() / chords.mean()
+    measured = np.median(shadow.edge[deep].mean(axis=1) / shadow.mean[deep])
+    return bool(measured > expected + 0.05)
+
+
 def _report_truncation(share: float, settings: Corrections) -> None:
     advice = _GIVE_DIAMETER
     if settings.sample_diameter:
@@ -163,7 +183,7 @@ def _report_truncation(share: float, settings: Corrections) -> None:
     )
 
 
-def _check_level(sides: Sides, *, corrected: bool, has_flats: bool) -> None:
+def _check_level(sides: Sides, *, corrected: bool, rough: bool) -> None:
     """Warn of air that is not at the open beam's level. Drift may be about to be `corrected`."""
     if not corrected and (swing := _find_drift(sides)) is not None:
         log.warning(
@@ -178,7 +198,7 @@ def _check_level(sides: Sides, *, corrected: bool, has_flats: bool) -> None:
         advice = "corrections.drift takes that for a weaker beam, or flats of a longer exposure"
     else:
         # One number for the whole detector is only ever rough.
-        tolerance = max(sides.negligible, 0 if has_flats else _ROUGHLY) + 3 * sides.noise
+        tolerance = max(sides.negligible, _ROUGHLY if rough else 0) + 3 * sides.noise
         is_wrong = abs(typical) > tolerance
         advice = (
             "Values will be biased: check the flats or projections.open_beam, or set "

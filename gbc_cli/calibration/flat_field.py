@@ -52,6 +52,11 @@ def build_flat_field(scan: Measurements, settings: Corrections) -> FlatField | N
     return FlatField(dark, flats, blend, saturation, settings.min_transmission, zingers, earlier)
 
 
+def has_flats(scan: Measurements) -> bool:
+    """Whether measured flats, and not one number, give each pixel's open beam."""
+    return scan.values == "counts" and bool(scan.flats or scan.flats_after)
+
+
 def most_flats_kept(scan: Measurements) -> int:
     """The largest number of averaged flats that this scan's flat field can hold."""
     sets = 2 if scan.flat_times is None else len(np.unique(scan.flat_times))

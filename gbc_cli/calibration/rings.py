@@ -5,6 +5,7 @@ a stripe in two ways: the attenuation is not the same on both sides of it, and i
 across the axis.
 """
 
+import logging
 from functools import partial
 from itertools import combinations_with_replacement
 
@@ -19,11 +20,15 @@ from gbc_cli.io.frames import Frames
 from gbc_cli.scan.readers import ReaderPool
 from gbc_cli.system.progress import progress
 
+log = logging.getLogger(__name__)
+
 _SECTORS = 9  # runs of views, in most of which a detail must appear
 _ALONG = 9  # pixels, over which the signs of a wall are averaged
 # In standard deviations of the pattern: a detail that stands out, and a step that does.
 _HEIGHT_SIGMAS, _STEP_SIGMAS = 2.3, 4.0
 _LEAST_STEP = 0.2  # of a detail's height; the thinnest wall has about 0.3
+# As line integrals: what is seldom an error of gain, and what is far more than one.
+_STRONG, _FAR_TOO_STRONG = 0.08, 0.3
 _ROWS_AT_ONCE = 32
 _THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])  # which ignores a profile that is merely curved
 
@@ -43,11 +48,27 @@ def find_fixed_pattern(
     means = _average_sectors(frames, correction, np.flatnonzero(usable), pool)
     means = [mean.T for mean in means] if layout.sideways else means
     pattern = _find_stripes(means, width, layout.axis)
-    if not layout.circle:  # on a circle, a faulty row looks just like a thin layer
+    _check_strength(pattern, layout.sideways)
+    row_width = min(width, len(pattern) // 4)
+    if row_width and not layout.circle:  # on a circle, a faulty row looks just like a thin layer
         for mean in means:
             mean -= pattern
-        pattern += _find_stripes([mean.T for mean in means], width, None).T
+        pattern += _find_stripes([mean.T for mean in means], row_width, None).T
     return np.ascontiguousarray(pattern.T if layout.sideways else pattern, np.float32)
+
+
+def _check_strength(pattern: np.ndarray, sideways: bool) -> None:
+    """Warn of a strong shadow of some width, which is more likely the sample's than a fault."""
+    dark = pattern > max(_FAR_TOO_STRONG, 6 * _pattern_deviation(pattern))
+    places = np.flatnonzero((dark[:, 1:] & dark[:, :-1]).any(axis=0))
+    # The axis may be elsewhere than is stated, but hardly at the sides.
+    places = places[np.abs(places / pattern.shape[1] - 0.5) < 0.25]
+    if len(places):
+        log.warning(
+            f"corrections.rings removes a still shadow at {'row' if sideways else 'column'} "
+            f"{places[0]} that is far stronger than an error of gain; if that is a part of the "
+            "sample on the axis, run gbc align, or turn corrections.rings off"
+        )
 
 
 def _average_sectors(
@@ -80,8 +101,6 @@ def _find_stripes(means: list[np.ndarray], width: int, axis: np.ndarray | None) 
 
     `axis` is the column of the rotation axis in the first and in the last row, if it crosses them.
     """
-    if means[0].shape[1] < 4 * width:
-        return np.zeros_like(means[0])
     blocks = [slice(row, row + _ROWS_AT_ONCE) for row in range(0, len(means[0]), _ROWS_AT_ONCE)]
     still, variance = np.empty((2, *means[0].shape), np.float32)
     for rows in blocks:
@@ -96,12 +115,14 @@ def _find_stripes(means: list[np.ndarray], width: int, axis: np.ndarray | None) 
         _find_walls(still, background, width, axis),
         _pattern_deviation(still - background),
     )
+    on_axis = _find_detail_on_axis(still - background, noise, width, axis)
+    walls |= on_axis
     # Medians remove strong stripes, but leave much of a pattern that is everywhere.
     background += np.clip(still - background, -2.5 * noise, 2.5 * noise)
     background[walls] = still[walls]
     for rows in blocks:
         background[rows] = _smooth_rows(background[rows], noise, walls[rows], width)
-    detail = still - background
+    detail = np.where(on_axis, 0, still - background)
 
     # A Wiener filter leaves alone what the sectors do not agree on.
     power = np.maximum(ndimage.uniform_filter(detail**2, _ALONG), detail**2 / 4)
@@ -136,6 +157,18 @@ def _find_walls(
         twinned, alone = _find_twins(detail, _HEIGHT_SIGMAS * noise, axis)
         walls = twinned | (walls & ~alone)
     return ndimage.maximum_filter(walls & (step + noise > _LEAST_STEP * height), 3)
+
+
+def _find_detail_on_axis(
+    detail: np.ndarray, noise: float, width: int, axis: np.ndarray | None
+) -> np.ndarray:
+    """Mark strong detail at the axis, such as a bead or a wire, which is its own twin."""
+    rows, columns = detail.shape
+    if axis is None:
+        return np.zeros(detail.shape, bool)
+    distance = np.abs(np.arange(columns) - np.linspace(axis[0], axis[1], rows)[:, None])
+    strong = (np.abs(detail) > max(_STRONG, 5 * noise)) & (distance <= width + 1)
+    return np.asarray(ndimage.maximum_filter(strong, (3, width | 1)))
 
 
 def _find_twins(

@@ -40,18 +40,26 @@ class Survey:
 
 
 def survey_frames(
-    frames: Frames, field: FlatField | None, sideways: bool, band_rows: int, pool: ReaderPool
+    frames: Frames,
+    field: FlatField | None,
+    sideways: bool,
+    lit: range,
+    band_rows: int,
+    pool: ReaderPool,
 ) -> Survey:
-    """Read a band of every frame. `sideways` says that the rotation axis runs along the rows."""
+    """Read a band of every frame. `sideways` says that the rotation axis runs along the rows.
+
+    The sides are at the ends of `lit`, the pixels across the axis that the beam reaches.
+    """
     count, rows, columns = frames.shape
-    across = rows if sideways else columns
-    depth = min(max(across // 50, 2) + 1, across)  # the margin, and one more
+    depth = min(max(len(lit) // 50, 2) + 1, len(lit))  # the margin, and one more
+    first, last = slice(lit.start, lit.start + depth), slice(lit.stop - depth, lit.stop)
     bands = [_middle(rows, band_rows)]
     if sideways:
-        bands += [slice(0, depth), slice(rows - depth, rows)]
+        bands += [first, last]
     size = BATCH_PIXELS // (columns * sum(band.stop - band.start for band in bands))
     size = min(max(size, 4 * pool.threads), -(-count // pool.ranks))
-    batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
 
     def survey_batch(views: range) -> tuple[np.ndarray, ...]:
         band, *ends = read_bands(frames, field, views, bands, pool)
@@ -59,7 +67,7 @@ def survey_frames(
             along = _middle(columns, band_rows)
             low, high = (end[..., along].swapaxes(1, 2) for end in ends)
         else:
-            low, high = band[..., :depth], band[..., -depth:]
+            low, high = band[..., first], band[..., last]
         sides = np.stack([low, high[..., ::-1]], axis=1)  # the last axis runs inwards
         edge, inside = _valid_median(sides[..., :1]), _valid_median(sides[..., -1:])
         margin = _valid_median(sides[..., : max(depth - 1, 1)])
@@ -127,8 +135,7 @@ def _apply_flat_field(counts: np.ndarray, field: FlatField, views: range, rows: 
     earlier = 0 if field.earlier is None else field.earlier[part]
     first, second = field.flats[earlier, rows], field.flats[earlier + 1, rows]
     weights = field.blend[part, :, None, None]
-    # Where the open beam saturates too, a saturated pixel is only air.
-    counts[(counts >= field.saturation) & (dark + first < 0.99 * field.saturation)] = np.nan
+    counts[counts >= field.saturation] = np.nan
     counts -= dark
     counts /= weights[:, 0] * first + weights[:, 1] * second
 
@@ -142,12 +149,21 @@ def valid_mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return valid / values.shape[1], total / np.maximum(valid, 1)
 
 
+def valid_quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """A quantile along the last axis, as np.nanquantile gives it, but faster and silently."""
+    ordered = np.sort(values)
+    place = share * np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True) - 1, 0)
+    below, above = (
+        np.take_along_axis(ordered, index.astype(int), axis=-1)
+        for index in (np.floor(place), np.ceil(place))
+    )
+    weight = (place % 1).astype(ordered.dtype)
+    return ((1 - weight) * below + weight * above)[..., 0]
+
+
 def _valid_median(strips: np.ndarray) -> np.ndarray:
-    """The median over the last two axes, as np.nanmedian gives it, but faster and silently."""
-    ordered = np.sort(strips.reshape(*strips.shape[:2], -1))
-    valid = np.isfinite(ordered).sum(axis=-1, keepdims=True)
-    middle = np.concatenate([np.maximum(valid - 1, 0) // 2, valid // 2], axis=-1)
-    return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
+    """The median over the last two axes, without NaN."""
+    return valid_quantile(strips.reshape(*strips.shape[:2], -1), 0.5)
 
 
 def _middle(length: int, size: int) -> slice:

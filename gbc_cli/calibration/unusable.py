@@ -133,8 +133,7 @@ def _measure_repairs(frame: np.ndarray, field: FlatField | None, view: int) -> d
             "subtracted already, or part of the detector is dead or unlit (see projections.crop), "
             "or no beam gets through the sample": frame <= field.dark,
             "are saturated, or are counts below zero that wrapped around: check the exposure, and "
-            "corrections.saturation": (frame >= field.saturation)
-            & (field.dark + field.flats[0] < 0.99 * field.saturation),
+            "corrections.saturation": (frame >= field.saturation) & good,
         }
     shares = {cause: float(np.mean(pixels)) for cause, pixels in spoilt.items()}
     if field is not None and np.isfinite(field.zinger_threshold):

@@ -1,10 +1,14 @@
 """Whether the frames hold the kind of values that they are said to."""
 
+import logging
+
 import numpy as np
 
 from gbc_cli.calibration.survey import Survey
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.layout import Layout
+
+log = logging.getLogger(__name__)
 
 
 def missing_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
@@ -34,6 +38,19 @@ def check_values(declared: str, lines: np.ndarray, survey: Survey, layout: Layou
             f"taken as {declared}, the brightest parts of the frames have a transmission of "
             f"{brightest:.3g}, where air has 1; check projections.values, and the flats or "
             "projections.open_beam"
+        )
+
+
+def check_sign(integrals: np.ndarray) -> None:
+    """Warn of line integrals that are mostly negative. A difference of two scans may be so."""
+    values = integrals[np.isfinite(integrals)]
+    if not values.size:
+        return
+    low, high = np.quantile(values, [2e-4, 1 - 2e-4])
+    if values.mean() < 0 and -low > 2 * high:
+        log.warning(
+            f"the line integrals are mostly negative (from {low:.3g} to {high:.3g}), so the "
+            "tomogram will be too; if they are log(transmission), give -log(transmission)"
         )
 
 

@@ -16,7 +16,7 @@ class Corrections(Section):
     bad_pixels: bool = True
     """Find dead and hot pixels in the flats and darks, and fill them from their neighbours."""
     saturation: float | None = Field(None, gt=0)
-    """Counts at or above this are repaired. By default the largest value of an integer type."""
+    """Counts from this on are repaired, unless air has them. By default the type's largest."""
     min_transmission: float = Field(1e-5, gt=0, lt=1)
     """The lowest transmission that is believed. Anything darker is raised to it."""
     drift: bool = False

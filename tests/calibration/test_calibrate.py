@@ -64,7 +64,9 @@ def test_noise_and_views_of_air_raise_no_alarm(caplog, level):
 def test_line_integrals_of_any_scale_pass_unchanged(caplog, peak, half_height):
     truth = ellipsoid(peak=peak, half_height=half_height).astype(np.float32)
     calibration, out = run(truth, values="line_integrals")
-    assert calibration.usable.all() and not caplog.records
+    assert calibration.usable.all() and ["negative" in x for x in caplog.messages] == [True] * (
+        peak < 0
+    )
     np.testing.assert_array_equal(out, truth)
 
 
