@@ -164,7 +164,7 @@ def _allow_for_saturated_air(
     field, top = calibration.correction.flat_field, calibration.saturation
     if field is None or not saturation.air_saturates(field, spots, top):
         return calibration
-    saturation.check_clipping(spots.stored, top)
+    saturation.check_clipping(scan, spots, top)
     stuck = saturation.find_stuck_pixels(scan.frames, top) & np.isfinite(field.dark)
     field = saturation.keep_saturated_air(field)
     calibration = replace(calibration, bad_pixels=np.r_[calibration.bad_pixels, np.argwhere(stuck)])

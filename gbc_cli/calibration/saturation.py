@@ -11,9 +11,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gbc_cli.backends.correction import FlatField
+from gbc_cli.calibration.flat_field import has_flats
 from gbc_cli.calibration.flats import read_rows
 from gbc_cli.calibration.spot_check import SpotCheck
 from gbc_cli.io.frames import Frames
+from gbc_cli.scan.base import Measurements
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,7 @@ log = logging.getLogger(__name__)
 _AT_TOP, _NEAR_TOP = 0.99, 0.75
 _MORE_THAN_FAULTS = 0.005  # of the pixels
 _STUCK_VIEWS = 6
+_LEAST_NOISE = 0.001  # of the saturation
 
 
 def beam_saturates(field: FlatField) -> bool:
@@ -55,24 +58,36 @@ def find_stuck_pixels(frames: Frames, saturation: float) -> np.ndarray:
     return (lowest >= saturation) & (shaded_neighbours >= 7)
 
 
-def check_clipping(counts: np.ndarray, saturation: float) -> None:
-    """Warn if the air seems to lie well above the saturation. `counts` is (views, lines, pixels).
-
-    Air that is just at the top keeps half of its noise, and a sample's counts thin out or pile up
-    as they near it. Overexposed air has no noise, and the sample's counts run evenly into the top.
-    """
-    white = counts >= saturation
-    in_air = white[..., :-4] & white[..., 1:-3] & white[..., 3:-1] & white[..., 4:]
-    depths = saturation - counts[counts < saturation]
-    if not (in_air.any() and depths.size) or white[..., 2:-2][in_air].mean() < 0.9:
-        return
-    step = max(np.ceil(0.05 * np.quantile(depths, 0.9)), 3) if saturation > 100 else 0.03
-    nearest = np.count_nonzero(depths <= step)
-    beyond = np.count_nonzero(depths <= 2 * step) - nearest
-    chance = 1.5 * np.sqrt(nearest + beyond)
-    if 0.45 * beyond + chance < nearest < 1.6 * beyond:  # a round edge alone gives a third
+def check_clipping(scan: Measurements, spots: SpotCheck, saturation: float) -> None:
+    """Warn if the air seems to lie well above the saturation."""
+    is_stated = not has_flats(scan) and (scan.open_beam or 0) > 1.02 * saturation
+    if is_stated or _has_lost_its_noise(scan.frames, spots, saturation):
         log.warning(
             f"the air is saturated at {saturation:.6g}, and seems to have been clipped: if it was "
             "overexposed, the thinnest parts of the sample are lost and the rest comes out low. "
             "Expose for less time or, if nothing was clipped, set corrections.saturation above that"
         )
+
+
+def _has_lost_its_noise(frames: Frames, spots: SpotCheck, saturation: float) -> bool:
+    """Whether the air is evenly white beside a noisy sample.
+
+    Air that is only just at the top keeps the lower half of its noise.
+    """
+    white = spots.stored >= saturation
+    in_air = white[..., :-4] & white[..., 1:-3] & white[..., 3:-1] & white[..., 4:]
+    if not in_air.any() or white[..., 2:-2][in_air].mean() < 0.98:
+        return False
+    view = int(spots.views[np.argmin(white.mean(axis=(1, 2)))])
+    first = max(min(view - 1, frames.shape[0] - 3), 0)
+    views = range(first, min(first + 3, frames.shape[0]))
+    counts = np.array([spots.pick(read_rows(frames, view)) for view in views], float)
+    counts[counts >= saturation] = np.nan
+    # High differences leave little of the sample, and those between close views leave less.
+    along_lines = np.diff(counts, 4) / np.sqrt(70)
+    between_views = np.diff(along_lines, 2, axis=0) / np.sqrt(6)
+    sizes = [np.abs(each[np.isfinite(each)]) for each in (along_lines, between_views)]
+    # A quarter of normal values lie within 0.32 standard deviations.
+    noise = min((np.quantile(each, 0.25) / 0.32 for each in sizes if each.size > 30), default=0)
+    rounding = 0.6 if np.all(spots.stored == np.round(spots.stored)) else 0
+    return bool(noise > max(rounding, _LEAST_NOISE * saturation))

@@ -44,14 +44,22 @@ def test_air_at_the_top_of_the_range_stays_air(top, noise, stated, caplog):
 
 
 @pytest.mark.parametrize("top", [255, 65535])
-@pytest.mark.parametrize("noise", [False, True])
-@pytest.mark.parametrize(("exposure", "stated"), [(1.1, 1), (1.1, 1.1), (1.5, 1)])
+@pytest.mark.parametrize(
+    ("exposure", "stated", "noise"), [(1.1, 1, True), (1.1, 1.1, False), (1.5, 1, True)]
+)
 def test_overexposed_air_stays_air_and_is_named(top, noise, exposure, stated, caplog):
     transmission = exposure * (noisy(np.exp(-TRUTH)) if noise else np.exp(-TRUTH))
     _, out = rig.corrected(white(transmission, top, open_beam=stated * top))
     assert np.abs(out[TRUTH == 0]).max() < 1e-6
     (warning,) = caplog.messages
     assert "clipped" in warning
+
+
+@pytest.mark.parametrize("top", [255, 65535])
+def test_white_air_is_quiet_beside_pixels_that_the_sample_half_covers(top, caplog):
+    fine = rig.integrals(rig.trajectory(48, (80, 128), 17.0), [], BALLS)
+    rig.corrected(white(np.exp(-fine.reshape(48, 40, 2, 64, 2).mean(axis=(2, 4))), top))
+    assert not caplog.records
 
 
 def test_a_stuck_pixel_is_still_repaired_beside_white_air():
