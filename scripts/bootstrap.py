@@ -13,6 +13,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PROGRAMS = ROOT / ".venv" / ("Scripts" if os.name == "nt" else "bin")
+NEXT_STEPS = """
+Open {tomogram}.preview.png to see three slices of the tomogram,
+and {tomogram}.evaluation.png to see its errors.
+
+Next, add photon noise and compare:
+  {gbc} simulate {config} --overwrite --set simulation.photons=20000
+  {gbc} reconstruct {config} --overwrite
+Or start on a scan of your own, from its scanner's file or its folder of images:
+  {gbc} init --from PATH scan.yaml"""
 
 
 def python(*arguments: str) -> None:
@@ -34,11 +43,15 @@ def install(*extras: str) -> None:
 
 def demo(example: str = "demo") -> None:
     install()
-    (ROOT / "demo").mkdir(exist_ok=True)
+    folder = ROOT / "demo"
+    folder.mkdir(exist_ok=True)
     for command in (f"init --example {example}", "simulate", "reconstruct", "evaluate"):
         arguments = [*command.split(), "--overwrite", f"demo/{example}.yaml"]
         print("\n$ gbc", *arguments, flush=True)
         python("-m", "gbc_cli", *arguments)
+    paths = PROGRAMS / "gbc", folder / f"{example}.yaml", folder / f"{example}-tomogram.h5"
+    gbc, config, tomogram = map(os.path.relpath, paths)
+    print(NEXT_STEPS.format(gbc=gbc, config=config, tomogram=tomogram))
 
 
 def test(*arguments: str) -> None:

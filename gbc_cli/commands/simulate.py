@@ -16,6 +16,7 @@ from gbc_cli.commands.outputs import prepare_output
 from gbc_cli.commands.phantom import open_phantom, stored_views
 from gbc_cli.commands.scan import description
 from gbc_cli.config.geometry import Trajectory
+from gbc_cli.config.loading import ConfigLike, resolve_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
@@ -23,7 +24,7 @@ from gbc_cli.io.scan_writers import NewScan, Series, choose_files, write_scan
 from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
-from gbc_cli.phantoms.motion import disturbed
+from gbc_cli.phantoms.motion import disturb_views
 from gbc_cli.phantoms.voxels import project_voxels
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.design import complete_trajectory, future_method
@@ -41,13 +42,16 @@ _BYTES_A_PIXEL = 48
 
 @dataclass(frozen=True)
 class SimulatedScan:
+    """The result of `simulate`."""
+
     files: dict[str, Path]  # the projections, and any flats and darks that are stored apart
-    shape: tuple[int, int, int]
-    values: str
-    phantom: str
+    shape: tuple[int, int, int]  # views, rows, columns
+    values: str  # counts, transmission or line_integrals
+    phantom: str  # a description
     size: int  # in bytes
 
     def summary(self) -> list[tuple[str, str]]:
+        """The labelled lines that the command prints."""
         return [
             ("phantom", self.phantom),
             ("views", "{} of {} × {} pixels".format(*self.shape)),
@@ -57,8 +61,19 @@ class SimulatedScan:
         ]
 
 
-def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
-    """Write the projections that the config describes to `projections.path`."""
+def simulate(config: ConfigLike, *, overwrite: bool = False) -> SimulatedScan:
+    """Write the projections that the config describes to `projections.path`.
+
+    `config` is a `Config`, the path of a YAML file, or a dict.
+
+    >>> detector = {"shape": [8, 12], "pixel_size": "3 mm"}
+    >>> scanner = {"source_to_axis": 60, "source_to_detector": 180, "detector": detector}
+    >>> geometry = {**scanner, "trajectory": {"kind": "circle", "views": 10}}
+    >>> scan = simulate({"projections": {"path": "scan.h5"}, "geometry": geometry})
+    >>> scan.shape, scan.values, scan.files["projections"].name
+    ((10, 8, 12), 'line_integrals', 'scan.h5')
+    """
+    config = resolve_config(config)
     stored = config.projections
     if stored.path is None:
         raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
@@ -69,9 +84,11 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
 
     series = _flats_and_darks(config, detector)
     phantom = open_phantom(config)
-    frames = partial(_frames, config, phantom, views, detector, _batch_size(config))
+    frames = partial(_simulate_frames, config, phantom, views, detector, _batch_size(config))
     series["projections"] = Series(len(views), frames)
-    scan = NewScan(series, views, detector.dtype, detector.values, _raised(config, described))
+    scan = NewScan(
+        series, views, detector.dtype, detector.values, _raised_height(config, described)
+    )
     named = {"flats": stored.flats, "flats_after": stored.flats_after, "darks": stored.darks}
     files = choose_files(scan, stored.path, named)
     keys = [f"projections.{name}" for name in ("path", *named)]
@@ -88,13 +105,14 @@ def simulate(config: Config, *, overwrite: bool = False) -> SimulatedScan:
     return SimulatedScan(files, shape, detector.values, about, scan.bytes_of(*series))
 
 
-def _raised(config: Config, described: ScanDescription) -> float | None:
+def _raised_height(config: Config, described: ScanDescription) -> float | None:
     """The trajectory's height, where a reader of the config would arrive at another."""
     given, taken = (each.geometry.trajectory or Trajectory() for each in (config, described))
     return None if taken.height == given.height or taken.height_step else taken.height
 
 
 def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Series]:
+    """The series that go with counts, by their keys under `projections`."""
     if detector.values != "counts":
         return {}
     count = config.simulation.flat_frames
@@ -108,15 +126,12 @@ def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Serie
 
 
 def _batch_size(config: Config) -> int:
+    """The number of views to simulate at once, within the memory limit."""
     limit = machine.memory_limit(config.compute.memory)
     held = machine.resident_memory() + machine.COMPILER_MEMORY
     pixels = math.prod(config.geometry.detector.shape or ())
+    machine.require_memory(held + _BYTES_A_PIXEL * pixels, limit, "simulate this scan")
     fitting = (limit - held) // (_BYTES_A_PIXEL * pixels)
-    if fitting < 1:
-        raise InputError(
-            f"simulating this scan needs {format_bytes(1.1 * (held + _BYTES_A_PIXEL * pixels))} of "
-            f"memory, but only {format_bytes(limit)} is allowed; raise compute.memory"
-        )
     return min(fitting, max(_BATCH_PIXELS // pixels, _threads(config)))
 
 
@@ -124,7 +139,8 @@ def _threads(config: Config) -> int:
     return config.compute.threads or machine.allowed_cores()
 
 
-def _projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray]:
+def _open_projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray]:
+    """A function that gives the phantom's line integrals [view, row, column] in some views."""
     backend, rays = select_backend(config.compute), config.simulation.rays
     if isinstance(phantom, Ellipsoids):
         return lambda views: backend.project_ellipsoids(phantom.as_rows(), views, rays)
@@ -132,19 +148,19 @@ def _projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray
     return lambda views: project_voxels(backend, volume, phantom.grid, views, rays)
 
 
-def _frames(
+def _simulate_frames(
     config: Config, phantom: Phantom, views: Views, detector: DetectorModel, size: int
 ) -> Iterator[np.ndarray]:
-    """Each batch of `size` views is computed while the one before it is written."""
+    """Yield every frame. Each batch of `size` views is made while the one before is written."""
     darkest = 0.0
-    project, true_views = _projector(config, phantom), _true_views(config, views)
+    project, true_views = _open_projector(config, phantom), _true_views(config, views)
     with (
         ThreadPoolExecutor(_threads(config)) as pool,
         ThreadPoolExecutor(1) as ahead,
         progress("simulating", len(views)) as advance,
     ):
 
-        def batch(start: int) -> list[np.ndarray]:
+        def simulate_batch(start: int) -> list[np.ndarray]:
             nonlocal darkest
             integrals = project(true_views[start : start + size])
             if detector.photons and darkest <= math.log(detector.photons):
@@ -152,19 +168,19 @@ def _frames(
                 _warn_if_opaque(darkest, detector.photons)
             return list(pool.map(detector.frame, range(start, len(views)), integrals))
 
-        pending = ahead.submit(batch, 0)
+        pending = ahead.submit(simulate_batch, 0)
         for start in range(size, len(views) + size, size):
             frames = pending.result()
             if start < len(views):
-                pending = ahead.submit(batch, start)
+                pending = ahead.submit(simulate_batch, start)
             advance(len(frames))
             yield from frames
 
 
 def _true_views(config: Config, views: Views) -> Views:
-    """Like `geometry.detector`, the hidden misalignment is of the image before any flips."""
+    """The views with the hidden motion and misalignment, which is of the image before any flips."""
     stored, hidden = config.projections, config.simulation
-    views = disturbed(views, hidden.faults, hidden.seed)
+    views = disturb_views(views, hidden.faults, hidden.seed)
     flips = {"rows": bool(stored.flip_rows), "columns": bool(stored.flip_columns)}
     views = views.flipped(**flips).transposed() if stored.transpose else views.flipped(**flips)
     views = misalignment(hidden.misalignment, views.pitch).applied_to(views)
@@ -176,7 +192,8 @@ def _warn_if_opaque(integral: float, photons: float) -> None:
         log.warning(
             "the phantom stops the beam: a line integral of %.3g leaves less than one of %g "
             "photons; lower simulation.phantom.scale",
-            *(integral, photons),
+            integral,
+            photons,
         )
 
 
@@ -187,19 +204,19 @@ def _warn_of_truncation(config: Config, described: ScanDescription, phantom: Pha
         radius = future_method(described, config.reconstruction.window).support.radius
         if phantom.radius > radius:
             log.warning(
-                "the phantom reaches %.4g mm from the axis, beyond the support's %.4g mm; make it "
-                "smaller, or set corrections.sample_diameter if it is meant as a wide core",
-                *(phantom.radius, radius),
+                "the phantom reaches %.4g mm from the axis, beyond the field of view's %.4g mm; "
+                "make it smaller, or set corrections.sample_diameter if it is meant as a wide core",
+                phantom.radius,
+                radius,
             )
 
 
 def _describe(config: Config, phantom: Phantom) -> str:
     if not isinstance(phantom, Ellipsoids):
-        name = "{} × {} × {} voxels of {:.4g} mm".format(
-            *phantom.grid.shape, phantom.grid.spacing[2]
-        )
+        nz, ny, nx = phantom.grid.shape
+        name = f"{nz} × {ny} × {nx} voxels of {phantom.grid.spacing[2]:.4g} mm"
     elif config.simulation.phantom.ellipsoids:
-        name = f"{len(phantom.values)} ellipsoid{'s' * (len(phantom.values) > 1)}"
+        name = f"{len(phantom.values)} ellipsoids" if len(phantom.values) > 1 else "1 ellipsoid"
     else:
         name = f"Shepp-Logan with a skull of {phantom.values[0]:g} /mm"
     return f"{name}; radius {phantom.radius:.4g} mm, height {phantom.height:.4g} mm"

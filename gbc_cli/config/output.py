@@ -9,13 +9,13 @@ from gbc_cli.config.fields import ConfigPath, Section
 
 class Output(Section):
     path: ConfigPath | None = None
-    """A .h5 file, a .tif stack, a .ome.zarr store, or a folder for one TIFF a slice."""
+    """A .h5 file, a .tif stack, a .nrrd file, a .ome.zarr store, or a folder of TIFF slices."""
     dtype: Literal["float32", "uint16"] = "float32"
     """uint16 halves the size. The file records the scale back to 1/mm."""
     range: tuple[float, float] | None = None
     """For uint16: the values in 1/mm stored as 0 and 65535. By default the least and greatest."""
     mask: bool = False
-    """Set the voxels outside the support to zero."""
+    """Set the voxels outside the field of view to zero."""
     preview: bool = True
     """Also write a PNG of three orthogonal slices beside the tomogram."""
 

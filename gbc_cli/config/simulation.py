@@ -10,28 +10,28 @@ from gbc_cli.config.geometry import Alignment
 
 class Ellipsoid(Section):
     centre: tuple[Length, Length, Length] = (0.0, 0.0, 0.0)
-    """z, y and x."""
+    """Its centre: z, y and x."""
     semi_axes: tuple[PositiveLength, PositiveLength, PositiveLength]
-    """Along z, y and x, before the turn."""
+    """Its semi-axes along z, y and x, before the turn."""
     angle: Angle = 0.0
     """A turn about z through its own centre, from x towards y."""
     value: float
-    """In 1/mm. Values add where ellipsoids overlap."""
+    """Its attenuation, in 1/mm. Values add where ellipsoids overlap."""
 
 
 class Phantom(Section):
     unit_length: PositiveLength | None = None
-    """Of the Shepp-Logan phantom, which is 1.84 units wide. By default it fills the support."""
+    """The size of Shepp-Logan, which is 1.84 units wide. By default it fills the field of view."""
     ellipsoids: tuple[Ellipsoid, ...] | None = Field(None, min_length=1)
     """Your own ellipsoids, in place of Shepp-Logan."""
     path: ConfigPath | None = None
-    """A TIFF or HDF5 volume, indexed [z, y, x], in place of Shepp-Logan."""
+    """A TIFF, HDF5, NRRD or Zarr volume, indexed [z, y, x], in place of Shepp-Logan."""
     dataset: str | None = None
     """That volume's dataset, in an HDF5 file that holds several."""
     voxel_size: PositiveLength | None = None
-    """Of that volume. By default what the file states, or else such that it fills the support."""
+    """That volume's voxel size. By default its own, or such that it fills the field of view."""
     centre: tuple[Length, Length, Length] | None = None
-    """z, y and x of Shepp-Logan or the volume. By default on the axis, midway along the scan."""
+    """The phantom's centre: z, y and x. By default on the axis, midway along the scan."""
     scale: float | None = Field(None, gt=0)
     """Multiplies every value. By default 1, or less if Shepp-Logan would stop the beam."""
 
@@ -49,11 +49,11 @@ class Phantom(Section):
 
 class SampleDrift(Section):
     across: Length = 0.0
-    """To the right, as seen from the source."""
+    """The drift to the right, as seen from the source."""
     up: Length = 0.0
-    """Along the axis."""
+    """The drift up the axis."""
     along: Length = 0.0
-    """Along the beam, away from the source."""
+    """The drift along the beam, away from the source."""
 
 
 class Faults(Section):
@@ -70,13 +70,13 @@ class Faults(Section):
     zingers: float = Field(0.0, ge=0, le=0.1)
     """The fraction of the pixels in each view that a stray photon strikes."""
     beam_hardening: float = Field(0.0, ge=0)
-    """b, such that corrections.beam_hardening: [1, b] undoes it."""
+    """The coefficient b, such that corrections.beam_hardening: [1, b] undoes it."""
     blank_frames: int = Field(0, ge=0)
     """How many views are taken with the beam off."""
     rings: float = Field(0.0, ge=0, le=0.2)
     """The relative standard deviation of pixels' gains that the flats miss, such as 0.02."""
     two_energies: float = Field(0.0, ge=0, lt=1)
-    """s, such as 0.7: half the photons are attenuated 1 + s times as much, and half 1 - s times."""
+    """A spread s, such as 0.7: half the photons meet 1 + s times the attenuation, half 1 - s."""
     shake: Length = Field(0.0, ge=0)
     """The standard deviation of the sample's position in each view, along each axis."""
     spot_wander: Length = Field(0.0, ge=0)
@@ -93,12 +93,12 @@ class Simulation(Section):
     rays: int = Field(1, ge=1, le=16)
     """Each pixel is the mean of this many rays a side."""
     photons: float | None = Field(None, ge=1, le=1e9)
-    """Per pixel in the open beam. Asks for Poisson counts, for which the default is 20000."""
+    """The photons a pixel in the open beam, which adds noise. For counts, 20000 by default."""
     flat_frames: int = Field(10, ge=1, le=1000)
     """How many flats, and how many darks, go with counts."""
     seed: int = Field(0, ge=0)
-    """Of the noise and the faults."""
+    """The random seed of the noise and the faults."""
     faults: Faults = Faults()
-    """None is recorded. gain, flat_change, drift, zingers, bad pixels and blanks need counts."""
+    """A real scanner's faults, which are not recorded. Those of pixels or the beam need counts."""
     misalignment: Alignment = Alignment()
-    """Applied to the rays but not recorded, for gbc align to find."""
+    """An error of the detector's pose that is not recorded, for gbc align to find."""

@@ -1,8 +1,7 @@
-"""Three orthogonal slices. Drawn with Pillow, as matplotlib is slow to import."""
+"""A tomogram's preview of three orthogonal slices, drawn with Pillow, which is quick to import."""
 
 import math
 import unicodedata
-from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +15,8 @@ _LONGEST_SIDE = 512  # pixels
 _MARGIN = 36
 _NARROWEST_PANEL = 150  # holds the caption
 _PAPER, _INK = 24, 230
+_FONT = ImageFont.load_default(15)
+_FAINT = 0.04  # the part of the grey range within which detail is hard to see
 
 
 class MidPlanes:
@@ -28,6 +29,7 @@ class MidPlanes:
         self.images = [np.zeros(sides, np.float32) for sides in ((ny, nx), (nz, nx), (nz, ny))]
 
     def add(self, index: int, image: np.ndarray) -> None:
+        """Take what the planes need of one slice [y, x]."""
         z, y, x = self.middle
         if index == z:
             self.images[0][:] = image
@@ -35,11 +37,12 @@ class MidPlanes:
         self.images[2][index] = image[:, x]
 
     def caption(self, normal: int, grid: Grid, unit: str = "mm") -> str:
+        """The position of the plane at right angles to an axis, such as 'z = 0.5 mm'."""
         position = round(float(grid.axis(normal)[self.middle[normal]]), 9) + 0.0
         return f"{'zyx'[normal]} = {position:.4g} {unit}"
 
     def grey_range(self) -> tuple[float, float]:
-        """Leaves out the few most extreme values, which would wash out the rest."""
+        """The values to show as black and white, without the few extremes that would wash out."""
         values = np.concatenate([image[np.isfinite(image)] for image in self.images])
         if not values.size:
             return 0.0, 1.0
@@ -50,6 +53,21 @@ class MidPlanes:
                 return float(low), float(high)
         return float(low), float(low) + max(1.0, abs(float(low)))
 
+    def faint_range(self) -> tuple[float, float] | None:
+        """A narrow grey range around the main material, if its detail is lost in the full one."""
+        low, high = self.grey_range()
+        step = math.ceil(max(max(image.shape) for image in self.images) / _LONGEST_SIDE)
+        values = np.concatenate([image[::step, ::step].ravel() for image in self.images])
+        matter = values[(values > low + (high - low) / 4) & np.isfinite(values)]
+        if not matter.size:
+            return None
+        level, faint = float(np.median(matter)), _FAINT * (high - low)
+        # Four fifths of the matter lie within this of the level; the rest are edges and inclusions.
+        spread = float(np.quantile(np.abs(matter - level), 0.8))
+        if not faint / 100 < spread < faint / 2:
+            return None
+        return level - 2 * spread, level + 2 * spread
+
 
 def plane_axes(normal: int) -> tuple[int, int]:
     """The axes that run up and to the right in a plane."""
@@ -58,54 +76,59 @@ def plane_axes(normal: int) -> tuple[int, int]:
 
 
 def draw_preview(planes: MidPlanes, grid: Grid, title: str) -> Image.Image:
-    """All three planes at one scale, with a scale bar and a grey bar."""
+    """Draw the planes at one scale, and again in a narrow grey range if they have faint detail."""
+    ranges = [planes.grey_range()]
+    if narrow := planes.faint_range():
+        ranges.append(narrow)
+    rows = [_draw_row(planes, grid, low, high) for low, high in ranges]
+    page = Image.new("L", (rows[0].width, _MARGIN + sum(row.height for row in rows)), _PAPER)
+    shape, size = " x ".join(map(str, grid.shape)), _format_length(grid.spacing[2])
+    _draw_text(page, _MARGIN, 24, f"{title}    {shape} voxels (z, y, x) of {size}")
+    for index, row in enumerate(rows):
+        page.paste(row, (0, _MARGIN + index * row.height))
+    return page
+
+
+def _draw_row(planes: MidPlanes, grid: Grid, low: float, high: float) -> Image.Image:
+    """Draw the three planes in one grey range, above a scale bar and a grey bar."""
     extent = grid.upper - grid.lower
     pixels_per_mm = _LONGEST_SIDE / extent.max()
     sides = np.maximum(1, np.rint(extent * pixels_per_mm)).astype(int).tolist()
-    low, high = planes.grey_range()
-
     widths = [max(sides[plane_axes(normal)[1]], _NARROWEST_PANEL) for normal in range(3)]
-    top, height = 2 * _MARGIN, max(sides[:2])
-    size = (max(sum(widths) + 4 * _MARGIN, 720), top + height + 3 * _MARGIN)
-    page = _Page(Image.new("L", size, _PAPER))
-    shape = " x ".join(map(str, grid.shape))
-    page.text(_MARGIN, 24, f"{title}    {shape} voxels (z, y, x) of {_length(grid.spacing[2])}")
+    top, height = _MARGIN, max(sides[:2])
+    row = Image.new("L", (max(sum(widths) + 4 * _MARGIN, 720), height + 4 * _MARGIN), _PAPER)
 
     left = _MARGIN
     for normal, image in enumerate(planes.images):
         up, right = plane_axes(normal)
-        panel = _panel(image, low, high, (sides[right], sides[up]))
-        page.image.paste(panel, (left, top))
-        page.text(left, top - 14, planes.caption(normal, grid))
-        page.text(left + panel.width // 2, top + panel.height + 14, "zyx"[right], "mm")
-        page.text(left - 12, top + panel.height // 2, "zyx"[up], "mm")
+        panel = _draw_panel(image, low, high, (sides[right], sides[up]))
+        row.paste(panel, (left, top))
+        _draw_text(row, left, top - 14, planes.caption(normal, grid))
+        _draw_text(row, left + panel.width // 2, top + panel.height + 14, "zyx"[right], "mm")
+        _draw_text(row, left - 12, top + panel.height // 2, "zyx"[up], "mm")
         left += widths[normal] + _MARGIN
 
     base = top + height + 2 * _MARGIN
     length = _round_length(extent.max() / 3)
     end = _MARGIN + round(length * pixels_per_mm)
-    page.image.paste(_INK, (_MARGIN, base - 2, end, base + 3))
-    page.text(end + 10, base, _length(length))
+    row.paste(_INK, (_MARGIN, base - 2, end, base + 3))
+    _draw_text(row, end + 10, base, _format_length(length))
 
-    start = size[0] - _MARGIN - 256 - 110
-    page.image.paste(Image.linear_gradient("L").rotate(90).resize((256, 14)), (start, base - 7))
-    page.text(start - 8, base, f"{low:.3g}", "rm")
-    page.text(start + 264, base, f"{high:.3g} /mm")
-    return page.image
+    start = row.width - _MARGIN - 256 - 110
+    row.paste(Image.linear_gradient("L").rotate(90).resize((256, 14)), (start, base - 7))
+    _draw_text(row, start - 8, base, f"{low:.4g}", "rm")
+    _draw_text(row, start + 264, base, f"{high:.4g} /mm")
+    return row
 
 
-@dataclass
-class _Page:
-    image: Image.Image
-    font = ImageFont.load_default(15)
-
-    def text(self, x: int, y: int, words: str, anchor: str = "lm") -> None:
-        font = self.font if words.isascii() else _wider_font()
-        ImageDraw.Draw(self.image).text((x, y), printable(words), _INK, font, anchor)
+def _draw_text(image: Image.Image, x: int, y: int, words: str, anchor: str = "lm") -> None:
+    """`anchor` is Pillow's code for the point of the text that lies at x, y."""
+    font = _FONT if words.isascii() else _wider_font()
+    ImageDraw.Draw(image).text((x, y), printable(words), _INK, font, anchor)
 
 
 def printable(words: str) -> str:
-    """With an escape, and not an empty box, for each letter that the figures' font lacks."""
+    """The text with an escape, in place of an empty box, for each letter that the font lacks."""
     if words.isascii():
         return words
     font = _wider_font()
@@ -116,22 +139,23 @@ def printable(words: str) -> str:
 
 @cache
 def _wider_font() -> ImageFont.FreeTypeFont:
-    """Pillow's own has little but ASCII. This is matplotlib's, found without importing that."""
+    """Matplotlib's font, found without importing that. Pillow's own has little but ASCII."""
     package = find_spec("matplotlib")
     assert package and package.origin
     return ImageFont.truetype(Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf", 14)
 
 
-def _panel(image: np.ndarray, low: float, high: float, size: tuple[int, int]) -> Image.Image:
+def _draw_panel(image: np.ndarray, low: float, high: float, size: tuple[int, int]) -> Image.Image:
     grey = np.nan_to_num((image[::-1].clip(low, high) - low) / (high - low) * 255, copy=False)
     # Enlarged voxels stay square; reduced ones are averaged.
     return Image.fromarray(grey.round().astype(np.uint8)).resize(size, Image.Resampling.BOX)
 
 
 def _round_length(most: float) -> float:
+    """The greatest length of 1, 2 or 5 times a power of ten that is within `most`."""
     decade = 10.0 ** math.floor(math.log10(most))
     return decade * max((step for step in (2, 5) if step * decade <= most), default=1)
 
 
-def _length(millimetres: float) -> str:
+def _format_length(millimetres: float) -> str:
     return f"{millimetres:.4g} mm" if millimetres >= 1 else f"{millimetres * 1000:.4g} um"

@@ -13,11 +13,10 @@ from gbc_cli.io.tomograms import Tomogram, open_tomogram
 from gbc_cli.phantoms.ellipsoids import SHEPP_LOGAN_LARGEST_INTEGRAL, SHEPP_LOGAN_RADIUS, Ellipsoids
 from gbc_cli.phantoms.voxels import Voxels
 from gbc_cli.system import machine
-from gbc_cli.text.units import format_bytes
 
 Phantom = Ellipsoids | Voxels
 
-# How much of the support a phantom takes by default: as much as in the paper.
+# The part of the field of view's width that a phantom takes by default, as in the paper.
 FILL = 0.979
 _LARGEST_USEFUL_INTEGRAL = 4.0
 
@@ -25,9 +24,9 @@ _LARGEST_USEFUL_INTEGRAL = 4.0
 def phantom_in(
     settings: Settings, support: Support, *, absorbs: bool = False, memory: int | None = None
 ) -> Phantom:
-    """The support's centre and radius settle what the config leaves open.
+    """Make the configured phantom, sized and centred by the field of view where nothing is set.
 
-    A phantom that `absorbs` photons must let some through.
+    Shepp-Logan is thinned if it `absorbs` photons, so that it lets some through.
     """
     if settings.path:
         with open_tomogram(settings.path, settings.dataset) as file:
@@ -36,7 +35,7 @@ def phantom_in(
                 _volume_grid(settings, file, support),
             )
     if settings.ellipsoids:
-        return _listed(settings.ellipsoids, settings.scale or 1.0)
+        return _stack_ellipsoids(settings.ellipsoids, settings.scale or 1.0)
 
     unit = settings.unit_length or FILL * support.radius / SHEPP_LOGAN_RADIUS
     scale = settings.scale or 1.0
@@ -55,7 +54,7 @@ def phantom_ends(settings: Settings, support: Support) -> tuple[float, float]:
     return float(grid.lower[0]), float(grid.upper[0])
 
 
-def _listed(ellipsoids: tuple[Ellipsoid, ...], scale: float) -> Ellipsoids:
+def _stack_ellipsoids(ellipsoids: tuple[Ellipsoid, ...], scale: float) -> Ellipsoids:
     return Ellipsoids(
         centres=np.array([each.centre[::-1] for each in ellipsoids]),
         semi_axes=np.array([each.semi_axes[::-1] for each in ellipsoids]),
@@ -65,6 +64,7 @@ def _listed(ellipsoids: tuple[Ellipsoid, ...], scale: float) -> Ellipsoids:
 
 
 def _volume_grid(settings: Settings, file: Tomogram, support: Support) -> Grid:
+    """The position of a phantom's voxels."""
     diagonal = math.hypot(*(file.shape if support.is_ball else file.shape[1:]))
     spacing = file.spacing or 2 * FILL * support.radius / diagonal
     centre = settings.centre or support.centre
@@ -72,13 +72,9 @@ def _volume_grid(settings: Settings, file: Tomogram, support: Support) -> Grid:
 
 
 def _read_volume(file: Tomogram, scale: float, memory: int | None) -> np.ndarray:
-    limit = machine.memory_limit(memory)
     needed = machine.resident_memory() + 4 * math.prod(file.shape)
-    if needed > limit:
-        raise InputError(
-            f"holding {file.path} takes {format_bytes(needed)} of memory, but only "
-            f"{format_bytes(limit)} is allowed; raise compute.memory or use a smaller phantom"
-        )
+    limit = machine.memory_limit(memory)
+    machine.require_memory(needed, limit, f"hold {file.path}", "use a smaller phantom")
     volume = file.read(0, file.shape[0])
     volume *= scale
     if not np.isfinite([volume.min(), volume.max()]).all():

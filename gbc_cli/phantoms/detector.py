@@ -17,7 +17,7 @@ _DRIFT_CYCLES = 1.3
 
 # Every frame has a random stream of its own, so batches and threads cannot change the result.
 _LAYOUT, _VIEW, _FLAT_BEFORE, _FLAT_AFTER, _RINGS = range(5)
-_OF_COUNTS = (
+_FAULTS_OF_COUNTS = (
     "gain",
     "dead_pixels",
     "hot_pixels",
@@ -29,16 +29,20 @@ _OF_COUNTS = (
 
 
 def stored_values(simulation: Simulation, projections: Projections) -> Values:
+    """The kind of values to simulate: those that are set, or counts if anything needs them."""
     noisy = simulation.photons or _faults_of_counts(simulation)
     corrected = projections.flats or projections.open_beam
     return projections.values or ("counts" if noisy or corrected else "line_integrals")
 
 
 def _faults_of_counts(simulation: Simulation) -> list[str]:
-    return [name for name in _OF_COUNTS if getattr(simulation.faults, name)]
+    """The names of the configured faults that only counts can have."""
+    return [name for name in _FAULTS_OF_COUNTS if getattr(simulation.faults, name)]
 
 
 class DetectorModel:
+    """A simulated detector, which makes frames [row, column] of the type `dtype`."""
+
     def __init__(
         self, simulation: Simulation, projections: Projections, views: int, shape: tuple[int, int]
     ) -> None:
@@ -53,7 +57,7 @@ class DetectorModel:
             raise InputError(f"simulation.faults.blank_frames is more than the {views} views")
 
         open_beam = projections.open_beam
-        default = open_beam or _DEFAULT_PHOTONS if self.values == "counts" else None
+        default = (open_beam or _DEFAULT_PHOTONS) if self.values == "counts" else None
         self.photons = simulation.photons or default
         self.dtype = np.dtype(np.uint16 if self.values == "counts" else np.float32)
         pattern = self._random(_RINGS, 0).standard_normal(shape, np.float32).clip(-4, 4)
@@ -78,6 +82,7 @@ class DetectorModel:
         self._blank = set(random.choice(views, faults.blank_frames, replace=False).tolist())
 
     def frame(self, view: int, integrals: np.ndarray) -> np.ndarray:
+        """Make the frame of a view from its exact line integrals [row, column]."""
         if spread := self._faults.two_energies:
             integrals = math.log(2) - np.logaddexp(
                 (-1 - spread) * integrals, (-1 + spread) * integrals
@@ -100,26 +105,29 @@ class DetectorModel:
 
         time = view / max(self._views - 1, 1)
         drift = 1 + self._faults.drift * np.sin(2 * np.pi * _DRIFT_CYCLES * time)
-        photons = random.poisson(
-            expected * (self._profile(time) * drift * (view not in self._blank))
-        )
-        struck = random.integers(
-            photons.size, size=random.binomial(photons.size, self._faults.zingers)
-        )
+        beam = 0.0 if view in self._blank else self._profile(time) * drift
+        photons = random.poisson(expected * beam)
+        zingers = random.binomial(photons.size, self._faults.zingers)
+        struck = random.integers(photons.size, size=zingers)
         photons.flat[struck] += (self.photons * random.uniform(0.5, 1.5, len(struck))).astype(int)
-        return self._counts(photons)
+        return self._digitise(photons)
 
     def flat(self, index: int, *, after: bool = False) -> np.ndarray:
+        """Make one of the flats that are taken before the scan, or `after` it."""
         random = self._random(_FLAT_AFTER if after else _FLAT_BEFORE, index)
-        return self._counts(random.poisson(self.photons * self._profile(after), self._shape))
+        return self._digitise(
+            random.poisson(self.photons * self._profile(float(after)), self._shape)
+        )
 
     def dark(self, _index: int) -> np.ndarray:
-        return self._counts(np.zeros(self._shape, np.float32))
+        """Make a dark, which has no noise."""
+        return self._digitise(np.zeros(self._shape, np.float32))
 
     def _profile(self, time: float) -> np.ndarray:
+        """The beam's relative intensity in each row, at a time from 0 to 1."""
         return 1 + time * self._faults.flat_change * np.linspace(0, 1, self._shape[0])[:, None]
 
-    def _counts(self, photons: np.ndarray) -> np.ndarray:
+    def _digitise(self, photons: np.ndarray) -> np.ndarray:
         counts = np.multiply(photons, self._gain, dtype=np.float32) + _DARK_LEVEL
         counts.flat[self._dead], counts.flat[self._hot] = 0, _FULL_SCALE
         return np.rint(counts).clip(0, _FULL_SCALE).astype(np.uint16)

@@ -25,25 +25,25 @@ _SHEPP_LOGAN = np.array(
         [0, 0.1, 0.625, 0.056, 0.056, 0.1, 0, -0.02],
     ]
 )
-# In unit lengths.
+# Its radius and its greatest line integral, for a unit length of 1.
 SHEPP_LOGAN_RADIUS = 0.92
 SHEPP_LOGAN_LARGEST_INTEGRAL = 1.98
 
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoids:
-    """Each array has a row for each ellipsoid, with components in the order x, y, z."""
+    """A phantom of ellipsoids. Each array has a row for each, in mm and in the order x, y, z."""
 
     centres: np.ndarray
     semi_axes: np.ndarray
     angles: np.ndarray  # about z: the first semi-axis lies along (cos a, sin a, 0)
-    values: np.ndarray
+    values: np.ndarray  # in 1/mm; they add where ellipsoids overlap
 
     @classmethod
     def shepp_logan(
         cls, unit_length: float, centre: ArrayLike = (0, 0, 0), scale: float = 1.0
     ) -> Self:
-        """`centre` is x, y, z."""
+        """The 3D Shepp-Logan head, 1.84 unit lengths wide, with its `centre` at x, y, z."""
         lengths, (degrees, values) = unit_length * _SHEPP_LOGAN[:, :6], _SHEPP_LOGAN[:, 6:].T
         centres = lengths[:, :3] + np.asarray(centre)
         return cls(centres, lengths[:, 3:], np.radians(degrees), scale * values)
@@ -67,13 +67,13 @@ class Ellipsoids:
         return self.ends[1] - self.ends[0]
 
     def as_rows(self) -> np.ndarray:
-        """(k, 13): the centre, the matrix that takes offsets to the unit ball, and the value."""
+        """The kernels' table (k, 13): the centre, a 3 × 3 map on to the unit ball, the value."""
         cos, sin, zero = np.cos(self.angles), np.sin(self.angles), np.zeros(len(self.angles))
         turns = np.stack([cos, sin, zero, -sin, cos, zero, zero, zero, zero + 1], axis=1)
         return np.column_stack([self.centres, turns / self.semi_axes.repeat(3, 1), self.values])
 
     def voxelised(self, grid: Grid) -> np.ndarray:
-        """The mean of 3³ samples in each voxel."""
+        """The phantom on a grid [z, y, x], as the mean of 3³ samples in each voxel."""
         volume = np.zeros(grid.shape, np.float32)
         fine = Grid.from_corner(
             np.multiply(grid.shape, _SAMPLES), np.divide(grid.spacing, _SAMPLES), grid.lower
@@ -86,7 +86,7 @@ class Ellipsoids:
 
 
 def _add_slice(plane: np.ndarray, ellipsoid: np.ndarray, heights: np.ndarray, fine: Grid) -> None:
-    """Count the samples inside from where each line of them along x enters and leaves."""
+    """Add an ellipsoid to a slice, from where each line of samples along x enters and leaves it."""
     centre, matrix, value = ellipsoid[:3], ellipsoid[3:12].reshape(3, 3), ellipsoid[12]
     form = matrix.T @ matrix
     z, y = heights[:, None] - centre[2], fine.axis(1) - centre[1]

@@ -11,8 +11,8 @@ _STREAM = 100  # of random numbers, apart from the detector's
 _WANDER_CYCLES = np.array([0.7, 1.6, 3.1])  # in a scan
 
 
-def disturbed(views: Views, faults: Faults, seed: int) -> Views:
-    """In the sample's frame, where a sample that moves is the whole beam moving the other way."""
+def disturb_views(views: Views, faults: Faults, seed: int) -> Views:
+    """Apply the faults of motion. A sample that moves is the whole beam moving the other way."""
     drift = np.array([each for _, each in faults.sample_drift])
     if not (faults.shake or faults.spot_wander or faults.source_distance or drift.any()):
         return views
@@ -33,7 +33,7 @@ def disturbed(views: Views, faults: Faults, seed: int) -> Views:
 
 
 def _wander(time: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """(views, 2): smooth, with a mean of 0, and reaching 1 along each axis."""
+    """A smooth random path (views, 2), with a mean of 0, that reaches 1 along each axis."""
     phases = random.random((2, len(_WANDER_CYCLES)))
     waves = np.sin(2 * np.pi * (time[:, None, None] * _WANDER_CYCLES + phases)) / _WANDER_CYCLES
     path = waves.sum(axis=2) - waves.sum(axis=2).mean(axis=0)
@@ -41,7 +41,7 @@ def _wander(time: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def _beam_axes(views: Views) -> np.ndarray:
-    """(views, 3, 3): to the right as seen from the source, up, and along the beam, as rows."""
+    """Each view's unit vectors (views, 3, 3): right as seen from the source, up, and downstream."""
     along = np.cross(views.u, views.v)
     along *= np.sign(np.vecdot(along, views.centre - views.source))[:, None]
     along /= np.linalg.norm(along, axis=1, keepdims=True)

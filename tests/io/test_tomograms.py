@@ -14,10 +14,11 @@ from PIL import Image
 
 from gbc_cli.config.output import Output
 from gbc_cli.errors import GbcError, InputError
-from gbc_cli.figures.slices import printable
+from gbc_cli.figures.slices import MidPlanes, draw_preview, printable
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import header, open_tomogram, tiff, writing
+from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from tests.tomograms import write_tomogram
 
 NAMES = ["t.h5", "t.tif", "slices", "t.ome.zarr", "t.nrrd"]
@@ -239,6 +240,19 @@ def test_zarr_finds_no_stray_file_and_the_store_can_be_replaced(tmp_path):
             assert {name: a[0, 0, 0] for name, a in zarr.open(output.path).members()} == {
                 "0": value
             }
+
+
+@pytest.mark.parametrize(("deviation", "rows"), [(0.003, 2), (0.1, 1)])
+def test_faint_features_get_a_second_row_unless_noise_hides_them(deviation, rows):
+    grid = Grid.centred((64, 64, 64), 2 / 64)
+    head, planes = Ellipsoids.shepp_logan(1).voxelised(grid), MidPlanes(grid.shape)
+    for index, image in enumerate(head + deviation * noise(grid.shape)):
+        planes.add(index, image)
+    picture = np.asarray(draw_preview(planes, grid, "head"), int)
+    assert len(picture) // 600 == rows
+    if rows == 2:  # in the last row's first panel, of 512 pixels: the ellipsoid at y = 0.35
+        column = picture[-620:-108, 36 + 256]
+        assert column[150:180].mean() - column[330:360].mean() > 40
 
 
 def test_a_title_has_no_empty_boxes():
