@@ -7,13 +7,14 @@ from gbc_cli.backends.correction import Correction
 from gbc_cli.backends.projector import Projector
 from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference.backend import ReferenceBackend
+from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.methods.gbc.fitting import fit_locus
 
 
-def ideal_views(rng, count, *, upright):
+def ideal_views(rng, count, *, upright, weight=VoxelWeight.GBC):
     angles = rng.uniform(0, 2 * np.pi, count)
     scanner = Scanner(10.0, 25.0, (1.0, 1.0), (2, 2))
     if upright:
@@ -27,7 +28,7 @@ def ideal_views(rng, count, *, upright):
         np.full(count, 10.0),
         rng.uniform(1, 2, count),
         upright,
-        VoxelWeight.GBC,
+        weight,
     )
 
 
@@ -37,6 +38,26 @@ def backprojected(backend, pixels, detector, views, grid):
     volume = backend.allocate_volume(grid.shape)
     backend.backproject(images, detector, views, volume, grid)
     return backend.download(volume)
+
+
+def assert_weighs_as_reference(backend, upright, weight):
+    """Compare voxels on both sides of sources that lie at different radii."""
+    rng = np.random.default_rng(0)
+    detector = IdealDetector((45, 41), (0.03, 0.04), (21.3, 18.8))
+    pixels = rng.uniform(0, 1, (9, *detector.shape)).astype(np.float32)
+    views = ideal_views(rng, 9, upright=upright, weight=weight)
+    nearer = rng.uniform(-2, 2, 9)
+    views.source[...] += nearer[:, None] * views.basis[:, 2]
+    views.radius[...] -= nearer
+    for spacing in (0.3, 1.9):
+        grid = Grid.centred((21, 14, 19), spacing, (0.3, -0.2, 0.5))
+        expected = backprojected(ReferenceBackend(), pixels, detector, views, grid)
+        actual = backprojected(backend, pixels, detector, views, grid)
+        # Right beside a source, float32 cannot place a voxel on the detector so precisely.
+        z, y, x = grid.mesh()
+        squared = [(x - sx) ** 2 + (y - sy) ** 2 + (z - sz) ** 2 for sx, sy, sz in views.source]
+        far = np.min(squared, axis=0) > 2**2
+        np.testing.assert_allclose(actual[far], expected[far], 1e-3, 1e-4 * expected.mean())
 
 
 def projected(backend, voxels, grid, detector, views, radius=np.inf):

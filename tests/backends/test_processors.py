@@ -48,9 +48,9 @@ def test_kernels_are_cached_outside_the_installation(tmp_path):
     shutil.copytree(source, installed, ignore=shutil.ignore_patterns("__pycache__"))
     before = sorted(installed.rglob("*"))
     count_hits = (
-        "import numpy as np; from gbc_cli.backends.cpu.rectify import sum_bins;"
-        "sum_bins(np.ones((4, 4), 'f4'), (2, 2), True, np.ones((2, 2), 'f4'));"
-        "print(sum(sum_bins.stats.cache_hits.values()))"
+        "import numpy as np; from gbc_cli.backends.cpu.rectify import transpose;"
+        "transpose(np.ones((2, 3), 'f4'), None, np.ones((3, 2), 'f4'));"
+        "print(sum(transpose.stats.cache_hits.values()))"
     )
     where = {"folder": installed.parent, "GBC_CACHE_DIR": str(tmp_path / "cache")}
     assert [int(python("-B", "-c", count_hits, **where)) for _ in range(2)] == [0, 1]

@@ -1,29 +1,81 @@
-"""Backprojection into volumes [y, x, z] from images [view, column, row]."""
+"""Backprojection into volumes [y, x, z] from images [view, column, row].
 
+The kernels measure lengths in units of the first source's radius, which keeps float32 well scaled.
+"""
+
+import math
 from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline, kernel
-from gbc_cli.backends.cpu.lines import RUNS, add_runs, fetch, plan_runs
+from gbc_cli.backends.cpu.lines import CACHE_LINE, RUNS, add_runs, fetch, plan_runs
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.rays import window_reach
+from gbc_cli.backends.weights import WeightCode, scaled_areas, weight_code
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
 
 # A tile of TILE × TILE voxel columns stays in the first-level cache while a group of views passes
 # over it. The parts of those images that a block of tiles needs stay in the second.
 TILE = 4
 BLOCK = 32
-GROUP = 8
-LONGEST_RUN = 384
+GROUP = TILE * TILE // 2  # so that each view fetches two columns of the next tile
+TALLEST_BLOCK = 384
 
-_TINY = np.float32(1e-6)
+_NEAREST = np.float32(1e-6)  # the least depth that a voxel is taken to have
+
+_XYZ = np.dtype([("x", float), ("y", float), ("z", float)])
+# One view: the first voxel as seen from the source, the unit vectors, and what the weight needs.
+_POSE = np.dtype(
+    [
+        ("origin", _XYZ),
+        ("right", _XYZ),
+        ("up", _XYZ),
+        ("forward", _XYZ),
+        ("radius", float),
+        ("area", float),
+    ]
+)
+# The pixels of an image that a block falls on.
+_SHADOW = np.dtype(
+    [("first_column", int), ("stop_column", int), ("first_row", int), ("stop_row", int)]
+)
+
+
+class Box(NamedTuple):
+    """A box of voxels, as a start and a stop along each axis."""
+
+    y0: int
+    y1: int
+    x0: int
+    x1: int
+    z0: int
+    z1: int
+
+
+class Spacing(NamedTuple):
+    """The distance between voxels along each axis."""
+
+    x: float
+    y: float
+    z: float
+
+
+class Optics(NamedTuple):
+    """An `IdealDetector`, and the two results of `window_reach`."""
+
+    row_pitch: np.float32
+    column_pitch: np.float32
+    principal_row: np.float32
+    principal_column: np.float32
+    steepest: np.float32
+    blur: np.float32
 
 
 def backproject(
@@ -35,248 +87,317 @@ def backproject(
     grid: Grid,
     needed: Support | None,
 ) -> None:
-    # Lengths in units of the source radius keep float32 well scaled.
+    """Do `Backend.backproject`, giving each thread a block of the volume at a time."""
     unit = float(views.radius[0])
-    poses = np.column_stack(
-        [
-            (grid.origin[::-1] - views.source) / unit,
-            views.basis.reshape(-1, 9),
-            views.radius / unit * (views.weight == VoxelWeight.GBC),
-            views.area / unit**2,
-        ]
+    poses, weight = _poses(views, grid, unit), weight_code(views)
+    spacing = Spacing(*(step / unit for step in grid.spacing[::-1]))
+    optics = Optics(
+        *np.array([*detector.pitch, *detector.principal, *window_reach(detector)], "f4")
     )
-    spacing = tuple(step / unit for step in grid.spacing[::-1])
-    optics = np.array([*detector.pitch, *detector.principal, *window_reach(detector)], "f4")
-    add = _add_upright if views.upright else _add_oblique
+    spans, blocks = _plan_blocks(grid, needed)
 
-    spans, blocks = _work(grid, needed)
-    threads.share(lambda block: add(volume, block, spans, spacing, images, poses, optics), blocks)
+    def add_to(block: Box) -> None:
+        if views.upright:
+            shadows = np.empty(GROUP, _SHADOW)
+            _add_upright(volume, block, spans, spacing, images, poses, optics, weight, shadows)
+        else:
+            _add_oblique(volume, block, spans, spacing, images, poses, optics, weight)
+
+    threads.share(add_to, blocks)
+
+
+def _poses(views: IdealViews, grid: Grid, unit: float) -> np.ndarray:
+    """A `_POSE` for each view."""
+    origins = (grid.origin[::-1] - views.source) / unit
+    fields = [origins, views.basis.reshape(-1, 9), views.radius / unit, scaled_areas(views, unit)]
+    return np.ascontiguousarray(np.column_stack(fields), float).view(_POSE)[:, 0]
 
 
 @lru_cache(16)
-def _work(grid: Grid, needed: Support | None) -> tuple[np.ndarray, list[tuple[int, ...]]]:
-    """For each tile, the range of slices that it needs; and the blocks that hold those tiles."""
-    nz, ny, nx = grid.shape
-    spans = np.tile([0, nz], (-(-ny // TILE), -(-nx // TILE), 1))
-    if needed:
-        tiles = grid.coarsened((1, TILE, TILE))
-        gap_y, gap_x = (
-            np.maximum(np.abs(tiles.axis(n) - needed.centre[n]) - (TILE - 1) / 2 * step, 0)
-            for n, step in enumerate(grid.spacing[1:], 1)
-        )
-        room = (1 + 1e-9) * needed.radius**2 - gap_y[:, None] ** 2 - gap_x**2
-        half = np.sqrt(np.abs(room)) if needed.is_ball else (1 + 1e-9) * needed.height / 2
-        heights = grid.axis(0) - needed.centre[0]
-        spans[..., 0] = np.searchsorted(heights, -half) // LANES * LANES
-        spans[..., 1] = np.searchsorted(heights, half, "right") * (room >= 0)
-
-    blocks: list[tuple[int, ...]] = []
+def _plan_blocks(grid: Grid, needed: Support | None) -> tuple[np.ndarray, list[Box]]:
+    """Find the slices that each tile needs, and the blocks that cover them."""
+    _, ny, nx = grid.shape
+    spans, blocks = _tile_spans(grid, needed), []
     for y, x in product(range(0, ny, BLOCK), range(0, nx, BLOCK)):
         held = spans[y // TILE : (y + BLOCK) // TILE, x // TILE : (x + BLOCK) // TILE]
         first, stop = int(held[..., 0].min()), int(held[..., 1].max())
-        if first < stop:
-            run = -((first - stop) // -((first - stop) // LONGEST_RUN) // 16) * 16
-            across = y, min(y + BLOCK, ny), x, min(x + BLOCK, nx)
-            blocks += [(*across, z, min(z + run, stop)) for z in range(first, stop, run)]
+        if first >= stop:
+            continue
+        # Blocks are of about equal height, and two threads never write to one cache line.
+        count = math.ceil((stop - first) / TALLEST_BLOCK)
+        height = math.ceil((stop - first) / count / CACHE_LINE) * CACHE_LINE
+        for z in range(first, stop, height):
+            blocks.append(
+                Box(y, min(y + BLOCK, ny), x, min(x + BLOCK, nx), z, min(z + height, stop))
+            )
     return spans, blocks
 
 
+def _tile_spans(grid: Grid, needed: Support | None) -> np.ndarray:
+    """The start and the stop of the slices that each tile needs, as [tile y, tile x, 2]."""
+    nz, ny, nx = grid.shape
+    spans = np.tile([0, nz], (math.ceil(ny / TILE), math.ceil(nx / TILE), 1))
+    if needed is None:
+        return spans
+    tiles = grid.coarsened((1, TILE, TILE))
+    gap_y, gap_x = (
+        np.maximum(np.abs(tiles.axis(n) - needed.centre[n]) - (TILE - 1) / 2 * step, 0)
+        for n, step in enumerate(grid.spacing[1:], 1)
+    )
+    room = (1 + 1e-9) * needed.radius**2 - gap_y[:, None] ** 2 - gap_x**2
+    half_height = np.sqrt(np.abs(room)) if needed.is_ball else (1 + 1e-9) * needed.height / 2
+    heights = grid.axis(0) - needed.centre[0]
+    spans[..., 0] = np.searchsorted(heights, -half_height) // LANES * LANES
+    spans[..., 1] = np.where(room >= 0, np.searchsorted(heights, half_height, "right"), 0)
+    return spans
+
+
 @inline
-def _voxel_weight(area: Any, radius: Any, depth: Any, distance_squared: Any) -> Any:
-    """area / (R² cos 2θ + ρ²), given cos θ = depth / distance and the law of cosines for ρ."""
-    twice = radius * depth * 2
-    scaled = twice * twice * 0.5 + distance_squared * (distance_squared - twice)
-    return distance_squared * area / simd.maximum(scaled, 1e-20)
+def _voxel_weight(weight: int, pose: Any, depth: Any, distance_squared: Any) -> Any:
+    """The view's area times the `VoxelWeight` with this code, for a vector of voxels."""
+    if weight == WeightCode.GBC:
+        # R² cos 2θ + ρ², given cos θ = depth / distance and the law of cosines for ρ.
+        twice = pose.radius * depth * 2
+        scaled = twice * twice * 0.5 + distance_squared * (distance_squared - twice)
+        area, divisor = distance_squared * pose.area, simd.maximum(scaled, 1e-20)
+    else:
+        area, depth = simd.spread(pose.area), simd.maximum(simd.absolute(depth), _NEAREST)
+        if weight == WeightCode.INVERSE_DEPTH_SQUARED:
+            divisor = depth * depth
+        elif weight == WeightCode.INVERSE_DEPTH:
+            divisor = depth
+        else:
+            divisor = simd.spread(1.0)
+    return area / divisor
 
 
 @inline
 def _image(images: np.ndarray, view: int) -> Any:
-    return simd.advanced(
-        simd.pointer_to(images), min(view, len(images) - 1) * images.strides[0] // 4
-    )
+    """A pointer to the view's image. A single image serves every view."""
+    return simd.pointer_to_item(images, min(view, len(images) - 1))
+
+
+@inline
+def _place_in_tile(member: Any) -> Any:
+    """The y and the x of a voxel column within its tile: divmod(member, TILE), for vectors too."""
+    return member >> 2, member & 3
 
 
 @kernel
 def _add_upright(
     volume: np.ndarray,
-    block: tuple[int, ...],
+    block: Box,
     spans: np.ndarray,
-    spacing: tuple[float, ...],
+    spacing: Spacing,
     images: np.ndarray,
     poses: np.ndarray,
-    optics: np.ndarray,
+    optics: Optics,
+    weight: int,
+    shadows: np.ndarray,
 ) -> None:
+    """Add upright views to a block. A column of voxels has one weight and one detector column."""
     y0, y1, x0, x1, z0, z1 = block
     line = images.strides[1] // 4
-    strides = volume.strides[0] // 4, volume.strides[1] // 4
-    across = (x1 - x0 + TILE - 1) // TILE
-    tiles = (y1 - y0 + TILE - 1) // TILE * across
+    y_stride, x_stride = volume.strides[0] // 4, volume.strides[1] // 4
+    tiles_across = (x1 - x0 + TILE - 1) // TILE
+    tiles = (y1 - y0 + TILE - 1) // TILE * tiles_across
+    strides, shape = (y_stride, x_stride, line), images.shape
+    runs = simd.scratch()
 
-    runs, shadows = simd.scratch(), np.empty((GROUP, 4), np.int64)
     for group in range(0, len(poses), GROUP):
-        shadows[:] = 0
+        for turn in range(GROUP):
+            shadows[turn].first_column = shadows[turn].stop_column = 0
         for view in range(group + GROUP, min(group + 2 * GROUP, len(images), len(poses))):
-            shadows[view % GROUP] = _shadow(block, spacing, poses[view], optics, images.shape)
+            _find_shadow(block, spacing, poses[view], optics, shape, shadows[view % GROUP])
         for number in range(tiles):
-            y, x = y0 + number // across * TILE, x0 + number % across * TILE
-            tile = simd.advanced(simd.pointer_to(volume), y * strides[0] + x * strides[1] + z0)
-            is_needed = spans[y // TILE, x // TILE, 1] > z0
-            for turn in range(min(GROUP, len(poses) - group) * is_needed):
+            y, x = y0 + number // tiles_across * TILE, x0 + number % tiles_across * TILE
+            if spans[y // TILE, x // TILE, 1] <= z0:
+                continue
+            tile = Box(y, y1, x, x1, z0, z1)
+            voxels = simd.advanced(simd.pointer_to(volume), y * y_stride + x * x_stride + z0)
+            for turn in range(min(GROUP, len(poses) - group)):
                 # Lines are too short for the processor to foresee, so each turn fetches a share
                 # of the next tile, and of what the block will need from the next group's images.
                 view = group + turn
-                for member in range(turn, RUNS, GROUP):
-                    column = (member >> 2) * strides[0] + ((member & 3) + TILE) * strides[1]
-                    fetch(tile, column, column + z1 - z0)
-                later, low, high = _image(images, view + GROUP), shadows[turn, 2], shadows[turn, 3]
-                for column in range(shadows[turn, 0] + number, shadows[turn, 1], tiles):
-                    fetch(later, column * line + low, column * line + high)
+                for member in (turn, turn + GROUP):
+                    i, j = _place_in_tile(member)
+                    start = i * y_stride + (j + TILE) * x_stride
+                    fetch(voxels, start, start + z1 - z0)
+                _fetch_shadow(_image(images, view + GROUP), line, shadows[turn], number, tiles)
 
-                rest = (y, y1, x, x1, z0, z1)
-                if _plan_tile(runs, rest, strides, spacing, poses, view, optics, images):
-                    add_runs(runs, tile, _image(images, view), line, images.shape[2])
+                if _plan_tile(runs, tile, strides, spacing, poses[view], optics, weight, shape):
+                    add_runs(runs, voxels, _image(images, view), line, images.shape[2])
 
 
 @inline
 def _plan_tile(
     runs: Any,
-    block: tuple[int, ...],
-    strides: tuple[int, int],
-    spacing: tuple[float, ...],
-    poses: np.ndarray,
-    view: int,
-    optics: np.ndarray,
-    images: np.ndarray,
+    box: Box,
+    strides: tuple[int, int, int],
+    spacing: Spacing,
+    pose: Any,
+    optics: Optics,
+    weight: int,
+    shape: tuple[int, int, int],
 ) -> bool:
-    """Where the columns of the block's first tile fall on the detector. False if none does."""
-    y0, y1, x0, x1, z0, z1 = block
-    dx, dy, dz = spacing
-    _, columns, rows = images.shape
-    row_pitch, column_pitch = optics[0], optics[1]
-    principal_row, principal_column, steepest, blur = optics[2], optics[3], optics[4], optics[5]
-    lowest, highest = (-1 - principal_row) * row_pitch, (rows - principal_row) * row_pitch
-    forward_x, forward_y = poses[view, 9], poses[view, 10]
-    level = -poses[view, 2] / dz - z0  # the source's height, in slices
-    radius, area = poses[view, 12], poses[view, 13]
+    """Plan a run for each voxel column of the box's first tile. False if the view sees none."""
+    y_stride, x_stride, line = strides
+    _, columns, rows = shape
+    slices = box.z1 - box.z0
+    lowest = (-1 - optics.principal_row) * optics.row_pitch
+    highest = (rows - optics.principal_row) * optics.row_pitch
+    source_slice = -pose.origin.z / spacing.z - box.z0
 
-    busy = False
+    any_seen = False
     for first in range(0, RUNS, LANES):
-        member = simd.lane_numbers() + first
-        i, j = simd.as_floats(member >> 2), simd.as_floats(member & 3)
-        px = j * dx + (poses[view, 0] + x0 * dx)
-        py = i * dy + (poses[view, 1] + y0 * dy)
-        depth = px * forward_x + py * forward_y
-        depth = simd.where(simd.absolute(depth) < _TINY, _TINY, depth)
-        squared = px * px + py * py
+        i, j = _place_in_tile(simd.lane_numbers() + first)
+        px = simd.as_floats(j) * spacing.x + (pose.origin.x + box.x0 * spacing.x)
+        py = simd.as_floats(i) * spacing.y + (pose.origin.y + box.y0 * spacing.y)
+        depth = px * pose.forward.x + py * pose.forward.y
+        depth = simd.where(simd.absolute(depth) < _NEAREST, _NEAREST, depth)
+        distance_squared = px * px + py * py
         inverse = 1 / depth
-        column = (px * forward_y - py * forward_x) * inverse * (1 / column_pitch)
-        column = column + (principal_column + 1)
+        # Columns count from the zeros before the first, so that none that is seen is negative.
+        column = (px * pose.forward.y - py * pose.forward.x) * inverse * (1 / optics.column_pitch)
+        column = column + (optics.principal_column + 1)
 
-        reach = simd.sqrt(squared) * steepest + simd.absolute(depth) * blur
+        # The slices that fall on the detector, and within the steepest elevation.
+        reach = simd.sqrt(distance_squared) * optics.steepest + simd.absolute(depth) * optics.blur
         a, b = depth * lowest, depth * highest
-        below = simd.maximum(simd.minimum(a, b), 0 - reach) * (1 / dz) + level
-        above = simd.minimum(simd.maximum(a, b), reach) * (1 / dz) + level
-        start = simd.truncated(simd.minimum(simd.maximum(below + 1, 0), z1 - z0))
-        stop = simd.truncated(simd.minimum(simd.maximum(above + 1, 0), z1 - z0))
-        seen = (column < columns + 1) & (0 - column < 0) & (start < stop)
-        seen = seen & (i < y1 - y0) & (j < x1 - x0)
-        busy |= simd.any_lane(seen)
+        below = simd.maximum(simd.minimum(a, b), 0 - reach) * (1 / spacing.z) + source_slice
+        above = simd.minimum(simd.maximum(a, b), reach) * (1 / spacing.z) + source_slice
+        start = simd.truncated(simd.minimum(simd.maximum(below + 1, 0), slices))
+        stop = simd.truncated(simd.minimum(simd.maximum(above + 1, 0), slices))
+        seen = (column > 0) & (column < columns + 1) & (start < stop)
+        seen = seen & (i < box.y1 - box.y0) & (j < box.x1 - box.x0)
+        any_seen |= simd.any_lane(seen)
 
-        left = simd.truncated(simd.where(seen, column, 0))
+        column = simd.where(seen, column, 0)
+        left = simd.truncated(column)
         plan_runs(
             runs,
-            first,
-            seen,
-            (member >> 2) * strides[0] + (member & 3) * strides[1],
-            start,
-            stop,
-            (left - 1) * (images.strides[1] // 4),
-            simd.where(seen, column, 0) - simd.as_floats(left),
-            _voxel_weight(area, radius, depth, squared if radius else depth * depth),
-            level,
-            principal_row,
-            inverse * (dz / row_pitch),
+            slot=first,
+            wanted=seen,
+            target=i * y_stride + j * x_stride,
+            first=start,
+            stop=stop,
+            line=(left - 1) * line,
+            fraction=column - simd.as_floats(left),
+            weight=_voxel_weight(weight, pose, depth, distance_squared),
+            pivot=source_slice,
+            at_pivot=optics.principal_row,
+            step=inverse * (spacing.z / optics.row_pitch),
         )
-    return busy
+    return any_seen
 
 
 @inline
-def _shadow(
-    block: tuple[int, ...],
-    spacing: tuple[float, ...],
-    pose: np.ndarray,
-    optics: np.ndarray,
+def _find_shadow(
+    block: Box,
+    spacing: Spacing,
+    pose: Any,
+    optics: Optics,
     shape: tuple[int, int, int],
-) -> tuple[int, int, int, int]:
-    """Roughly the columns and rows that a block falls on, or none if it nears the source."""
-    y0, y1, x0, x1, z0, z1 = block
-    dx, dy, dz = spacing
-    row_pitch, column_pitch, principal_row, principal_column, steepest, _ = optics
+    shadow: Any,
+) -> None:
+    """Set `shadow` to roughly the pixels that a block falls on, unless it nears the source."""
+    _, columns, rows = shape
     left, right, low, high = np.inf, -np.inf, np.inf, -np.inf
-    for corner in range(4):
-        px, py = pose[0] + (x0, x1)[corner & 1] * dx, pose[1] + (y0, y1)[corner >> 1] * dy
-        depth = px * pose[9] + py * pose[10]
-        if depth < 0.1:
-            return 0, 0, 0, 0
-        tangent = (px * pose[10] - py * pose[9]) / depth
-        left, right = min(left, tangent), max(right, tangent)
-        reach = steepest * np.sqrt(1 + tangent * tangent)
-        low = min(low, max((pose[2] + z0 * dz) / depth, -reach))
-        high = max(high, min((pose[2] + z1 * dz) / depth, reach))
-    return (
-        int(max(left / column_pitch + principal_column, 0)),
-        int(min(right / column_pitch + principal_column + 2, shape[1])),
-        int(max(low / row_pitch + principal_row, 0)),
-        int(min(high / row_pitch + principal_row + 2, shape[2])),
-    )
+    for y in (block.y0, block.y1):
+        for x in (block.x0, block.x1):
+            px, py = pose.origin.x + x * spacing.x, pose.origin.y + y * spacing.y
+            depth = px * pose.forward.x + py * pose.forward.y
+            if depth < 0.1:
+                return
+            tangent = (px * pose.forward.y - py * pose.forward.x) / depth
+            left, right = min(left, tangent), max(right, tangent)
+            reach = optics.steepest * np.sqrt(1 + tangent * tangent)
+            low = min(low, max((pose.origin.z + block.z0 * spacing.z) / depth, -reach))
+            high = max(high, min((pose.origin.z + block.z1 * spacing.z) / depth, reach))
+    shadow.first_column = max(left / optics.column_pitch + optics.principal_column, 0)
+    shadow.stop_column = min(right / optics.column_pitch + optics.principal_column + 2, columns)
+    shadow.first_row = max(low / optics.row_pitch + optics.principal_row, 0)
+    shadow.stop_row = min(high / optics.row_pitch + optics.principal_row + 2, rows)
+
+
+@inline
+def _fetch_shadow(image: Any, line: int, shadow: Any, share: int, shares: int) -> None:
+    """Fetch one share of a shadow's columns into the cache."""
+    column = shadow.first_column + share
+    while column < shadow.stop_column:  # a range with this step would cost a division
+        fetch(image, column * line + shadow.first_row, column * line + shadow.stop_row)
+        column += shares
+
+
+@inline
+def _dot(axis: Any, x: float, y: float, z: Any) -> Any:
+    """The component along `axis` of points that differ only in z."""
+    return z * axis[2] + (x * axis[0] + y * axis[1])
+
+
+@inline
+def _components(vector: Any) -> tuple[float, float, float]:
+    return vector.x, vector.y, vector.z
 
 
 @kernel
 def _add_oblique(
     volume: np.ndarray,
-    block: tuple[int, ...],
+    block: Box,
     spans: np.ndarray,
-    spacing: tuple[float, ...],
+    spacing: Spacing,
     images: np.ndarray,
     poses: np.ndarray,
-    optics: np.ndarray,
+    optics: Optics,
+    weight: int,
 ) -> None:
-    y0, y1, x0, x1, z0, z1 = block
-    dx, dy, dz = spacing
+    """Add views of any pose to a block. Each voxel has its own weight and detector column."""
     _, columns, rows = images.shape
-    row_pitch, column_pitch, principal_row, principal_column, _, _ = optics
     line = images.strides[1] // 4
-    ramp = simd.as_floats(simd.lane_numbers()) * dz
+    ramp = simd.as_floats(simd.lane_numbers()) * spacing.z
     for view in range(len(poses)):
-        ox, oy, oz, rx, ry, rz, ux, uy, uz, fx, fy, fz, radius, area = poses[view]
+        pose = poses[view]
+        # Copies stay in registers, where a record would be read again after each store.
+        origin_x, origin_y, origin_z = _components(pose.origin)
+        right, up, forward = (
+            _components(pose.right),
+            _components(pose.up),
+            _components(pose.forward),
+        )
         # Positions count from the zeros before the first row and column, so none is negative.
         image = simd.advanced(_image(images, view), -line - 1)
-        for y in range(y0, y1):
-            for x in range(x0, x1):
+        for y in range(block.y0, block.y1):
+            for x in range(block.x0, block.x1):
                 offset = (y * volume.strides[0] + x * volume.strides[1]) // 4
-                target = simd.advanced(simd.pointer_to(volume), offset)
-                px, py = ox + x * dx, oy + y * dy
-                first, stop = spans[y // TILE, x // TILE]
-                for z in range(max(z0, first), min(z1, stop), LANES):
-                    pz = ramp + (oz + z * dz)
-                    depth = pz * fz + (px * fx + py * fy)
+                voxels = simd.advanced(simd.pointer_to(volume), offset)
+                px, py = origin_x + x * spacing.x, origin_y + y * spacing.y
+                first, stop = spans[y // TILE, x // TILE, 0], spans[y // TILE, x // TILE, 1]
+                for z in range(max(block.z0, first), min(block.z1, stop), LANES):
+                    pz = ramp + (origin_z + z * spacing.z)
+                    depth = _dot(forward, px, py, pz)
                     inverse = 1 / depth
-                    column = (pz * rz + (px * rx + py * ry)) * inverse * (1 / column_pitch)
-                    row = (pz * uz + (px * ux + py * uy)) * inverse * (1 / row_pitch)
-                    column = simd.minimum(
-                        simd.maximum(column + (principal_column + 1), 0), columns + 1
+                    column = _dot(right, px, py, pz) * inverse * (1 / optics.column_pitch)
+                    row = _dot(up, px, py, pz) * inverse * (1 / optics.row_pitch)
+                    column, row = (
+                        column + (optics.principal_column + 1),
+                        row + (optics.principal_row + 1),
                     )
-                    row = simd.minimum(simd.maximum(row + (principal_row + 1), 0), rows + 1)
-                    seen = (
-                        (0 - column < 0) & (column < columns + 1) & (0 - row < 0) & (row < rows + 1)
-                    )
+                    column = simd.minimum(simd.maximum(column, 0), columns + 1)
+                    row = simd.minimum(simd.maximum(row, 0), rows + 1)
+                    seen = (column > 0) & (column < columns + 1) & (row > 0) & (row < rows + 1)
                     if not simd.any_lane(seen):
                         continue
+                    sample = _bilinear(image, line, row, column)
+                    factor = _voxel_weight(weight, pose, depth, pz * pz + (px * px + py * py))
+                    simd.store(voxels, z, simd.load(voxels, z) + factor * sample)
 
-                    j, i = simd.truncated(column), simd.truncated(row)
-                    a0, a1 = simd.gather_pairs(image, j * line + i)
-                    b0, b1 = simd.gather_pairs(simd.advanced(image, line), j * line + i)
-                    across, up = column - simd.as_floats(j), row - simd.as_floats(i)
-                    low, high = a0 + across * (b0 - a0), a1 + across * (b1 - a1)
-                    weight = _voxel_weight(area, radius, depth, pz * pz + (px * px + py * py))
-                    simd.store(target, z, simd.load(target, z) + weight * (low + up * (high - low)))
+
+@inline
+def _bilinear(image: Any, line: int, row: Any, column: Any) -> Any:
+    """Samples of an image whose columns are `line` apart, at positions that are not negative."""
+    i, j = simd.truncated(row), simd.truncated(column)
+    a0, a1 = simd.gather_pairs(image, j * line + i)
+    b0, b1 = simd.gather_pairs(simd.advanced(image, line), j * line + i)
+    across, up = column - simd.as_floats(j), row - simd.as_floats(i)
+    low, high = a0 + across * (b0 - a0), a1 + across * (b1 - a1)
+    return low + up * (high - low)

@@ -12,21 +12,32 @@ from gbc_cli.backends.cpu import simd
 from gbc_cli.backends.cpu.jit import inline
 from gbc_cli.backends.cpu.simd import CAN_PICK, LANES
 
-# Zeros that a source line needs before and after it. A vector that touches the line reads at most
-# four vectors' worth.
-GUARD = 4 * 16 + 16
+CACHE_LINE = 16  # floats, which is also the widest vector
 
-# Runs are planned this many at a time, in a scratch table with these rows.
+# The zeros that a source line needs before and after it. A vector that touches the line reads at
+# most four vectors' worth.
+GUARD = 5 * CACHE_LINE
+
+# A run is the work on one target line. RUNS of them are planned at a time, in a table in
+# `simd.scratch` that holds each of these fields for all of them together.
 RUNS = 16
-_FIRST, _STOP, _TARGET, _LINE, _BASE, _PHASE, _STRIDE, _WEIGHT, _RATIO, _AT, _STEP = range(
-    0, 11 * RUNS, RUNS
-)
+_FIRST = 0 * RUNS  # the first sample of the target
+_STOP = 1 * RUNS  # one past its last
+_TARGET = 2 * RUNS  # the offset of the target line
+_LINE = 3 * RUNS  # the offset of the first source line
+_BASE = 4 * RUNS  # the offset of the source sample before the first position
+_PHASE = 5 * RUNS  # the first position past that sample, in fixed point
+_STRIDE = 6 * RUNS  # the step between positions, in fixed point
+_WEIGHT = 7 * RUNS  # the weight of the first source line
+_RATIO = 8 * RUNS  # the weight of the second, over that of the first
+_AT = 9 * RUNS  # the first position, as a float
+_STEP = 10 * RUNS  # the step, as a float
 
 # Positions are fixed-point numbers whose fraction is as wide as a float32's mantissa.
 _BITS = 23
 _ONE = 1 << _BITS
-_FLOAT_ONE = 0x3F800000
-_PER_SIGN = np.float32(2.0**-31)
+_FLOAT_ONE = 0x3F800000  # the bits of 1.0
+_PER_SIGN = np.float32(2.0**-31)  # one over the value of an integer's sign bit
 
 
 @inline
@@ -54,7 +65,7 @@ def plan_runs(
     """
     first = first & -LANES
     at = (simd.as_floats(first) - pivot) * step + at_pivot
-    pickable = wanted & (0 - step < 0) & (step < 5)
+    pickable = wanted & (step > 0) & (step < 5)
     # Truncation rounds down only if the position is positive.
     base = simd.truncated(simd.where(pickable, at, 0) + GUARD) - GUARD
     phase = simd.maximum(simd.where(pickable, at, 0) - simd.as_floats(base), 0)
@@ -77,7 +88,8 @@ def _blend(a: Any, b: Any, ratio: float, n: int) -> Any:
     return simd.load(a, n) + simd.load(b, n) * ratio
 
 
-def _picking(vectors: int) -> Any:
+def _make_picking_loop(vectors: int) -> Any:
+    """Make a loop that loads so many vectors of the source, and picks its samples from them."""
     pick = simd.picker(vectors)
 
     @inline
@@ -97,7 +109,7 @@ def _picking(vectors: int) -> Any:
             )
             within = ramp + (starts & mask)
             index = within >> _BITS
-            fraction = simd.floats_from_bits(within & mask | one) - simd.floats_from_bits(one)
+            fraction = simd.floats_from_bits((within & mask) | one) - simd.floats_from_bits(one)
             low, high = pick(stretch, index), pick(stretch, index + 1)
             simd.store(target, 0, simd.load(target, 0) + (low + fraction * (high - low)) * weight)
             position, starts = position + LANES * stride, starts + LANES * stride
@@ -106,11 +118,12 @@ def _picking(vectors: int) -> Any:
     return add
 
 
-def _dealing(twice: bool) -> Any:
-    """For AVX2, which permutes three times as fast within the halves of a vector as across them.
+def _make_dealing_loop(twice: bool) -> Any:
+    """Make a loop for 8 lanes that picks only within the halves of a vector.
 
-    Each half has its own stretch of 8 samples, or `twice` that. A position lies between an even
-    sample and an odd one, so once the stretch is dealt into those, one pick from each will do.
+    AVX2 does that three times as fast as across them. Each half has its own stretch of 8
+    samples, or `twice` that. A position lies between an even sample and an odd one, so once the
+    stretch is dealt into those, one pick from each will do.
     """
 
     @inline
@@ -125,16 +138,17 @@ def _dealing(twice: bool) -> Any:
             to_odd = ramp + (starts & mask)
             to_even = to_odd + one
             evens, odds = simd.dealt(_blend(a, b, ratio, n), _blend(a, b, ratio, m))
-            even = simd.pick_in_halves(evens, to_even >> _BITS + 1)
-            odd = simd.pick_in_halves(odds, to_odd >> _BITS + 1)
+            even = simd.pick_in_halves(evens, to_even >> (_BITS + 1))
+            odd = simd.pick_in_halves(odds, to_odd >> (_BITS + 1))
             if twice:
+                # The shifts by 28 move the bit for 8 samples into the sign.
                 evens, odds = simd.dealt(_blend(a, b, ratio, n + 8), _blend(a, b, ratio, m + 8))
-                further = simd.pick_in_halves(evens, to_even >> _BITS + 1)
-                even = simd.where((to_even << 28 - _BITS) < 0, further, even)
-                further = simd.pick_in_halves(odds, to_odd >> _BITS + 1)
-                odd = simd.where((to_odd << 28 - _BITS) < 0, further, odd)
+                further = simd.pick_in_halves(evens, to_even >> (_BITS + 1))
+                even = simd.where((to_even << (28 - _BITS)) < 0, further, even)
+                further = simd.pick_in_halves(odds, to_odd >> (_BITS + 1))
+                odd = simd.where((to_odd << (28 - _BITS)) < 0, further, odd)
             # With the sample's parity as its sign, this is the distance from the even one.
-            share = simd.absolute(simd.as_floats(to_odd << 31 - _BITS)) * (weight * _PER_SIGN)
+            share = simd.absolute(simd.as_floats(to_odd << (31 - _BITS))) * (weight * _PER_SIGN)
             simd.store(target, 0, simd.load(target, 0) + even * weight + (odd - even) * share)
             position, starts = position + LANES * stride, starts + LANES * stride
             target = simd.advanced(target, LANES)
@@ -143,13 +157,13 @@ def _dealing(twice: bool) -> Any:
 
 
 # Loops for ever longer strides, and the longest for which their stretches hold every sample.
-_add_1, _add_2, _add_3, _add_4 = map(_picking, (1, 2, 3, 4))
+_add_1, _add_2, _add_3, _add_4 = map(_make_picking_loop, (1, 2, 3, 4))
 _STRIDE_1, _STRIDE_2, _STRIDE_3, _STRIDE_4 = (
     (vectors * LANES - 2) * _ONE // (LANES - 1) for vectors in (1, 2, 3, 4)
 )
 _HAS_FOURTH = LANES == 16
 if LANES == 8:
-    _add_2, _add_3 = _dealing(False), _dealing(True)
+    _add_2, _add_3 = _make_dealing_loop(twice=False), _make_dealing_loop(twice=True)
     _STRIDE_2, _STRIDE_3 = ((samples - 2) * _ONE // 3 for samples in (8, 16))
 
 
@@ -157,6 +171,7 @@ if LANES == 8:
 def _add_gathering(
     run: Any, target: Any, first: int, stop: int, source: Any, gap: int, length: int
 ) -> None:
+    """Do a run of any step, by loading each sample on its own."""
     # Positions count from the zero before the line, so that none is negative.
     a = simd.advanced(source, simd.integer_at(run, _LINE) - 1)
     steps = simd.as_floats(simd.lane_numbers())
@@ -199,21 +214,26 @@ def add_runs(runs: Any, targets: Any, source: Any, gap: int, length: int) -> Non
 @inline
 def fetch(line: Any, start: int, stop: int) -> None:
     """Have the processor bring those samples into its cache."""
-    for index in range(start & -16, stop, 16):
+    for index in range(start & -CACHE_LINE, stop, CACHE_LINE):
         simd.prefetch(line, index)
+
+
+def allocate_aligned(size: int) -> np.ndarray:
+    """Allocate so many float32 zeros, starting on a cache line."""
+    memory = np.zeros(size + CACHE_LINE - 1, np.float32)
+    start = -(memory.ctypes.data // 4) % CACHE_LINE
+    return memory[start : start + size]
 
 
 def guarded_lines(
     planes: int, lines: int, length: int, *, guard: int = GUARD, border: int = 0
 ) -> np.ndarray:
-    """Zeros of that shape, each line aligned to the cache and flanked by `guard` more zeros.
+    """Allocate zeros of that shape, each line aligned and flanked by `guard` more zeros.
 
     Each plane also has `border` lines of zeros on either side.
     """
     # Never a tight fit: the kernels are then compiled for one array layout, not two.
-    stride = ((length + guard) // 16 + 1) * 16
-    size = planes * (lines + 2 * border) * stride
-    memory = np.zeros(size + GUARD + 16, np.float32)
-    start = GUARD + -memory.ctypes.data // 4 % 16
-    padded = memory[start : start + size].reshape(planes, lines + 2 * border, stride)
+    stride = ((length + guard) // CACHE_LINE + 1) * CACHE_LINE
+    memory = allocate_aligned(GUARD + planes * (lines + 2 * border) * stride)
+    padded = memory[GUARD:].reshape(planes, lines + 2 * border, stride)
     return padded[:, border : border + lines, :length]

@@ -1,4 +1,4 @@
-"""From a corrected image [row, column] to a weighted ideal one [column, row]."""
+"""The kernels that take a corrected image [row, column] to a weighted ideal one [column, row]."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _pick = simd.picker(2)
 
 @kernel
 def transpose(source: np.ndarray, weights: np.ndarray | None, out: np.ndarray) -> None:
-    """out = source.T · weights. All three have contiguous lines."""
+    """Set out = source.T · weights. All three have contiguous lines."""
     rows, columns = source.shape
     if min(rows, columns) < LANES:
         for r in range(rows):
@@ -24,41 +24,41 @@ def transpose(source: np.ndarray, weights: np.ndarray | None, out: np.ndarray) -
         for square in range(0, columns, LANES):
             # The last squares overlap their neighbours rather than the edge.
             r, c = min(band, rows - LANES), min(square, columns - LANES)
-            corner = simd.advanced(_line(source, r), c)
+            corner = simd.advanced(simd.pointer_to_item(source, r), c)
             lines = simd.load_transposed(corner, source.strides[0] // 4)
             for k in range(LANES):
                 if weights is None:
-                    simd.store(_line(out, c + k), r, lines[k])
+                    simd.store(simd.pointer_to_item(out, c + k), r, lines[k])
                 else:
-                    weight = simd.load(_line(weights, c + k), r)
-                    simd.store(_line(out, c + k), r, lines[k] * weight)
+                    weight = simd.load(simd.pointer_to_item(weights, c + k), r)
+                    simd.store(simd.pointer_to_item(out, c + k), r, lines[k] * weight)
 
 
 @kernel
 def resample_lines(
     source: np.ndarray, mapping: np.ndarray, weights: np.ndarray | None, out: np.ndarray
 ) -> None:
-    """out[n, k] = source[n](p / q) · weights[n, k], where (p, q) = mapping · (nk, n, k, 1).
+    """Set out[n, k] = source[n](p / q) · weights[n, k], where (p, q) = mapping · (nk, n, k, 1).
 
     `out` and `weights` are used to the end of the last vector of each line.
     """
     length = source.shape[1]
     ramp = simd.as_floats(simd.lane_numbers())
     for n in range(len(source)):
-        line, target = _line(source, n), _line(out, n)
+        line, target = simd.pointer_to_item(source, n), simd.pointer_to_item(out, n)
         p, q = mapping[0, 1] * n + mapping[0, 3], mapping[1, 1] * n + mapping[1, 3]
         p_step, q_step = mapping[0, 0] * n + mapping[0, 2], mapping[1, 0] * n + mapping[1, 2]
         for k in range(0, out.shape[1], LANES):
             position = ((ramp + k) * p_step + p) / ((ramp + k) * q_step + q)
             value = _cubic(line, length, simd.minimum(simd.maximum(position, 0), length - 1))
             if weights is not None:
-                value = value * simd.load(_line(weights, n), k)
+                value = value * simd.load(simd.pointer_to_item(weights, n), k)
             simd.store(target, k, value)
 
 
 @inline
 def _cubic(line: Any, length: int, position: Any) -> Any:
-    """Keys' cubic, at positions that rise or fall from lane to lane."""
+    """Samples of a line by Keys' cubic, at positions that rise or fall from lane to lane."""
     i1 = simd.truncated(position)
     i0, i2, i3 = (
         simd.maximum(i1 - 1, 0),
@@ -66,7 +66,7 @@ def _cubic(line: Any, length: int, position: Any) -> Any:
         simd.minimum(i1 + 2, length - 1),
     )
     base = min(simd.lane(i0, 0), simd.lane(i0, LANES - 1), length - 2 * LANES)
-    if simd.CAN_PICK and base >= 0 and not simd.any_lane(2 * LANES - 1 - (i3 - base) < 0):
+    if simd.CAN_PICK and base >= 0 and not simd.any_lane(i3 - base > 2 * LANES - 1):
         stretch = simd.load(line, base), simd.load(line, base + LANES)
         y0, y1 = _pick(stretch, i0 - base), _pick(stretch, i1 - base)
         y2, y3 = _pick(stretch, i2 - base), _pick(stretch, i3 - base)
@@ -79,20 +79,26 @@ def _cubic(line: Any, length: int, position: Any) -> Any:
     return y1 + t * 0.5 * (y2 - y0 + t * (quadratic + t * cubic))
 
 
-@kernel
 def sum_bins(source: np.ndarray, by: tuple[int, int], average_edges: bool, out: np.ndarray) -> None:
-    """The mean of each bin. A part-full one is averaged, or else filled up with zeros."""
+    """Set `out` to the mean of each bin. A part-full one is averaged, or else filled with zeros."""
+    _average_bins(source, by, average_edges, out, np.zeros(out.shape[1] * by[1], np.float32))
+
+
+@kernel
+def _average_bins(
+    source: np.ndarray, by: tuple[int, int], average_edges: bool, out: np.ndarray, sums: np.ndarray
+) -> None:
     lines, length = source.shape
-    sums = np.zeros(out.shape[1] * by[1] + LANES, np.float32)
     for n in range(len(out)):
         first, stop = n * by[0], min((n + 1) * by[0], lines)
         sums[:length] = 0
         for m in range(first, stop):
-            line = _line(source, m)
+            line = simd.pointer_to_item(source, m)
             for k in range(length):
                 sums[k] += line[k]
-        scale = np.float32(1 / (((stop - first) if average_edges else by[0]) * by[1]))
-        target = _line(out, n)
+        height = stop - first if average_edges else by[0]
+        scale = np.float32(1 / (height * by[1]))
+        target = simd.pointer_to_item(out, n)
         for k in range(out.shape[1]):
             target[k] = 0
         for offset in range(by[1]):
@@ -100,8 +106,3 @@ def sum_bins(source: np.ndarray, by: tuple[int, int], average_edges: bool, out: 
                 target[k] += sums[np.uint64(k * by[1] + offset)] * scale
         if average_edges and length % by[1]:
             target[out.shape[1] - 1] *= by[1] / (length % by[1])
-
-
-@inline
-def _line(array: np.ndarray, index: int) -> Any:
-    return simd.advanced(simd.pointer_to(array), index * (array.strides[0] >> 2))

@@ -1,4 +1,4 @@
-"""Explicit vectors for numba, as wide as the processor that it compiles for.
+"""Explicit vectors for numba, of the width that `target` chooses.
 
 LLVM will not vectorise a loop of indexed loads. These types let a kernel load a stretch of a line
 and pick from it in registers instead. A vector takes the usual operators, with another vector or
@@ -12,14 +12,14 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-INSTRUCTIONS = "AVX-512" if "+avx512f" in _FEATURES else "AVX2" if "+avx2" in _FEATURES else ""
-LANES = {"AVX-512": 16, "AVX2": 8, "": 4}[INSTRUCTIONS]
-# Without an instruction that permutes by a variable, gathering is faster than picking.
-CAN_PICK = bool(INSTRUCTIONS)
+from gbc_cli.backends.cpu.target import INSTRUCTIONS as INSTRUCTIONS
+from gbc_cli.backends.cpu.target import LANES as LANES
+
+# With four lanes there may be no instruction that permutes by a variable, and gathering is faster.
+CAN_PICK = LANES > 4
+SCRATCH_SIZE = 256
 
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 # numba's annotations keep the first parameter, which it supplies itself.
@@ -27,6 +27,8 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrin
 
 
 class Vector(types.Type):
+    """The numba type of LANES floats, integers or booleans."""
+
     def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(f"Vector({element})")
@@ -43,8 +45,11 @@ FLOATS, INTS, MASK = Vector(types.float32), Vector(types.int32), Vector(types.bo
 POINTER = types.CPointer(types.float32)
 
 
-def _emits(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """An intrinsic's signature and code, with scalars spread where a vector is expected."""
+def _lowering(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """An intrinsic's signature and code generator, as numba wants them.
+
+    Each argument is a type, or a pair of the type given and the type that `emit` wants.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         converted = []
@@ -63,6 +68,7 @@ def _emits(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) ->
 
 
 def _lanes(indices: Any) -> ir.Constant:
+    """A constant vector of these integers."""
     indices = list(indices)
     return ir.Constant(ir.VectorType(_I32, len(indices)), indices)
 
@@ -79,11 +85,14 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    """The address of pointer[index], as a pointer to `kind`."""
     return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
 
 
 def _opaque(builder: Any, vector: Any) -> Any:
     """The same value in an x86 register, with nothing for LLVM to know about it."""
+    if not INSTRUCTIONS:
+        return vector
     kind = ir.FunctionType(vector.type, [vector.type])
     return builder.asm(kind, "", "=v,0", [vector], side_effect=False)
 
@@ -93,7 +102,8 @@ def _opaque(builder: Any, vector: Any) -> Any:
 
 def _typed(emit: Callable[..., Any], left: Any, right: Any) -> Any:
     kind = left if isinstance(left, Vector) else right
-    return _emits(MASK if emit is _less else kind, ((left, kind), (right, kind)), emit)
+    result = MASK if emit in (_less, _greater) else kind
+    return _lowering(result, ((left, kind), (right, kind)), emit)
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
@@ -118,11 +128,16 @@ def _instruction(for_floats: str, for_ints: str) -> Any:
 
 
 def _less(builder: Any, left: Any, right: Any) -> Any:
-    return (builder.fcmp_ordered if _is_float(left) else builder.icmp_signed)("<", left, right)
+    compare = builder.fcmp_ordered if _is_float(left) else builder.icmp_signed
+    return compare("<", left, right)
+
+
+def _greater(builder: Any, left: Any, right: Any) -> Any:
+    return _less(builder, right, left)
 
 
 def _define(operation: Any, emit: Callable[..., Any]) -> None:
-    """Unlike an overload, this compiles no function for each pair of types."""
+    """Give vectors an operator. An overload would compile a function for each pair of types."""
 
     @extending.type_callable(operation)
     def result(_: Any) -> Any:
@@ -148,6 +163,7 @@ _define(operator.or_, _instruction("", "or_"))
 _define(operator.lshift, _instruction("", "shl"))
 _define(operator.rshift, _instruction("", "ashr"))
 _define(operator.lt, _less)
+_define(operator.gt, _greater)
 
 # Both give their second argument if the first is NaN.
 minimum = _binary(lambda builder, a, b: builder.select(_less(builder, a, b), a, b))
@@ -157,13 +173,13 @@ maximum = _binary(lambda builder, a, b: builder.select(_less(builder, b, a), a, 
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     kind = yes if isinstance(yes, Vector) else no
-    return _emits(kind, (mask, (yes, kind), (no, kind)), lambda b, *values: b.select(*values))
+    return _lowering(kind, (mask, (yes, kind), (no, kind)), lambda b, *values: b.select(*values))
 
 
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
     bits = ir.IntType(LANES)
-    return _emits(
+    return _lowering(
         types.boolean, (mask,), lambda b, m: b.icmp_unsigned("!=", b.bitcast(m, bits), bits(0))
     )
 
@@ -171,7 +187,7 @@ def any_lane(_: Any, mask: Any) -> Any:
 def _unary(name: str) -> Any:
     @intrinsic
     def apply(_: Any, x: Any) -> Any:
-        return _emits(x, (x,), lambda b, v: _call(b, f"llvm.{name}.v{LANES}f32", v.type, v))
+        return _lowering(x, (x,), lambda b, v: _call(b, f"llvm.{name}.v{LANES}f32", v.type, v))
 
     return apply
 
@@ -183,7 +199,7 @@ def _conversion(instruction: str, result: Vector, element: Any) -> Any:
     @intrinsic
     def convert(_: Any, x: Any) -> Any:
         kind = ir.VectorType(element, LANES)
-        return _emits(result, (x,), lambda b, v: getattr(b, instruction)(v, kind))
+        return _lowering(result, (x,), lambda b, v: getattr(b, instruction)(v, kind))
 
     return convert
 
@@ -195,18 +211,24 @@ floats_from_bits = _conversion("bitcast", FLOATS, _F32)
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
-    return _emits(INTS, (), lambda b: _lanes(range(LANES)))
+    return _lowering(INTS, (), lambda b: _lanes(range(LANES)))
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """A float in every lane."""
+    return _lowering(FLOATS, ((number, FLOATS),), lambda b, vector: vector)
 
 
 @intrinsic
 def held(_: Any, integer: Any) -> Any:
-    """In every lane. LLVM would load a plain constant again in each turn of a loop."""
-    return _emits(INTS, ((integer, INTS),), _opaque)
+    """An integer in every lane, kept in a register. LLVM would load a constant in each turn."""
+    return _lowering(INTS, ((integer, INTS),), _opaque)
 
 
 @intrinsic
 def lane(_: Any, vector: Any, index: Any) -> Any:
-    return _emits(vector.element, (vector, index), lambda b, v, i: b.extract_element(v, i))
+    return _lowering(vector.element, (vector, index), lambda b, v, i: b.extract_element(v, i))
 
 
 # Memory.
@@ -221,25 +243,37 @@ def pointer_to(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def pointer_to_item(_: Any, array: Any, index: Any) -> Any:
+    """A pointer to array[index], which is a line of an image or an image of a stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fields = context.make_array(array)(context, builder, values[0])
+        offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
+        return builder.gep(fields.data, [builder.ashr(offset, _I64(2))])
+
+    return (POINTER(array, types.intp), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
 def scratch(_: Any) -> Any:
-    """Room for 256 numbers on the stack."""
-    return _emits(POINTER, (), lambda b: cgutils.alloca_once(b, _F32, 256))
+    """Room for SCRATCH_SIZE numbers on the stack. Unlike a work array, it takes no register."""
+    return _lowering(POINTER, (), lambda b: cgutils.alloca_once(b, _F32, SCRATCH_SIZE))
 
 
 @intrinsic
 def advanced(_: Any, pointer: Any, index: Any) -> Any:
-    return _emits(POINTER, (pointer, (index, types.intp)), lambda b, p, i: b.gep(p, [i]))
+    return _lowering(POINTER, (pointer, (index, types.intp)), lambda b, p, i: b.gep(p, [i]))
 
 
 @intrinsic
 def precedes(_: Any, pointer: Any, other: Any) -> Any:
-    return _emits(types.boolean, (pointer, other), lambda b, p, q: b.icmp_unsigned("<", p, q))
+    return _lowering(types.boolean, (pointer, other), lambda b, p, q: b.icmp_unsigned("<", p, q))
 
 
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
     kind = ir.VectorType(_F32, LANES)
-    return _emits(
+    return _lowering(
         FLOATS, (pointer, (index, types.intp)), lambda b, p, i: b.load(_at(b, p, i, kind), align=4)
     )
 
@@ -247,7 +281,7 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
 @intrinsic
 def integer_at(_: Any, pointer: Any, index: Any) -> Any:
     """One of the integers that `store` put there."""
-    return _emits(
+    return _lowering(
         types.int64,
         (pointer, (index, types.intp)),
         lambda b, p, i: b.sext(b.load(_at(b, p, i, _I32)), _I64),
@@ -256,7 +290,7 @@ def integer_at(_: Any, pointer: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
-    return _emits(
+    return _lowering(
         types.none,
         (pointer, (index, types.intp), vector),
         lambda b, p, i, v: b.store(v, _at(b, p, i, v.type), align=4),
@@ -265,16 +299,16 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Into the second-level cache. Any address will do."""
+    """Ask for pointer[index] to be brought into the second-level cache. Any address is safe."""
 
     def emit(builder: Any, start: Any, offset: Any) -> None:
         address = _at(builder, start, offset, ir.IntType(8))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
-    return _emits(types.none, (pointer, (index, types.intp)), emit)
+    return _lowering(types.none, (pointer, (index, types.intp)), emit)
 
 
-def _gathered(builder: Any, pointer: Any, indices: Any, element: Any) -> Any:
+def _gather(builder: Any, pointer: Any, indices: Any, element: Any) -> Any:
     # Scalar loads, because the gather instructions are microcoded or patched on many processors.
     result = ir.Constant(ir.VectorType(element, LANES), ir.Undefined)
     for number in map(_I32, range(LANES)):
@@ -286,7 +320,7 @@ def _gathered(builder: Any, pointer: Any, indices: Any, element: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, pointer: Any, indices: Any) -> Any:
-    return _emits(FLOATS, (pointer, indices), lambda b, p, i: _gathered(b, p, i, _F32))
+    return _lowering(FLOATS, (pointer, indices), lambda b, p, i: _gather(b, p, i, _F32))
 
 
 @intrinsic
@@ -294,14 +328,14 @@ def gather_pairs(_: Any, pointer: Any, indices: Any) -> Any:
     """The elements at the indices, and the elements after those."""
 
     def emit(builder: Any, start: Any, at: Any) -> Any:
-        pairs = _gathered(builder, start, at, ir.DoubleType())
+        pairs = _gather(builder, start, at, ir.DoubleType())
         both = builder.bitcast(pairs, ir.VectorType(_F32, 2 * LANES))
         halves = [
             builder.shuffle_vector(both, both, _lanes(range(n, 2 * LANES, 2))) for n in (0, 1)
         ]
         return cgutils.pack_array(builder, halves)
 
-    return _emits(types.UniTuple(FLOATS, 2), (pointer, indices), emit)
+    return _lowering(types.UniTuple(FLOATS, 2), (pointer, indices), emit)
 
 
 # Rearranging.
@@ -309,18 +343,27 @@ def gather_pairs(_: Any, pointer: Any, indices: Any) -> Any:
 _LOW_HALVES, _EVENS = (0, 1, 2, 3, 8, 9, 10, 11), (0, 2, 8, 10, 4, 6, 12, 14)
 
 
-def _picked(builder: Any, parts: list[Any], indices: Any) -> Any:
+def _permute(builder: Any, parts: list[Any], indices: Any) -> Any:
+    """Index one or two vectors, laid end to end. The high bits of an index are ignored."""
     kind = parts[0].type
-    if len(parts) == 1:
-        name = "avx512.permvar.sf.512" if LANES == 16 else "avx2.permps"
-        return _call(builder, f"llvm.x86.{name}", kind, parts[0], indices)
-    if len(parts) == 2 and LANES == 16:
-        return _call(
-            builder, "llvm.x86.avx512.vpermi2var.ps.512", kind, parts[0], indices, parts[1]
-        )
-    # The instructions ignore an index's high bits, so each half can be given the same indices.
-    half = 1 << (len(parts) - 1).bit_length() - 1
-    low, high = _picked(builder, parts[:half], indices), _picked(builder, parts[half:], indices)
+    if not INSTRUCTIONS:
+        spilled = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, parts))
+        within = builder.and_(indices, _lanes([len(parts) * LANES - 1] * LANES))
+        return _gather(builder, builder.bitcast(spilled, _F32.as_pointer()), within, _F32)
+    if len(parts) == 2:
+        name = "llvm.x86.avx512.vpermi2var.ps.512"
+        return _call(builder, name, kind, parts[0], indices, parts[1])
+    name = "llvm.x86.avx512.permvar.sf.512" if LANES == 16 else "llvm.x86.avx2.permps"
+    return _call(builder, name, kind, parts[0], indices)
+
+
+def _pick(builder: Any, parts: list[Any], indices: Any) -> Any:
+    """Index any number of vectors, laid end to end."""
+    if len(parts) == 1 or (len(parts) == 2 and LANES == 16):
+        return _permute(builder, parts, indices)
+    # Since high bits are ignored, both halves can be given the same indices.
+    half = 2 ** ((len(parts) - 1).bit_length() - 1)
+    low, high = _pick(builder, parts[:half], indices), _pick(builder, parts[half:], indices)
     in_high = builder.and_(indices, _lanes([half * LANES] * LANES))
     return builder.select(builder.icmp_signed("==", in_high, _lanes([0] * LANES)), low, high)
 
@@ -331,19 +374,16 @@ def picker(vectors: int) -> Any:
     @intrinsic
     def pick(_: Any, stretch: Any, indices: Any) -> Any:
         def emit(builder: Any, parts: Any, at: Any) -> Any:
-            if CAN_PICK:
-                return _picked(builder, cgutils.unpack_tuple(builder, parts)[:vectors], at)
-            spilled = cgutils.alloca_once_value(builder, parts)
-            return _gathered(builder, builder.bitcast(spilled, _F32.as_pointer()), at, _F32)
+            return _pick(builder, cgutils.unpack_tuple(builder, parts)[:vectors], at)
 
-        return _emits(FLOATS, (stretch, indices), emit)
+        return _lowering(FLOATS, (stretch, indices), emit)
 
     return pick
 
 
 @intrinsic
 def dealt(_: Any, first: Any, second: Any) -> Any:
-    """With AVX2: the even elements of one vector and then of the other; and likewise the odd."""
+    """The even elements of two vectors of 8 lanes, one after the other; and likewise the odd."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
         # LLVM would merge these quick shuffles into slow ones.
@@ -354,14 +394,20 @@ def dealt(_: Any, first: Any, second: Any) -> Any:
         parts = [builder.shuffle_vector(low, high, _lanes(n + k for k in _EVENS)) for n in (0, 1)]
         return cgutils.pack_array(builder, parts)
 
-    return _emits(types.UniTuple(FLOATS, 2), (first, second), emit)
+    return _lowering(types.UniTuple(FLOATS, 2), (first, second), emit)
 
 
 @intrinsic
 def pick_in_halves(_: Any, vector: Any, indices: Any) -> Any:
-    """With AVX2: each half of the indices picks from its own half, by its two lowest bits."""
-    name = "llvm.x86.avx.vpermilvar.ps.256"
-    return _emits(FLOATS, (vector, indices), lambda b, v, i: _call(b, name, v.type, v, i))
+    """Index each half of 8 lanes by the two lowest bits of its own half of the indices."""
+
+    def emit(builder: Any, values: Any, at: Any) -> Any:
+        if INSTRUCTIONS:
+            return _call(builder, "llvm.x86.avx.vpermilvar.ps.256", values.type, values, at)
+        halves = _lanes([0, 0, 0, 0, 4, 4, 4, 4])
+        return _permute(builder, [values], builder.or_(builder.and_(at, _lanes([3] * 8)), halves))
+
+    return _lowering(FLOATS, (vector, indices), emit)
 
 
 @intrinsic
@@ -383,4 +429,4 @@ def load_transposed(_: Any, pointer: Any, stride: Any) -> Any:
             rows = [builder.shuffle_vector(a, b, weave) for a, b in pairs for weave in weaves]
         return cgutils.pack_array(builder, rows)
 
-    return _emits(types.UniTuple(FLOATS, LANES), (pointer, (stride, types.intp)), emit)
+    return _lowering(types.UniTuple(FLOATS, LANES), (pointer, (stride, types.intp)), emit)

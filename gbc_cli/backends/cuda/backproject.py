@@ -1,4 +1,4 @@
-"""Backprojection, cut into launches."""
+"""Backprojection on a GPU, cut into launches."""
 
 import math
 from dataclasses import replace
@@ -10,13 +10,17 @@ from gbc_cli.backends.base import Array
 from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table
 from gbc_cli.backends.cuda.sources import RUN
 from gbc_cli.backends.rays import window_reach
+from gbc_cli.backends.weights import scaled_areas, weight_code
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
 
 VIEWS_A_LAUNCH = 32
 # A display GPU ends a launch after about 2 s. Even at 10¹⁰ updates a second, this takes 0.2 s.
 UPDATES_A_LAUNCH = 2**31
+
+# The kernels' `Pose`, whose size CUDA rounds up to a whole float4.
+_POSE = np.dtype([("axes", "f4", (3, 4)), ("area", "f4"), ("padding", "f4", 3)])
 
 
 def backproject(
@@ -28,13 +32,14 @@ def backproject(
     grid: Grid,
     needed: Support | None,
 ) -> None:
+    """Do `Backend.backproject`, for a group of views and a range of slices at a time."""
     if min(detector.shape) < 2:
-        images, detector = _widened(images, detector)
+        images, detector = _widen(images, detector)
     name = "backproject_upright" if views.upright else "backproject_oblique"
     optics = [1 / detector.pitch[0], 1 / detector.pitch[1], *detector.principal]
     if views.upright:
         optics += window_reach(detector)
-    disc, bottom, top = _wanted(grid, needed)
+    disc, bottom, top = _needed_part(grid, needed)
     image_step = math.prod(detector.shape) if len(images) > 1 else 0
 
     _, ny, nx = grid.shape
@@ -51,24 +56,28 @@ def backproject(
                 volume,
                 images[group] if image_step else images,
                 table(_poses(some, grid.slab(first, stop))),
-                *ints(ny, nx, first, stop, len(some), image_step, *detector.shape),
+                *ints(
+                    ny, nx, first, stop, len(some), image_step, *detector.shape, weight_code(views)
+                ),
                 *floats(*disc, *optics),
             )
 
 
 def _poses(views: IdealViews, grid: Grid) -> np.ndarray:
-    """(views, 4, 4), laid out as the kernels' `Pose`."""
+    """A `_POSE` for each view, as plain floats."""
     basis = views.basis / views.radius[:, None, None]
-    poses = np.zeros((len(views), 4, 4))
-    poses[:, :3, :3] = basis * grid.spacing[::-1]
-    poses[:, :3, 3] = np.matvec(basis, grid.origin[::-1] - views.source)
-    poses[:, 3, 0] = views.area / views.radius**2
-    poses[:, 3, 1] = views.weight != VoxelWeight.GBC
-    return poses
+    poses = np.zeros(len(views), _POSE)
+    origins = np.matvec(basis, grid.origin[::-1] - views.source)
+    poses["axes"] = np.dstack([basis * grid.spacing[::-1], origins])
+    poses["area"] = scaled_areas(views, views.radius)
+    return poses.view(np.float32)
 
 
-def _wanted(grid: Grid, needed: Support | None) -> tuple[list[float], int, int]:
-    """The kernels' disc of columns, and a start and a stop for the slices."""
+def _needed_part(grid: Grid, needed: Support | None) -> tuple[list[float], int, int]:
+    """The disc of voxel columns that is needed, and the start and the stop of the slices.
+
+    The disc is its centre's x and y in voxels, and a voxel's width along each over its radius.
+    """
     if needed is None:
         return [0.0, 0.0, 0.0, 0.0], 0, grid.shape[0]
     z, y, x = np.subtract(needed.centre, grid.origin) / grid.spacing
@@ -79,7 +88,7 @@ def _wanted(grid: Grid, needed: Support | None) -> tuple[list[float], int, int]:
 
 
 def _slices_reached(detector: IdealDetector, views: IdealViews, grid: Grid) -> tuple[int, int]:
-    """A start and a stop, beyond which no view sees a voxel."""
+    """The start and the stop of the slices that any of the views sees."""
     if not views.upright:
         return 0, grid.shape[0]
     middle, half = grid.centre[::-1], (grid.upper - grid.centre)[::-1]
@@ -91,8 +100,8 @@ def _slices_reached(detector: IdealDetector, views: IdealViews, grid: Grid) -> t
     return int(first), int(stop)
 
 
-def _widened(images: Array, detector: IdealDetector) -> tuple[Array, IdealDetector]:
-    """With a row and a column of zeros more, since the kernels always load 2 × 2 pixels."""
+def _widen(images: Array, detector: IdealDetector) -> tuple[Array, IdealDetector]:
+    """Add a row and a column of zeros, since the kernels always load 2 × 2 pixels."""
     rows, columns = detector.shape
     wider = cupy.zeros((len(images), rows + 1, columns + 1), np.float32)
     wider[:, :rows, :columns] = images

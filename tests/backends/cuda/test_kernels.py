@@ -23,6 +23,7 @@ from gbc_cli.phantoms.voxels import project_voxels
 from tests.backends.cases import (
     assert_convolves_as_numpy,
     assert_prepared_as_reference,
+    assert_weighs_as_reference,
     backprojected,
     ideal_views,
     prepared,
@@ -69,17 +70,20 @@ def test_backprojection_cut_into_many_launches(cuda, monkeypatch, upright, image
     np.testing.assert_allclose(backprojected(cuda, *case), expected, atol=1e-4 * expected.max())
 
 
-@pytest.mark.parametrize("kind", ["upright", "by depth", "oblique"])
-def test_backprojection_skips_what_is_not_needed(cuda, kind):
+@pytest.mark.parametrize("upright", [True, False])
+@pytest.mark.parametrize("weight", VoxelWeight)
+def test_every_weight(cuda, upright, weight):
+    assert_weighs_as_reference(cuda, upright, weight)
+
+
+@pytest.mark.parametrize("upright", [True, False])
+def test_backprojection_skips_what_is_not_needed(cuda, upright):
     rng, grid = np.random.default_rng(0), Grid.centred((29, 17, 21), (0.3, 0.5, 0.4))
     detector, needed = (
         IdealDetector((30, 41), (0.2, 0.05), (14, 20)),
         Support((1, -1, 0.5), 3.07, 4),
     )
-    views = replace(
-        ideal_views(rng, 5, upright=kind != "oblique"),
-        weight=VoxelWeight.INVERSE_DEPTH_SQUARED if kind == "by depth" else VoxelWeight.GBC,
-    )
+    views = ideal_views(rng, 5, upright=upright)
     pixels, volume = rng.random((5, 30, 41), np.float32), cuda.allocate_volume(grid.shape)
     cuda.backproject(cuda.upload(pixels), detector, views, volume, grid, needed)
     expected = backprojected(REFERENCE, pixels, detector, views, grid) * needed.mask(grid)

@@ -6,12 +6,15 @@
 constexpr int RUN = 8;
 constexpr int BLOCK_THREADS = 256;
 
-// Each vector takes a voxel's (x, y, z, 1) to its place as seen from the source, in units of the
-// source's radius. The area is in those units too.
+// One view. Each vector takes a voxel's (x, y, z, 1) to its place as seen from the source, in
+// units of the source's radius. The area is in those units too.
 struct Pose {
     float4 right, up, depth;
-    float area, by_depth;
+    float area;
 };
+
+// As in backends/weights.py.
+enum WeightCode { GBC, INVERSE_DEPTH, INVERSE_DEPTH_SQUARED, NONE };
 
 // Two neighbouring pixels along one axis, and their shares of a sample.
 struct Taps {
@@ -54,11 +57,17 @@ __device__ inline float reciprocal(float depth) {
     return __fdividef(1.0f, fabsf(depth) < 1e-6f ? 1e-6f : depth);
 }
 
-// area / (cos 2 theta + rho^2), given cos theta = depth / distance and the law of cosines for rho.
-__device__ inline float voxel_weight(float area, float depth, float distance_squared) {
-    const float scaled =
-        2.0f * depth * depth + distance_squared * (distance_squared - 2.0f * depth);
-    return __fdividef(area * distance_squared, fmaxf(scaled, 1e-20f));
+// The view's area times its VoxelWeight. Every thread takes the same branch.
+__device__ inline float voxel_weight(int code, float area, float depth, float distance_squared) {
+    if (code == GBC) {
+        // cos 2 theta + rho^2, given cos theta = depth / distance and the law of cosines for rho.
+        const float scaled =
+            2.0f * depth * depth + distance_squared * (distance_squared - 2.0f * depth);
+        return __fdividef(area * distance_squared, fmaxf(scaled, 1e-20f));
+    }
+    const float inverse = fabsf(reciprocal(depth));
+    if (code == INVERSE_DEPTH_SQUARED) return area * inverse * inverse;
+    return code == INVERSE_DEPTH ? area * inverse : area;
 }
 
 __device__ inline void add_run(float* __restrict__ volume, int ny, int nx, int x, int y, int z,
@@ -75,19 +84,20 @@ __device__ inline bool outside(float x, float y) { return x * x + y * y > 1.0f; 
 // Both kernels add to slices [first, stop) of the columns within a disc, and the poses count z from
 // `first`. An `image_step` of 0 lets one image serve every view.
 
-// Up is +z, so a run has one detector column and one weight. Images are zero wherever the tangent
-// of the elevation exceeds `steepest`.
+// Adds upright views. Up is +z, so a run has one detector column and one weight.
+// Images are zero wherever the tangent of the elevation exceeds `steepest`.
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
 backproject_upright(float* __restrict__ volume, const float* __restrict__ images,
                     const float4* __restrict__ poses, int ny, int nx, int first, int stop,
-                    int views, int image_step, int rows, int columns, float disc_x, float disc_y,
-                    float radii_an_x, float radii_a_y, float rows_a_tangent,
-                    float columns_a_tangent, float principal_row, float principal_column,
-                    float steepest, float blur) {
+                    int views, int image_step, int rows, int columns, int weight_code,
+                    float disc_x, float disc_y, float radii_per_x, float radii_per_y,
+                    float rows_per_tangent, float columns_per_tangent, float principal_row,
+                    float principal_column, float steepest, float blur) {
     const int x = blockIdx.x * blockDim.x + threadIdx.x;
     const int y = blockIdx.y * blockDim.y + threadIdx.y;
     const int z = blockIdx.z * RUN;
-    if (x >= nx || y >= ny || outside((x - disc_x) * radii_an_x, (y - disc_y) * radii_a_y)) return;
+    if (x >= nx || y >= ny) return;
+    if (outside((x - disc_x) * radii_per_x, (y - disc_y) * radii_per_y)) return;
 
     float sums[RUN] = {};
 #pragma unroll 1
@@ -101,13 +111,12 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
         if (past_window * fabsf(past_window) > steepest * steepest * distance_squared) continue;
 
         const float inverse = reciprocal(depth);
-        const float column = right * inverse * columns_a_tangent + principal_column;
-        const float row = bottom * inverse * rows_a_tangent + principal_row;
-        const float step = pose.up.z * inverse * rows_a_tangent, last_row = row + step * (RUN - 1);
+        const float column = right * inverse * columns_per_tangent + principal_column;
+        const float row = bottom * inverse * rows_per_tangent + principal_row;
+        const float step = pose.up.z * inverse * rows_per_tangent, last_row = row + step * (RUN - 1);
         if (misses(column, column, columns) || misses(row, last_row, rows)) continue;
 
-        const float weight = pose.by_depth ? pose.area * inverse * inverse
-                                           : voxel_weight(pose.area, depth, distance_squared);
+        const float weight = voxel_weight(weight_code, pose.area, depth, distance_squared);
         Taps across = taps(column, columns);
         across.low *= weight;
         across.high *= weight;
@@ -125,21 +134,24 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
     add_run(volume, ny, nx, x, y, first + z, stop, sums);
 }
 
+// Where a voxel falls on the detector, and how far it is from the source.
 struct Shadow {
     float row, column, depth, distance_squared;
 };
 
-// Any pose, so each voxel has its own column and weight.
+// Adds views of any pose. Each voxel has its own column and weight.
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
 backproject_oblique(float* __restrict__ volume, const float* __restrict__ images,
                     const float4* __restrict__ poses, int ny, int nx, int first, int stop,
-                    int views, int image_step, int rows, int columns, float disc_x, float disc_y,
-                    float radii_an_x, float radii_a_y, float rows_a_tangent,
-                    float columns_a_tangent, float principal_row, float principal_column) {
+                    int views, int image_step, int rows, int columns, int weight_code,
+                    float disc_x, float disc_y, float radii_per_x, float radii_per_y,
+                    float rows_per_tangent, float columns_per_tangent, float principal_row,
+                    float principal_column) {
     const int x = blockIdx.x * blockDim.x + threadIdx.x;
     const int y = blockIdx.y * blockDim.y + threadIdx.y;
     const int z = blockIdx.z * RUN;
-    if (x >= nx || y >= ny || outside((x - disc_x) * radii_an_x, (y - disc_y) * radii_a_y)) return;
+    if (x >= nx || y >= ny) return;
+    if (outside((x - disc_x) * radii_per_x, (y - disc_y) * radii_per_y)) return;
 
     float sums[RUN] = {};
 #pragma unroll 1
@@ -150,8 +162,8 @@ backproject_oblique(float* __restrict__ volume, const float* __restrict__ images
         const auto shadow = [&](int k) {
             const float right = start.x + k * pose.right.z, up = start.y + k * pose.up.z;
             const float depth = start.z + k * pose.depth.z, inverse = reciprocal(depth);
-            return Shadow{up * inverse * rows_a_tangent + principal_row,
-                          right * inverse * columns_a_tangent + principal_column, depth,
+            return Shadow{up * inverse * rows_per_tangent + principal_row,
+                          right * inverse * columns_per_tangent + principal_column, depth,
                           right * right + up * up + depth * depth};
         };
         // A run's shadow lies between those of its ends, unless it passes beside the source.
@@ -163,7 +175,7 @@ backproject_oblique(float* __restrict__ volume, const float* __restrict__ images
         for (int k = 0; k < RUN; ++k) {
             const Shadow at = shadow(k);
             sums[k] += sample(images, columns, taps(at.row, rows), taps(at.column, columns)) *
-                       voxel_weight(pose.area, at.depth, at.distance_squared);
+                       voxel_weight(weight_code, pose.area, at.depth, at.distance_squared);
         }
     }
     add_run(volume, ny, nx, x, y, first + z, stop, sums);

@@ -1,0 +1,65 @@
+"""Every `VoxelWeight`, upright and oblique. The CUDA back end's turn is in cuda/test_kernels.py."""
+
+import numpy as np
+import pytest
+
+from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.backends.reference.backend import ReferenceBackend
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from tests.backends.cases import assert_weighs_as_reference, backprojected
+
+CPU, REFERENCE = CpuBackend(2), ReferenceBackend()
+
+
+def weight_at(backend, weight, upright, x, y, z):
+    """Backproject an image of ones from a source at y = −10 that looks along +y, with area 7."""
+    basis = np.array([[[1.0, 0, 0], [0, 0, 1], [0, 1, 0]]])
+    source, radius, area = np.array([[0.0, -10, 0]]), np.array([10.0]), np.array([7.0])
+    views = IdealViews(source, basis, radius, area, upright, weight)
+    detector = IdealDetector((9, 11), (1.0, 1.0), (4.0, 5.0))
+    grid = Grid.centred((1, 1, 1), 1.0, (z, y, x))
+    return backprojected(backend, np.ones((1, 9, 11), np.float32), detector, views, grid).item() / 7
+
+
+@pytest.mark.parametrize("backend", [REFERENCE, CPU], ids=["reference", "cpu"])
+@pytest.mark.parametrize(
+    ("weight", "upright", "y", "expected"),
+    [
+        # At x = 3 and z = 4, a voxel is 3 aside from the central ray in plan, and 5 in space.
+        # With y = −6 its depth is 4, and cos 2θ = (depth² − aside²) / (depth² + aside²).
+        (VoxelWeight.GBC, True, -6, 1 / (100 * 7 / 25 + 45)),
+        (VoxelWeight.GBC, False, -6, 1 / (100 * -9 / 41 + 61)),
+        (VoxelWeight.INVERSE_DEPTH, True, -6, 1 / 4),
+        (VoxelWeight.INVERSE_DEPTH, False, -6, 1 / 4),
+        (VoxelWeight.INVERSE_DEPTH_SQUARED, True, -6, 1 / 16),
+        (VoxelWeight.INVERSE_DEPTH_SQUARED, False, -6, 1 / 16),
+        (VoxelWeight.NONE, True, -6, 1),
+        (VoxelWeight.NONE, False, -6, 1),
+        # With y = −12 it is 2 behind the source.
+        (VoxelWeight.GBC, True, -12, 1 / (100 * -5 / 13 + 153)),
+        (VoxelWeight.GBC, False, -12, 1 / (100 * -21 / 29 + 169)),
+        (VoxelWeight.INVERSE_DEPTH, True, -12, 1 / 2),
+        (VoxelWeight.INVERSE_DEPTH, False, -12, 1 / 2),
+        (VoxelWeight.INVERSE_DEPTH_SQUARED, True, -12, 1 / 4),
+        (VoxelWeight.INVERSE_DEPTH_SQUARED, False, -12, 1 / 4),
+        (VoxelWeight.NONE, True, -12, 1),
+        (VoxelWeight.NONE, False, -12, 1),
+    ],
+)
+def test_a_weight_has_its_closed_form(backend, weight, upright, y, expected):
+    assert weight_at(backend, weight, upright, 3, y, 4) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("backend", [REFERENCE, CPU], ids=["reference", "cpu"])
+@pytest.mark.parametrize("upright", [True, False])
+@pytest.mark.parametrize("weight", VoxelWeight)
+def test_a_voxel_at_or_beside_the_source_stays_finite(backend, upright, weight):
+    assert np.isfinite(weight_at(backend, weight, upright, 0, -10, 0))
+    assert weight_at(backend, weight, upright, 3, -10, 4) == 0
+
+
+@pytest.mark.parametrize("upright", [True, False])
+@pytest.mark.parametrize("weight", VoxelWeight)
+def test_the_cpu_weighs_as_the_reference(upright, weight):
+    assert_weighs_as_reference(CPU, upright, weight)
