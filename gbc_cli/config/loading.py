@@ -76,20 +76,25 @@ def dump_config(config: Config) -> str:
 def write_config(
     source: Path, overrides: Sequence[str], changes: Mapping[str, object], target: Path
 ) -> None:
-    """Save the user's keys and comments, with `changes` (YAML values by dotted key) on top.
+    write_text(target, edit_config(source, overrides, changes, target.parent))
 
+
+def edit_config(
+    source: Path, overrides: Sequence[str], changes: Mapping[str, object], folder: Path
+) -> str:
+    """Return a config's text, with `changes` (YAML values by dotted key) on top of the user's keys.
+
+    Comments are kept, and paths are made to hold from `folder`, where the text is to be saved.
     A path among the changes is relative to the working directory.
     """
     settings, config = _load(source, overrides)
-    settings = _map_paths(
-        settings, config, lambda path: _rebase_path(path, source.parent, target.parent)
-    )
+    settings = _map_paths(settings, config, lambda path: _rebase_path(path, source.parent, folder))
     for key, value in changes.items():
         if isinstance(value, Path):
-            value = _rebase_path(Path(value.name), value.parent, target.parent).as_posix()
+            value = _rebase_path(Path(value.name), value.parent, folder).as_posix()
         _assign(settings, tuple(key.split(".")), value)
-    _validate(settings, target.parent, {})
-    write_text(target, edit_config_text(read_text(source, MOST_BYTES), settings, str(source)))
+    _validate(settings, folder, {})
+    return edit_config_text(read_text(source, MOST_BYTES), settings, str(source))
 
 
 def _load(path: Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Config]:

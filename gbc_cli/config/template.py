@@ -15,6 +15,32 @@ from gbc_cli.config.keys import section_in
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 
+SHORT_TEMPLATE = """\
+# A config for gbc. One serves every command, and `gbc init --full` lists every key.
+# Remove the "# " in front of the keys that you need. Paths are relative to this file.
+version: 1
+
+projections:
+  path: projections.h5  ## an HDF5 or TIFF file, a folder, or a glob
+  # flats: flats.tif  ## or open_beam: the counts of air
+  # darks: darks.tif
+
+## Not needed if the projections' file holds it.
+geometry:
+  # source_to_axis: 100 mm
+  # source_to_detector: 400 mm
+  # detector: {pixel_size: 0.2 mm}
+  # trajectory: {kind: circle, angle_step: 0.25 deg}  ## or table: a file of angles and heights
+
+## By default the whole field of view, at the size of a pixel on the axis.
+volume:
+  # shape: [64, 256, 256]  ## z, y, x
+  # voxel_size: 100 um
+
+output:
+  path: tomogram.h5  ## or a .tif stack, a folder of slices, an .ome.zarr or an .nrrd
+"""
+
 _INTRODUCTION = """\
 # A config for gbc. One serves every command.
 #
@@ -37,33 +63,44 @@ class Entry:
     active: bool = True  # or else commented out
 
 
-def format_entries(entries: Sequence[Entry]) -> str:
-    """Write entries as commented YAML, with the sections in the order of the schema."""
+def format_entries(entries: Sequence[Entry], *, compact: bool = False) -> str:
+    """Write entries as commented YAML, with the sections in the order of the schema.
+
+    A `compact` text has no blank lines, and has each comment on the line of its key.
+    """
     order = list(Config.model_fields)
     ordered = sorted(entries, key=lambda entry: order.index(entry.key.partition(".")[0]))
-    return "\n".join(_entry_lines(ordered, 0)) + "\n"
+    return "\n".join(_entry_lines(ordered, 0, compact)) + "\n"
 
 
-def _entry_lines(entries: Sequence[Entry], depth: int) -> Iterator[str]:
+def _entry_lines(entries: Sequence[Entry], depth: int, compact: bool) -> Iterator[str]:
     indent, groups = "  " * depth, defaultdict(list)
     for entry in entries:
         groups[entry.key.split(".")[depth]].append(entry)
     for name, group in groups.items():
-        if not depth:
+        if not (depth or compact):
             yield ""
         if group[0].key.count(".") > depth:
             yield f"{indent}{name}:"
-            yield from _entry_lines(group, depth + 1)
+            yield from _entry_lines(group, depth + 1, compact)
             continue
         # A suggestion for a key that is set lends it only its comment.
         about = " ".join(entry.comment for entry in group)
         entry = max(group, key=lambda entry: entry.active)
+        setting = f"{indent}{'' if entry.active else '# '}{name}: {_format_value(entry.value)}"
+        if compact:
+            yield f"{setting}  # {about}" if about else setting
+            continue
         yield from (f"{indent}## {line}" for line in textwrap.wrap(about.strip(), 96 - len(indent)))
-        yield f"{indent}{'' if entry.active else '# '}{name}: {_format_value(entry.value)}"
+        yield setting
 
 
 def _format_value(value: object) -> str:
-    return yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=10**6)[1:-2]
+    """Write a value as YAML on one line."""
+    listed = yaml.safe_dump(
+        [value], default_flow_style=True, allow_unicode=True, sort_keys=False, width=10**6
+    )
+    return listed[1:-2]
 
 
 def example_text(name: str) -> str:

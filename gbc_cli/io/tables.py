@@ -23,7 +23,6 @@ from gbc_cli.io.columns import (
 )
 from gbc_cli.io.delimited import Sheet, is_number, is_unit, read_sheet
 from gbc_cli.io.lines import FORMAT_VERSION, Line
-from gbc_cli.text.files import write_text
 from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
 log = logging.getLogger(__name__)
@@ -173,14 +172,14 @@ def write_stage_table(path: Path, angles: np.ndarray, heights: np.ndarray) -> No
     lines = [f"# gbc stage table, version {FORMAT_VERSION}", "view,angle (deg),height (mm)"]
     for view, (angle, height) in enumerate(zip(np.degrees(angles), heights, strict=True)):
         lines.append(f"{view},{angle + 0.0:.15g},{height + 0.0:.15g}")
-    write_text(path, "\n".join(lines) + "\n")
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
 
 
 def write_vectors(path: Path, rows: np.ndarray) -> None:
     """Save (views, 12) ASTRA cone_vec rows as text, with no loss of digits."""
     lines = [f"# gbc cone vectors, version {FORMAT_VERSION}", "# " + " ".join(_VECTOR_NAMES)]
     lines += (" ".join(map(repr, row)) for row in rows.tolist())
-    write_text(path, "\n".join(lines) + "\n")
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
 
 
 def _read_columns(sheet: Sheet, table: Table) -> tuple[Sheet, list[Column]]:

@@ -15,11 +15,16 @@ log = logging.getLogger(__name__)
 def count_circle_views(trajectory: Trajectory, dataset: RawDataset, repeats: int) -> list[int]:
     """Count the views of each circle, where there are `repeats` frames for each view."""
     frames, circles = dataset.frames.shape[0], len(trajectory.heights) or 1
-    sizes: tuple[int, ...] = getattr(dataset, "part_sizes", ()) if trajectory.heights else ()
+    sizes = dataset.part_sizes if trajectory.heights else ()
+    if len(dataset.part_sizes) > 1 and not (trajectory.heights or trajectory.angle_step):
+        raise InputError(
+            "projections.parts lists several parts. If each is a circle, give their heights as "
+            "geometry.trajectory.heights; if together they are one, give its angle_step"
+        )
     if sizes and len(sizes) != circles:
         raise InputError(
-            f"geometry.trajectory.heights has {circles} heights, but the projections are in "
-            f"{len(sizes)} parts; give one height for each"
+            f"geometry.trajectory.heights has {circles} heights, but projections.parts lists "
+            f"{len(sizes)}; give one height for each"
         )
     if trajectory.views:
         if len(set(sizes)) > 1:
@@ -34,7 +39,7 @@ def count_circle_views(trajectory: Trajectory, dataset: RawDataset, repeats: int
         raise InputError(
             f"{frames} frames do not make {circles} equal circles, one for each of "
             "geometry.trajectory.heights; list a folder or a glob for each circle as "
-            "projections.path, or give geometry.table"
+            "projections.parts, or give geometry.table"
         )
     sizes = sizes or (frames // circles,) * circles
     if any(size % repeats for size in sizes):

@@ -1,5 +1,6 @@
 """A file's metadata on the geometry, beyond the stage's log. Each is used or refused by name."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.projections.stated import Moves, Pitch, Placement, StatedGeometry, settled
 from gbc_cli.scan.description import ScanDescription
+
+log = logging.getLogger(__name__)
 
 _NEGLIGIBLE = 0.1  # pixels
 _PITCHES_AGREE = 0.06  # which leaves room for a source distance that gbc align has corrected
@@ -47,6 +50,8 @@ def find_pitch(described: ScanDescription, stated: StatedGeometry, magnification
 def refuse_ambiguous(described: ScanDescription, stated: StatedGeometry) -> None:
     """Refuse metadata that has several meanings, unless a key settles it, even with a 0."""
     settings, detector = described.projections, described.geometry.detector
+    if stated.unmodelled:
+        raise InputError(stated.unmodelled)
     if stated.turned and not {"flip_rows", "flip_columns", "transpose"} & settings.model_fields_set:
         raise InputError(
             f"{stated.turned}; say how the stored image turns upright with projections.transpose, "
@@ -59,7 +64,16 @@ def refuse_ambiguous(described: ScanDescription, stated: StatedGeometry) -> None
         )
     for each in stated.off_centre:
         key = "horizontal" if each.axis != settings.transpose else "vertical"
-        if key not in detector.offset.model_fields_set:
+        if key in detector.offset.model_fields_set:
+            continue
+        if not each.required:
+            log.warning(
+                "%s is not applied, as its sign is not established; run gbc align, or set "
+                "geometry.detector.offset.%s",
+                each.field,
+                key,
+            )
+        else:
             sign = 1 if (key == "horizontal") == flips(settings, stated)[each.axis] else -1
             values = ", ".join(f"{sign * ray:.6g} px {how}" for how, ray in each.readings.items())
             raise InputError(
@@ -72,43 +86,68 @@ def refuse_ambiguous(described: ScanDescription, stated: StatedGeometry) -> None
 def apply_shifts(
     views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.ndarray
 ) -> Views:
-    """Move the views by the sample's sideways travel and by the logged shifts of the images."""
-    radii = np.hypot(*views.source[:, :2].T)[:, None]
+    """Move the views by the logged travel of the source, detector and sample, and image shifts."""
+    source, centre = views.source, views.centre
+    if stated.source_travel:
+        source = source + _to_sample_axes(views, _select_moves(stated.source_travel, numbers))
+    if stated.detector_travel:
+        centre = centre + _to_sample_axes(views, _select_moves(stated.detector_travel, numbers))
     if stated.translations and geometry.translations != "ignore":
-        travel = _select_pairs(stated.translations, numbers)
-        voxel = min(views.pitch) * radii[0, 0] / np.linalg.norm(views.centre[0] - views.source[0])
-        if geometry.translations:
-            beam = -views.source * [1, 1, 0] / radii
-            if geometry.translations == "over_rotation":
-                beam = np.array([0.0, 1, 0])  # as at the angle 0
-            shift = travel[:, :1] * np.cross(beam, [0, 0, 1]) + travel[:, 1:] * beam
-            views = replace(views, source=views.source - shift, centre=views.centre - shift)
-        elif np.ptp(travel, axis=0).max() > 2 * _NEGLIGIBLE * voxel:
-            raise InputError(
-                f"the sample moves sideways by {np.ptp(travel, axis=0).max():.3g} mm, says "
-                f"{stated.translations.field}. Set geometry.translations: under_rotation if that "
-                "stage carries the rotation stage, over_rotation if it turns with the sample, or "
-                "ignore if it only keeps the sample on the axis. If it is the lift, give its "
-                "heights in a geometry.table and set ignore"
-            )
-    if stated.shifts and geometry.image_shifts != "ignore":
-        shifts = _select_pairs(stated.shifts, numbers)
-        if geometry.image_shifts:
-            shifts = shifts if geometry.image_shifts == "of_object" else -shifts
-            centre = views.centre - shifts[:, :1] * views.u - shifts[:, 1:] * views.v
-            views = replace(views, centre=centre)
-        elif np.abs(shifts).max() > _NEGLIGIBLE:
-            raise InputError(
-                f"the images have shifts of up to {np.abs(shifts).max():.3g} px, in "
-                f"{stated.shifts.field}. Set geometry.image_shifts: of_object if the object lies "
-                "that many columns and rows further on, to_apply if they would move it back, or "
-                "ignore if the images or the stage are corrected already"
-            )
-    return views
+        shift = _find_sample_travel(views, geometry, stated.translations, numbers)
+        source, centre = source - shift, centre - shift
+    if stated.shifts:
+        shifts = _find_image_shifts(geometry, stated.shifts, numbers)
+        centre = centre - shifts[:, :1] * views.u - shifts[:, 1:] * views.v
+    return replace(views, source=source, centre=centre)
 
 
-def _select_pairs(moves: Moves, numbers: np.ndarray) -> np.ndarray:
-    """Select the (frames, 2) shifts of the frames with these numbers."""
+def _to_sample_axes(views: Views, moves: np.ndarray) -> np.ndarray:
+    """Turn (views, 3) moves to the right, up and along the beam into x, y and z."""
+    beam = -views.source * [1, 1, 0] / np.hypot(*views.source[:, :2].T)[:, None]
+    up = np.broadcast_to([0.0, 0.0, 1.0], beam.shape)
+    return np.vecmat(moves, np.stack([np.cross(beam, up), up, beam], axis=1))
+
+
+def _find_sample_travel(
+    views: Views, geometry: Geometry, moves: Moves, numbers: np.ndarray
+) -> np.ndarray:
+    """Find the sample's (views, 3) displacement in mm, from its logged sideways travel."""
+    travel = _select_moves(moves, numbers)
+    if geometry.translations == "under_rotation":
+        return _to_sample_axes(views, np.insert(travel, 1, 0, axis=1))
+    if geometry.translations == "over_rotation":  # right and along the beam are x and y at 0°
+        return np.insert(travel, 2, 0, axis=1)
+    radius = np.hypot(*views.source[0, :2])
+    voxel = min(views.pitch) * radius / np.linalg.norm(views.centre[0] - views.source[0])
+    if (span := np.ptp(travel, axis=0).max()) > 2 * _NEGLIGIBLE * voxel:
+        raise InputError(
+            f"the sample moves sideways by {span:.3g} mm, says {moves.field}. Set "
+            "geometry.translations: under_rotation if that stage carries the rotation stage, "
+            "over_rotation if it turns with the sample, or ignore if it only keeps the sample on "
+            "the axis. If it is the lift, give its heights in a geometry.table and set ignore"
+        )
+    return np.zeros((len(views), 3))
+
+
+def _find_image_shifts(geometry: Geometry, moves: Moves, numbers: np.ndarray) -> np.ndarray:
+    """Find how many columns and rows further on the object lies in each image, as (views, 2)."""
+    meaning = geometry.image_shifts or moves.meaning
+    if meaning != "ignore":
+        shifts = _select_moves(moves, numbers)
+        if meaning:
+            return shifts if meaning == "of_object" else -shifts
+        if np.abs(shifts).max() > _NEGLIGIBLE:
+            raise InputError(
+                f"the images have shifts of up to {np.abs(shifts).max():.3g} px, in {moves.field}. "
+                "Set geometry.image_shifts: of_object if the object lies that many columns and "
+                "rows further on, to_apply if they would move it back, or ignore if the images or "
+                "the stage are corrected already"
+            )
+    return np.zeros((len(numbers), 2))
+
+
+def _select_moves(moves: Moves, numbers: np.ndarray) -> np.ndarray:
+    """Select the moves of the frames with these numbers."""
     pairs = settled(moves.pairs)
     if 1 < len(pairs) <= numbers.max():
         raise InputError(f"{moves.field} has {len(pairs)} values, fewer than the projections")

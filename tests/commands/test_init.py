@@ -12,8 +12,9 @@ from gbc_cli.commands.init import init
 from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.loading import load_config
-from gbc_cli.config.reconstruction import Volume
+from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.errors import InputError
+from gbc_cli.io.frames import pixels
 
 R, L, PITCH, ROWS, COLUMNS, VIEWS, WHITE = 20.0, 50.0, 0.5, 36, 48, 72, 14_000
 BEADS = np.array([[1.7, 0.6, 1.0, 0.8, 0.5], [-0.9, -1.4, -1.2, 1.0, 0.3]])  # x, y, z, radius, μ
@@ -31,19 +32,22 @@ def chords(source, centre, u, v):
     return total
 
 
-def beam(degrees, near_side_to, axis_at=0.0, top_to=0.0):
+def beam(degrees, near_side_to, axis_at=0.0, top_to=0.0, top_away=0.0):
     """A fixed beam along y, with columns along x and row 0 on top, as the turning sample sees it.
 
     The axis stands at x = `axis_at`, and its top leans by `top_to` degrees to higher columns.
+    It is then tilted by `top_away` degrees away from the source.
     """
     lean = np.radians(top_to)
     axes = np.array([[np.cos(lean), 0, -np.sin(lean)], [0, 1, 0], [np.sin(lean), 0, np.cos(lean)]])
+    sin, cos = np.sin(np.radians(top_away)), np.cos(np.radians(top_away))
+    axes = axes @ np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
     fixed = np.array([[-axis_at, -R, 0], [-axis_at, L - R, 0], [PITCH, 0, 0], [0, 0, -PITCH]])
     x, y, z = (fixed @ axes.T).T[..., None]
     # Turning from x towards y takes the near side, at −y, to higher columns.
     turn = np.radians(degrees) * {"higher": 1, "lower": -1}[near_side_to]
     # The sample's frame is such that, at an angle of 0, the source lies on its negative y axis.
-    level, z = x + 1j * y, z - [[z[0, 0]], [z[0, 0]], [0], [0]]
+    level, z = x + 1j * y, z - (not top_away) * z[0, 0] * np.c_[[1, 1, 0, 0]]
     level = level * np.exp(-1j * (turn + np.angle(1j * level[0])))
     return np.stack([level.real, level.imag, z + 0 * turn], axis=-1)
 
@@ -252,8 +256,8 @@ ALSO = {
 def test_real_metadata(shared_data, tmp_path, name):
     file = next((shared_data / "scanners").glob(name))
     if "DRP" in name:
-        with pytest.raises(InputError, match=r"oversize scan in 2 .* DRP_P21_3~00.log"):
-            described(file, tmp_path)
+        heights = described(file, tmp_path)[1].source[:, 2]
+        assert heights == pytest.approx(np.repeat([0, 11.3], 471), abs=0.05)
         file = shutil.copy(file, tmp_path / "DRP_P21_3~00.log")
     config, views = described(file, tmp_path)
     to_axis, to_detector, pitch, shape, count, first, last, voxel = SAMPLES[name]
@@ -351,6 +355,9 @@ def test_every_way_of_saving_gives_the_same_views(tmp_path, name):
         ("rock.pca", "[Image]", "[VSensor]\nNumTiles=2\n[Image]", "tiled"),
         ("rock.pca", FILES["rock.pca"]["rock.pcj"], pcj(lift=0.1), "helical"),
         ("rock.pca", "\n30\t", "\n\t", "no row for view 30"),
+        ("rock.pca", "\n30\t0.0", "\n30\t", "line 32: only 5 of 6 cells"),
+        ("rock.pca", "\t-20.0\t", "\t\t", "line 3: only 5 of 6 cells"),
+        ("bone_.log", "=CC", "=CC\nNumber of connected scans=2", "put bone_~00.log"),
         ("geom.csv", rx_table(), rx_table(lift=0.1), "helical"),
         ("geom.csv", r"Proj\img_00007", "lost", "71 views, but .* states 72"),
         ("geom.csv", "</conebeam>", "", "well-formed XML.* line 6"),
@@ -386,5 +393,155 @@ def test_an_unknown_sign_is_left_to_align(tmp_path, caplog):
 
 def test_the_scanners_file_survives_being_named_as_the_config(tmp_path):
     file = written(tmp_path, "bone_.log")
-    init(file, scanner_file=file, overwrite=True)
-    assert (tmp_path / "bone_.kept-1.log").read_text() == bruker_text()
+    with pytest.raises(InputError, match="is an input"):
+        init(file, scanner_file=file, overwrite=True)
+    assert file.read_text() == bruker_text()
+
+
+@pytest.mark.parametrize("separator", ["\t", ";", ","])
+@pytest.mark.parametrize(("empty", "line"), [([30], 33), ([1], 4), ([72], 75), (range(99), 4)])
+def test_the_time_never_stands_in_for_an_empty_angle(tmp_path, separator, empty, line):
+    rows = [("Projections", "Frames"), (VIEWS, 1), ("Projection", "Angle(deg)", "Time(s)")]
+    rows += [(n, "" if n in empty else a, n + 0.5) for n, a in enumerate(TURN, 1)]
+    (tmp_path / "_ctdata.txt").write_text("\n".join(separator.join(map(str, r)) for r in rows))
+    (file := tmp_path / "core.xtekct").write_text(nikon_text("[CTPro]\nAngleFile_Use=True"))
+    with pytest.raises(InputError, match=f"_ctdata.txt, line {line}: only 2 of 3"):
+        described(file, tmp_path)
+
+
+@pytest.mark.parametrize(("key", "ours"), [("MirrorX", "flip_columns"), ("MirrorY", "flip_rows")])
+@pytest.mark.parametrize("section", ["[Image]", "[Detector]"])
+def test_a_mirrored_ge_scan_is_named(tmp_path, caplog, section, key, ours):
+    for value in (0, 1):
+        (file := tmp_path / "rock.pca").write_text(GE.replace(section, f"{section}\n{key}={value}"))
+        described(file, tmp_path)
+        assert (key in caplog.text, f"projections.{ours}" in caplog.text) == (value, value)
+
+
+@pytest.mark.parametrize(("offset", "roll", "tilt"), [(0, 0, 30), (0.6, 1, -35), (0.3, 0, 1)])
+def test_a_tilted_nikon_axis_is_described_truly(tmp_path, caplog, offset, roll, tilt):
+    if abs(tilt) > 5 and "iterative" not in str(Reconstruction.model_fields["method"]):
+        pytest.skip("needs the iterative method")
+    stated = f"ObjectOffsetX={offset}\nObjectRoll={roll}\nObjectTilt={tilt}"
+    (file := tmp_path / "core.xtekct").write_text(nikon_text(stated))
+    config, views = described(file, tmp_path)
+    expected = chords(*beam(40.5 + TURN[:-1], "higher", offset, -roll, tilt))
+    found = chords(*np.hsplit(views.as_rows(), 4))
+    assert np.abs(found - expected).sum() < 0.02 * expected.sum()
+    assert ("laminography" in caplog.text) == (abs(tilt) > 5)
+    assert config.reconstruction.method == ("iterative" if abs(tilt) > 5 else "auto")
+
+
+def test_nikon_may_do_without_its_angle_file(tmp_path):
+    clean = described(file := written(tmp_path, "core.xtekct"), tmp_path)[1].as_rows()
+    file.write_text(f"{file.read_text()}[CTPro]\nAngleFile_Use=True\nAngleFile_IgnoreErrors=True")
+    np.testing.assert_array_equal(described(file, tmp_path)[1].as_rows(), clean)
+
+
+@pytest.mark.parametrize("name", ["core", "core [2] a"])
+def test_nikons_centre_may_be_in_the_file_of_a_reconstruction(tmp_path, name):
+    (file := tmp_path / "core.xtekct").write_text(nikon_text("ObjectOffsetX=0.6\nObjectRoll=2"))
+    clean = described(file, tmp_path)[1].as_rows()
+    file.rename(tmp_path / f"{name}_recon.xtekct")
+    file.write_text(nikon_text("ObjectOffsetX=0\nObjectRoll=0"))
+    np.testing.assert_array_equal(described(file, tmp_path)[1].as_rows(), clean)
+
+
+def test_a_scan_whose_name_starts_with_a_tilde(tmp_path):
+    save(tmp_path, "~core_{:04}.tif", 1, chords(*beam(TURN, "higher")))
+    (file := tmp_path / "~core.xtekct").write_text(nikon_text().replace("core [2] a", "~core"))
+    init(tmp_path / "~core.yaml", scanner_file=file)
+    config = load_config(tmp_path / "~core.yaml")
+    with open_configured_scan(config) as scan:
+        assert scan.files[0] == tmp_path / "~core_0001.tif"
+    assert config.output.path == tmp_path / "~core-tomogram.h5"
+
+
+@pytest.mark.parametrize("key", ["Scanning position={} mm", "Vertical Object Position (mm)={}"])
+def test_an_oversize_bruker_scan_is_a_stack_of_circles(tmp_path, caplog, key):
+    heights, frames = [0, 1.5, 2.75], []
+    for part, height in enumerate(heights):
+        source, centre, u, v = beam(TURN[:49], "lower")
+        lift = np.array([0, 0, height])
+        frames.append(chords(source + lift, centre + lift, u, v))
+        save(tmp_path, f"bone_~{part:02}{{:04}}.tif", 0, frames[-1])
+        text = bruker_text().replace("=bone_", f"=bone_~{part:02}")
+        text += f"Number of connected scans=3\n{key.format(28.25 + height)}\n"
+        (tmp_path / f"bone_~{part:02}.log").write_text(text)
+    (tmp_path / "bone_.log").write_text(text)
+
+    config, views = described(tmp_path, tmp_path)
+    np.testing.assert_allclose(chords(*np.hsplit(views.as_rows(), 4)), np.vstack(frames), atol=1e-6)
+    with open_configured_scan(config) as scan:
+        stored = [pixels(scan.frames, view) for view in range(len(views))]
+    np.testing.assert_allclose(np.log(WHITE / np.array(stored)), np.vstack(frames), atol=1e-3)
+    assert caplog.messages == [
+        "bone_.log: the log does not say which way the sample was lifted; run gbc align"
+    ]
+
+    (tmp_path / "bone_~01.log").write_text(text.replace("=5.000", "=4.000"))
+    with pytest.raises(InputError, match=r"bone_~01\.log has another Rotation Step"):
+        described(tmp_path / "bone_.log", tmp_path)
+
+
+FILLED = [
+    f"geometry.source_to_axis={R}",
+    f"geometry.source_to_detector={L}",
+    f"geometry.detector.pixel_size={PITCH}",
+    "geometry.trajectory.angle_step=5",
+]
+
+
+@pytest.mark.parametrize(
+    ("given", "frames", "flats", "darks"),
+    [
+        ("scan", "scan/p{}.tif", None, None),
+        ("scan", "scan/p_{:03}.tif", "scan/p_flat_{}.tif", "scan/dark{}.tif"),
+        ("scan", "scan/dark_rock{}.tif", None, None),
+        ("scan", "scan/{:03}.tif", "scan/flats/{}.tif", "scan/darks/{}.tif"),
+        ("scan", "scan/proj/a[1]{:03}.tif", "scan/ff/{}.tif", "scan/dark_{}.tif"),
+        ("projections", "projections/p{}.tif", "flats/{}.tif", None),
+        (".", "p{}.tif", "flat{}.tif", None),
+    ],
+)
+def test_a_plain_folder_needs_four_values(tmp_path, caplog, given, frames, flats, darks):
+    integrals = chords(*beam(TURN[:12], "lower"))
+    air = np.zeros((2, ROWS, COLUMNS))
+    for name, values in ((frames, integrals), (flats, air), (darks, air + 9)):
+        if name:
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            save((tmp_path / name).parent, (tmp_path / name).name, 0, values)
+    rows = dict(init(path := tmp_path / "scan.yaml", scanner_file=tmp_path / given))
+    assert rows["to fill in"] == "source_to_axis, source_to_detector, pixel_size, angle_step"
+    assert len(path.read_text().splitlines()) <= 14
+    assert "30 deg for one full turn" in path.read_text()
+    with pytest.raises(InputError, match=r"line \d+: geometry.source_to_axis: replace FILL") as e:
+        load_config(path)
+    assert len(str(e.value).splitlines()) == 4
+
+    with open_configured_scan(load_config(path, FILLED)) as scan:
+        stored = np.array([pixels(scan.frames, view) for view in range(len(scan.views))])
+        beam_level = pixels(scan.flats, 1) if flats else scan.open_beam
+        assert (scan.darks.shape[0] if darks else scan.darks) == (darks and 2)
+    np.testing.assert_allclose(np.log(beam_level / stored), integrals, atol=1e-3)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("values", ["transmission", "line_integrals"])
+def test_a_folder_of_corrected_frames(tmp_path, values):
+    integrals = chords(*beam(TURN[:12], "lower")).astype("f4")
+    stored = np.exp(-integrals) if values == "transmission" else integrals
+    tifffile.imwrite(tmp_path / "stack.tif", stored, photometric="minisblack")
+    init(tmp_path / "scan.yaml", scanner_file=tmp_path)
+    assert load_config(tmp_path / "scan.yaml", FILLED).projections.values == values
+    with pytest.raises(InputError, match="is an input"):
+        init(tmp_path / "stack.tif", scanner_file=tmp_path, overwrite=True)
+
+
+def test_a_folder_without_one_scan_is_refused(tmp_path):
+    with pytest.raises(InputError, match="holds no TIFF"):
+        init(tmp_path / "scan.yaml", scanner_file=tmp_path)
+    for name in "ab":
+        save(tmp_path / name, "p{}.tif", 0, np.zeros((3, 5, 5)))
+    with pytest.raises(InputError, match=r"several folders of images \(a, b\)"):
+        init(tmp_path / "scan.yaml", scanner_file=tmp_path)

@@ -10,9 +10,9 @@ from gbc_cli.config.keys import all_keys
 from gbc_cli.config.loading import (
     config_from_dict,
     dump_config,
+    edit_config,
     load_config,
     resolve_config,
-    write_config,
 )
 from gbc_cli.errors import InputError
 
@@ -193,7 +193,9 @@ def test_a_written_config_has_only_the_users_keys_and_finds_the_same_files(load,
     before = load(CLEAN)
     target = tmp_path / "aligned" / "new.yaml"
     changes = {"geometry.detector.offset.vertical": "-1.5 px"}
-    write_config(tmp_path / "scan.yaml", ["projections.binning=2"], changes, target)
+    text = edit_config(tmp_path / "scan.yaml", ["projections.binning=2"], changes, target.parent)
+    target.parent.mkdir()
+    target.write_text(text, encoding="utf-8")
     written = yaml.safe_load(target.read_text(encoding="utf-8"))
     assert list(written) == ["projections", "geometry", "corrections"]
     assert written["projections"] == {"path": "../frames", "values": "line_integrals", "binning": 2}

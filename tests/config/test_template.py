@@ -19,6 +19,16 @@ def test_the_template_explains_every_key():
         assert field.description or is_section, key
 
 
+def test_the_plain_config_is_short_and_each_of_its_keys_works(tmp_path):
+    init(path := tmp_path / "scan.yaml")
+    assert len(path.read_text().splitlines()) < 30
+    assert load_config(path).geometry == Config().geometry
+    path.write_text(re.sub(r"(?m)^( +)# ", r"\1", path.read_text()))
+    assert load_config(path).geometry.trajectory.kind == "circle"
+    init(path, full=True, overwrite=True)
+    assert path.read_text(encoding="utf-8") == full_template()
+
+
 def test_the_defaults_shown_are_the_real_ones(tmp_path):
     # Sections that are absent by default stay commented, with everything in them.
     text = re.sub(r"(?m)^( +)# \w+:\n(?:\1 +#.*\n)+", "", full_template())

@@ -117,6 +117,29 @@ def test_frames_must_divide_among_the_circles(opened):
         opened(expose(12.0 * np.arange(31), 50_000), heights=[0, 2])
 
 
+def test_a_folder_for_each_circle(tmp_path, caplog):
+    turns = {"top": 12.0 * np.arange(31), "bottom": 15.0 * np.arange(24)}
+    for name, degrees in turns.items():
+        (tmp_path / name).mkdir()
+        for number, frame in enumerate(expose(degrees, 50_000)):
+            tifffile.imwrite(tmp_path / name / f"p{number}.tif", frame)
+
+    def open_parts(**keys):
+        geometry = SCANNER | {"trajectory": {"kind": "circle"} | keys}
+        projections = {"parts": [tmp_path / name for name in turns]}
+        return open_configured_scan(Config(projections=projections, geometry=geometry)).views
+
+    expected = np.concatenate(list(turns.values())), np.repeat([3, -2], [31, 24])
+    assert_sources(open_parts(heights=[3, -2]), *expected)
+    assert not caplog.messages
+    with pytest.raises(InputError, match=r"3 heights, but projections\.parts lists 2"):
+        open_parts(heights=[3, -2, 0])
+    with pytest.raises(InputError, match="have 31, 24 frames"):
+        open_parts(heights=[3, -2], views=30)
+    with pytest.raises(InputError, match="give their heights"):
+        open_parts()
+
+
 def planned(trajectory, shape=SHAPE, **geometry):
     detector = {"pixel_size": PITCH, "shape": shape}
     geometry = SCANNER | {"detector": detector, "trajectory": trajectory} | geometry

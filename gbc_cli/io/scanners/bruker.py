@@ -1,19 +1,23 @@
 """Bruker SkyScan: `<prefix>.log`."""
 
+import math
 import re
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.scanners.files import Ini
+from gbc_cli.io.scanners.files import Ini, find_beside
 from gbc_cli.io.scanners.imported import (
     TO_HIGHER_COLUMNS,
     TO_LOWER_COLUMNS,
     ImportedConfig,
     frame_glob,
+    mm,
     px,
     unsupported,
 )
 
 _DIRECTIONS = {"CC": TO_LOWER_COLUMNS, "CCW": TO_LOWER_COLUMNS, "CW": TO_HIGHER_COLUMNS}
+_MOST_PARTS = 100
+_SHARED_KEYS = ("Object to Source (mm)", "Image Pixel Size (um)", "Rotation Step (deg)")
 
 
 def read_bruker(ini: Ini) -> ImportedConfig:
@@ -21,17 +25,14 @@ def read_bruker(ini: Ini) -> ImportedConfig:
     scan = ini["Acquisition"]
     _refuse_other_kinds(ini)
     part = _match_part(ini)
-    prefix, listed = (
-        ini.path.stem if part else scan.text("Filename Prefix"),
-        _count_listed_views(ini),
-    )
-    frames = frame_glob(ini.path.parent, prefix, scan.count("Filename Index Length", 4), listed)
-    found = len(list(frames.parent.glob(frames.name)))
+    prefixes, listed = _list_prefixes(ini), _count_listed_views(ini)
+    digits = scan.count("Filename Index Length", 4)
+    frames = [frame_glob(ini.path.parent, prefix, digits, listed) for prefix in prefixes]
+    found = len(list(frames[0].parent.glob(frames[0].name)))
     shape = scan.count("Number of Rows"), scan.count("Number of Columns")
     # Some scanners list one file more than they have views.
-    imported = ImportedConfig(
-        "Bruker SkyScan", frames, shape, found if abs(found - listed) == 1 else listed
-    )
+    views = found if abs(found - listed) == 1 else listed
+    imported = ImportedConfig("Bruker SkyScan", frames, shape, views)
     imported.set_open_beam(
         scan.number("Reference Intensity", 0), "Reference Intensity: probably that of air."
     )
@@ -44,6 +45,7 @@ def read_bruker(ini: Ini) -> ImportedConfig:
     imported.set_distances(to_axis, to_detector, (pitch, pitch))
 
     key = f"Sub-scan post alignment [{int(part[1])}]" if part else "Postalignment"
+    key = "Sub-scan post alignment [0]" if len(prefixes) > 1 else key
     if stated := ini["Reconstruction"].text(key, ""):
         comment = f"NRecon found {key}={stated}, whose sign is not established. "
     else:
@@ -68,7 +70,74 @@ def read_bruker(ini: Ini) -> ImportedConfig:
     imported.set_circle(
         0, step, f"For Rotation Direction={direction}; gbc align checks the direction."
     )
+    if len(prefixes) > 1:
+        _stack_parts(imported, ini, prefixes)
     return imported
+
+
+def _list_prefixes(ini: Ini) -> list[str]:
+    """List how the frames' names start: for an oversize scan, those of each part."""
+    if _match_part(ini):
+        return [ini.path.stem]
+    scan = ini["Acquisition"]
+    prefix, parts = scan.text("Filename Prefix"), scan.count("Number of connected scans", 1)
+    if parts == 1:
+        return [prefix]
+    if parts > _MOST_PARTS:
+        raise InputError(f"{ini.path}: Number of connected scans is over {_MOST_PARTS}")
+    # The main log repeats that of one part, and so has that part's number in its prefix.
+    numbered = re.fullmatch(r"(.*)~\d+(_?)", prefix)
+    head, tail = numbered.groups() if numbered else (prefix, "")
+    return [f"{head}~{part:02}{tail}" for part in range(parts)]
+
+
+def _stack_parts(imported: ImportedConfig, ini: Ini, prefixes: list[str]) -> None:
+    """Give each part of an oversize scan its height, from its own log if all are there."""
+    logs = [find_beside(ini.path, f"{prefix}.log") for prefix in prefixes]
+    if missing := [log.name for log in logs if not log.is_file()]:
+        heights, origin = _estimate_heights(ini, len(logs), missing[0]), "the parts' lengths"
+        imported.cautions.append(
+            f"{missing[0]} is not beside it, so the circles' heights come from their lengths, "
+            "and may be 1 % off"
+        )
+    else:
+        heights, origin = [_read_height(Ini(log), ini) for log in logs], "the parts' own logs"
+    imported.set(
+        "geometry.trajectory.heights",
+        [mm(height - heights[0]) for height in heights],
+        f"From {origin}. Whether they run up or down the image is not established; gbc align "
+        "finds that, and sets geometry.reverse_travel.",
+    )
+    imported.cautions.append("the log does not say which way the sample was lifted; run gbc align")
+
+
+def _read_height(part: Ini, main: Ini) -> float:
+    """Read the stage's height in mm from a part's log, which must agree with the main log."""
+    scan = part["Acquisition"]
+    for key in _SHARED_KEYS:
+        if not math.isclose(scan.number(key), main["Acquisition"].number(key), rel_tol=1e-4):
+            raise InputError(
+                f"{part.path} has another {key} than {main.path.name}, so the parts are no one "
+                "stack; give --from the log of each part"
+            )
+    older = "Vertical Object Position (mm)"
+    is_older = scan.text(older, "") and not scan.text("Scanning position", "")
+    return scan.number(older if is_older else "Scanning position")
+
+
+def _estimate_heights(ini: Ini, parts: int, missing: str) -> list[float]:
+    """Estimate the heights in mm from the number of slices that each part adds."""
+    scan = ini["Acquisition"]
+    usual = scan.number("Number of lines to be reconstructed", 0)
+    nrecon = ini["Reconstruction"]
+    lengths = [nrecon.number(f"Sub-scan scan length [{part}]", usual) for part in range(parts)]
+    if min(lengths[:-1]) <= 0:
+        raise InputError(
+            f"{ini.path} is of an oversize scan in {parts} parts, whose heights are in their own "
+            f"logs; put {missing} and the others beside it"
+        )
+    voxel = scan.length("Image Pixel Size (um)") / 1000
+    return [voxel * sum(lengths[:part]) for part in range(parts)]
 
 
 def _count_listed_views(ini: Ini) -> int:
@@ -88,9 +157,3 @@ def _refuse_other_kinds(ini: Ini) -> None:
         raise unsupported(path, f"a spiral or helical scan (Scanning Trajectory={trajectory})")
     if scan.number("Number of Horizontal Offset Positions", 1) > 1 or scan.is_on("Camera Offset"):
         raise unsupported(path, "a scan with an offset camera")
-    if (parts := scan.number("Number of connected scans", 1)) > 1 and not _match_part(ini):
-        raise unsupported(
-            path,
-            f"an oversize scan in {parts:g} connected parts",
-            f"Each part can be reconstructed from its own log, such as {path.stem}~00.log",
-        )

@@ -28,7 +28,7 @@ def read_ge(ini: Ini) -> ImportedConfig:
     _refuse_other_kinds(ini)
     frames = frame_glob(ini.path.parent, ini.path.stem, 5, views)
     imported = ImportedConfig(
-        "GE phoenix", frames, (image.count("DimY"), image.count("DimX")), views
+        "GE phoenix", [frames], (image.count("DimY"), image.count("DimX")), views
     )
     imported.set_open_beam(image.number("FreeRay", 0))
 

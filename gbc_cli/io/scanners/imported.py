@@ -21,9 +21,9 @@ class ImportedConfig:
     """The keys that a scanner's file gives, gathered by the reader of its maker."""
 
     maker: str
-    frames: Path  # a glob
+    frames: list[Path]  # a glob for each circle of a stack, or else one
     shape: tuple[int, int]
-    views: int
+    views: int  # of each of those
     entries: list[Entry] = field(default_factory=list)
     angles: np.ndarray | None = None  # of the source, in radians, if they need a table
     vectors: np.ndarray | None = None
@@ -69,7 +69,7 @@ class ImportedConfig:
         if level:
             self.set("projections.open_beam", round(level), comment)
             return
-        frame = read_first_frame(self.frames)
+        frame = read_first_frame(self.frames[0])
         if frame is not None and (bright := float(np.nanquantile(frame, 0.99))) > 0:
             guess, origin = float(f"{bright:.4g}"), "the brightest part of the first frame"
         else:

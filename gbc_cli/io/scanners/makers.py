@@ -1,5 +1,6 @@
 """Telling whose a scanner's file is."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from gbc_cli.errors import InputError
@@ -20,11 +21,26 @@ _REFUSED = {
 }
 
 
+def find_scanner_file(folder: Path) -> Path | None:
+    """Find the scanner's own file in a folder. Of several, the others must go with that one."""
+    files = sorted(filter(_is_scanner_file, folder.iterdir()), key=lambda file: len(file.stem))
+    if any(not file.stem.startswith(files[0].stem) for file in files):
+        names = ", ".join(file.name for file in files[:6])
+        raise InputError(f"{folder} holds the files of several scans ({names}); give --from one")
+    return files[0] if files else None
+
+
+def _is_scanner_file(path: Path) -> bool:
+    if path.suffix.lower() == ".log":
+        with suppress(InputError):
+            return "Acquisition" in Ini(path)
+    is_known = path.suffix.lower() in (".xtekct", ".xtekhelixct", ".pca")
+    return (is_known or path.name.lower() == XML_NAME) and not path.name.startswith(".")
+
+
 def read_scanner(path: Path) -> ImportedConfig:
     """Tell a file's maker, and turn the file into config keys."""
     suffix = path.suffix.lower()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give --from {_KNOWN}")
     if suffix in _REFUSED:
         raise unsupported(path, _REFUSED[suffix], f"It reads {_KNOWN}")
     if not path.exists():
@@ -36,7 +52,7 @@ def read_scanner(path: Path) -> ImportedConfig:
     try:
         ini = Ini(path)
     except InputError as error:
-        raise InputError(f"{error}; --from takes {_KNOWN}") from error
+        raise InputError(f"{error}; --from takes a folder of images, or {_KNOWN}") from error
     if "XTekHelixCT" in ini:
         raise unsupported(path, _HELIX)
     if "XTekCT" in ini or suffix == ".xtekct":

@@ -1,6 +1,7 @@
 """Nikon Metrology and X-Tek: `<name>.xtekct`."""
 
 import math
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,9 @@ from gbc_cli.io.scanners.imported import (
 )
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
+_CENTRE_KEYS = ("ObjectOffsetX", "CentreOfRotationTop", "CentreOfRotationBottom")
+_LEAST_LAMINOGRAPHY = 5  # degrees of tilt; less is a misalignment
+
 
 def read_nikon(ini: Ini) -> ImportedConfig:
     """Turn an .xtekct file into config keys."""
@@ -31,20 +35,20 @@ def read_nikon(ini: Ini) -> ImportedConfig:
         views,
     )
     shape = ct.count("DetectorPixelsY"), ct.count("DetectorPixelsX")
-    imported = ImportedConfig("Nikon", frames, shape, views)
+    imported = ImportedConfig("Nikon", [frames], shape, views)
     imported.set_open_beam(ct.number("WhiteLevel", 0))
-    _place_axis(imported, ct, unit)
+    _place_axis(imported, ct, _find_centred(ini, name), unit)
     for key, ours in (
         ("DetectorOffsetX", "offset.horizontal"),
         ("DetectorOffsetY", "offset.vertical"),
-        ("ObjectTilt", "pitch"),
     ):
         if value := ct.number(key, 0):
             imported.leave_to_align(ours, f"{key}={value:g}")
 
     start, step = ct.number("InitialAngle", 0), ct.number("AngularStep")
-    if ini["CTPro"].is_on("AngleFile_Use"):
-        turned = _read_logged_angles(ini.path, name, views)
+    if log := _find_angle_log(ini, name):
+        turned = np.unwrap(read_view_log(log, 1, views)[:, 0], period=360)
+        turned -= turned[0]
         turned *= math.copysign(
             1, step * turned[-1]
         )  # the two kinds of log may differ in direction
@@ -63,14 +67,25 @@ def _find_frame_folder(path: Path, stated: str) -> Path:
     return path.parent / parts[-1] if (path.parent / parts[-1]).is_dir() else path.parent
 
 
-def _place_axis(imported: ImportedConfig, ct: Settings, unit: float) -> None:
+def _find_centred(ini: Ini, name: str) -> Settings:
+    """Find the settings that hold the centre of rotation, which may have been sought later."""
+    later = (find_beside(ini.path, f"{stem}_recon.xtekct") for stem in (ini.path.stem, name))
+    files = chain([ini], (Ini(path) for path in later if path.is_file()))
+    centred = (file for file in files if any(file["XTekCT"].number(key, 0) for key in _CENTRE_KEYS))
+    return next(centred, ini)["XTekCT"]
+
+
+def _place_axis(imported: ImportedConfig, ct: Settings, centred: Settings, unit: float) -> None:
     """Set the distances and the detector's pose. Nikon moves the axis, and gbc the detector."""
     to_axis, to_detector = unit * ct.length("SrcToObject"), unit * ct.length("SrcToDetector")
     pitch = unit * ct.length("DetectorPixelSizeY"), unit * ct.length("DetectorPixelSizeX")
-    top, bottom = (unit * ct.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
-    slope = unit * ct.number("ObjectOffsetX", 0) / to_axis or (top + bottom) / 2 / to_detector
+    top, bottom = (unit * centred.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+    slope = unit * centred.number("ObjectOffsetX", 0) / to_axis or (top + bottom) / 2 / to_detector
     lean = math.degrees(math.atan2(top - bottom, imported.shape[0] * pitch[0]))
-    roll = -ct.number("ObjectRoll", 0) or lean
+    roll = -centred.number("ObjectRoll", ct.number("ObjectRoll", 0)) or lean
+    if tilt := centred.number("ObjectTilt", 0) or ct.number("ObjectTilt", 0):
+        tilt, roll = _lean_from_ray(tilt, roll, slope)
+        _set_tilt(imported, tilt)
 
     # gbc measures along the ray through the axis, which matters if that is far off centre.
     slant = math.hypot(1, slope) if abs(slope) > 0.003 else 1
@@ -87,13 +102,38 @@ def _place_axis(imported: ImportedConfig, ct: Settings, unit: float) -> None:
         imported.set("geometry.detector.roll", deg(round(roll, 8)), "From the lean of the axis.")
 
 
-def _read_logged_angles(path: Path, name: str, views: int) -> np.ndarray:
-    """Read each view's angle from the scanner's log, in degrees from the first."""
-    names = (f"{name}.ang", f"{path.stem}.ang", f"{name}_ctdata.txt", "_ctdata.txt")
-    for log in (find_beside(path, each) for each in names):
-        if log.is_file():
-            angles = np.unwrap(read_view_log(log, 1, views)[:, 0], period=360)
-            return angles - angles[0]
-    raise InputError(
-        f"{path} has AngleFile_Use=True, but neither {names[0]} nor _ctdata.txt is beside it"
-    )
+def _lean_from_ray(tilt: float, roll: float, slope: float) -> tuple[float, float]:
+    """Measure the axis's tilt and roll, in degrees, from the ray through it and not the normal."""
+    tilt, roll, yaw = math.radians(tilt), math.radians(roll), math.atan(slope)
+    right = math.sin(roll)
+    away, up = math.cos(roll) * math.sin(tilt), math.cos(roll) * math.cos(tilt)
+    across = right * math.cos(yaw) - away * math.sin(yaw)
+    along = right * math.sin(yaw) + away * math.cos(yaw)
+    return math.degrees(math.asin(along)), math.degrees(math.atan2(across, up))
+
+
+def _set_tilt(imported: ImportedConfig, tilt: float) -> None:
+    comment = "From ObjectTilt, with the sign that CIL's reader gives it."
+    imported.set("geometry.axis_tilt", deg(round(tilt, 8)), comment)
+    if abs(tilt) > _LEAST_LAMINOGRAPHY:
+        comment = "The axis is tilted: this is laminography, which no direct method reconstructs."
+        imported.set("reconstruction.method", "iterative", comment)
+        imported.cautions.append(
+            f"ObjectTilt tilts the axis by {tilt:.3g}°, so this is laminography, and the config "
+            "sets reconstruction.method: iterative. If features come out as rings, reverse the "
+            "sign of geometry.axis_tilt"
+        )
+
+
+def _find_angle_log(ini: Ini, name: str) -> Path | None:
+    """Find the log of angles, if Nikon's own software would use one."""
+    if not ini["CTPro"].is_on("AngleFile_Use"):
+        return None
+    names = (f"{name}.ang", f"{ini.path.stem}.ang", f"{name}_ctdata.txt", "_ctdata.txt")
+    logs = (find_beside(ini.path, each) for each in names)
+    log = next((log for log in logs if log.is_file()), None)
+    if log is None and not ini["CTPro"].is_on("AngleFile_IgnoreErrors"):
+        raise InputError(
+            f"{ini.path} has AngleFile_Use=True, but no {names[0]} or _ctdata.txt is beside it"
+        )
+    return log

@@ -36,7 +36,7 @@ def read_rx(path: Path) -> ImportedConfig:
 
     up, across = 2 * (top - centre), 2 * (right - centre)
     rows, columns = _find_shape(xml, frames, np.linalg.norm([up, across], axis=2).mean(axis=1))
-    imported = ImportedConfig("RX Solutions", frames, (rows, columns), len(points))
+    imported = ImportedConfig("RX Solutions", [frames], (rows, columns), len(points))
     imported.vectors = np.hstack([source, centre, across / columns, -up / rows])
     flats, darks = (find_beside(table, f"{kind}XRays.tif") for kind in ("Flats", "Darks"))
     if flats.is_file():
