@@ -103,16 +103,19 @@ def run_init(
         Path | None,
         typer.Option(
             "--from",
-            metavar="SCANNER_FILE",
-            help="A Nikon .xtekct, Bruker .log, GE .pca, or RX Solutions .xml or .csv.",
+            metavar="FILE_OR_FOLDER",
+            help="A folder of images, or a Nikon .xtekct, Bruker .log, GE .pca, "
+            "or RX Solutions .xml or .csv.",
         ),
     ] = None,
+    full: Annotated[bool, typer.Option("--full", help="List every key with its default.")] = False,
     overwrite: Overwrite = False,
 ) -> Report:
     """Write a commented config, an example, or a scanner's scan."""
     from gbc_cli.commands.init import init
 
-    return Report(init(config, example=example, scanner_file=scanner_file, overwrite=overwrite))
+    rows = init(config, example=example, scanner_file=scanner_file, full=full, overwrite=overwrite)
+    return Report(rows)
 
 
 @command
