@@ -53,7 +53,7 @@ END
     done
     export OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,tcp
     export OMPI_MCA_btl_tcp_if_include=lo OMPI_MCA_oob_tcp_if_include=lo
-    export UCX_TLS=self,tcp UCX_NET_DEVICES=lo FI_PROVIDER=tcp FI_TCP_IFACE=lo # for MPICH
+    export UCX_TLS=self,sm FI_PROVIDER=shm # for MPICH
     export OMPI_MCA_mpi_yield_when_idle=1 # the nodes share their cores
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     srun --nodes=2 true # waits until both are up
