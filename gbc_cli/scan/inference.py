@@ -16,10 +16,10 @@ def count_circle_views(trajectory: Trajectory, dataset: RawDataset, repeats: int
     """Count the views of each circle, where there are `repeats` frames for each view."""
     frames, circles = dataset.frames.shape[0], len(trajectory.heights) or 1
     sizes = dataset.part_sizes if trajectory.heights else ()
-    if len(dataset.part_sizes) > 1 and not (trajectory.heights or trajectory.angle_step):
+    if len(dataset.part_sizes) > 1 and not (trajectory.heights or trajectory.views):
         raise InputError(
             "projections.parts lists several parts. If each is a circle, give their heights as "
-            "geometry.trajectory.heights; if together they are one, give its angle_step"
+            "geometry.trajectory.heights; if together they are one, give its number of views"
         )
     if sizes and len(sizes) != circles:
         raise InputError(

@@ -137,7 +137,7 @@ def test_a_folder_for_each_circle(tmp_path, caplog):
     with pytest.raises(InputError, match="have 31, 24 frames"):
         open_parts(heights=[3, -2], views=30)
     with pytest.raises(InputError, match="give their heights"):
-        open_parts()
+        open_parts(angle_step=7)
 
 
 def planned(trajectory, shape=SHAPE, **geometry):

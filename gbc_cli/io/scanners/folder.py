@@ -79,7 +79,7 @@ def _value_entries(image: np.ndarray) -> list[Entry]:
         is_light = np.nanmean(rim) > np.nanmean(image) and low > -0.05 and high < 1.5
         values = "transmission" if is_light else "line_integrals"
         return [Entry("projections.values", values, "going by one frame")]
-    level = float(f"{high:.4g}") if high > 0 else PLACEHOLDER
+    level = round(high) if high >= 1 else PLACEHOLDER
     return [
         Entry("projections.open_beam", level, "air in one frame; flats are better"),
         Entry("corrections", {"drift": True}, "remove this if the sample covers both sides"),
