@@ -52,10 +52,11 @@ def open_raw_dataset(
             raise InputError(
                 f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one file"
             )
-        reader = png.open_png if images is pngs else tiff.open_tiff
+        are_pngs = images is pngs
         images = one_series(path, images, role) if not role or path.is_dir() else images
         images, order = (images, Order()) if role else sort_series(path, images, settings.order_by)
-        return replace(reader(images), order=order)
+        raw = png.open_png(images) if are_pngs else tiff.open_tiff(images, bool(settings.order_by))
+        return replace(raw, order=order)
 
 
 def open_stack(path: Path, dataset: str | None = None) -> RawDataset:

@@ -8,15 +8,20 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
+import tifffile
 
-# The compressions, each with its predictors: LZW, Deflate twice, Zstandard, and PackBits.
-_BY_LIBTIFF = dict.fromkeys((5, 8, 32946, 50000), (1, 2, 3)) | {32773: (1,)}
+_PACKBITS = 32773
+# What libtiff is given: LZW, Deflate twice, Zstandard and PackBits, each with its predictors.
+# tifffile decodes all else.
+_BY_LIBTIFF = dict.fromkeys((5, 8, 32946, 50000), (1, 2, 3)) | {_PACKBITS: (1,)}
 
 
 class Encoding:
     """A decoder for pages that are cut up and compressed in one way."""
 
     def __init__(self, page: Any) -> None:
+        if page.compression == _PACKBITS and page.predictor != 1:
+            page = _settle_predictor(page)
         self._rows, self._columns, self._samples = page.shaped[2:]
         self._height = page.tilelength or page.rowsperstrip
         self._across = math.ceil(self._columns / (page.tilewidth or self._columns))
@@ -24,6 +29,7 @@ class Encoding:
         self._decode, self._tables = page.decode, page.jpegtables
         usual = page.bitspersample == 8 * page.dtype.itemsize and page.fillorder == 1
         known = page.predictor in _BY_LIBTIFF.get(page.compression, ())
+        known &= page.predictor in (1, 3 if page.dtype.kind == "f" else 2)
         self._by_libtiff = usual and known and self._samples == 1 and not page.is_tiled
         self._tags = {
             256: self._columns,
@@ -68,6 +74,34 @@ class Encoding:
         header = struct.pack(layout, mark, 43, 8, 0, 16, len(entries), *fields, 0)
         table = np.concatenate([offsets, lengths]).astype(f"{self._order}u8")
         return b"".join([header, table.tobytes(), *strips])
+
+
+def _settle_predictor(page: Any) -> Any:
+    """Return a PackBits page, or a copy without its predictor if that was never applied.
+
+    libtiff keeps the tag and ignores it, but tifffile obeys it. The wrong reading is far rougher
+    along the rows. Where neither is, the name of the writer decides.
+    """
+    page.parent.filehandle.seek(page.offset)
+    plain = tifffile.TiffPage(page.parent, index=page.index)
+    plain.predictor = 1
+    with_predictor, without = _measure_roughness(page), _measure_roughness(plain)
+    # Signed differences are no rougher than the image that they come from.
+    if page.dtype.kind != "i" and 4 * without < with_predictor:
+        return plain
+    by_tifffile = "tifffile" in page.parent.pages.first.software
+    return page if 4 * with_predictor < without or by_tifffile else plain
+
+
+def _measure_roughness(page: Any) -> float:
+    """The mean absolute step along a page's rows; infinite if the page cannot be decoded."""
+    try:
+        pixels = page.asarray(squeeze=False)
+    except (ValueError, NotImplementedError):
+        return math.inf
+    with np.errstate(all="ignore"):
+        steps = np.abs(np.diff(pixels.astype(float), axis=-2))
+        return float(steps[np.isfinite(steps)].sum() / max(steps.size, 1))
 
 
 def _read_segments(path: Path, places: list[list[int]]) -> list[memoryview]:

@@ -12,7 +12,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.frames import pixels
 from gbc_cli.io.projections.formats import open_frames, open_raw_dataset
 from gbc_cli.io.projections.hdf5 import chunks, virtual
-from tests.io.stacks import STACK, assert_holds
+from tests.io.stacks import STACK, assert_holds, leave_edges_unfiltered
 
 LEFT, RIGHT = np.s_[:, :, :16], np.s_[:, :, 16:]
 HALVES = {"a": np.s_[:6], "b": np.s_[6:]}
@@ -254,3 +254,49 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, number):
             open_frames(master)
     else:
         assert_holds(master)
+
+
+def test_a_soft_link_to_an_external_link(tmp_path):
+    write(tmp_path / "a.h5", STACK, chunks=(1, 24, 40), scaleoffset=0)
+    with h5py.File(tmp_path / "master.h5", "w") as file:
+        file["detector"] = h5py.ExternalLink("a.h5", "data")
+        file["exchange/data"] = h5py.SoftLink("/detector")
+    assert_holds(tmp_path / "master.h5")
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "gzip"}])
+@pytest.mark.parametrize("fault", ["no chunk_iter", "second axis", "third axis"])
+def test_chunks_that_the_library_cannot_list(tmp_path, monkeypatch, options, fault):
+    most = {"second axis": (12, None, 40), "third axis": (12, 24, None)}.get(fault)
+    if not most:
+
+        def has(thing, name):
+            return name not in ("chunk_iter", "get_num_chunks") and hasattr(thing, name)
+
+        monkeypatch.setattr(chunks, "hasattr", has, raising=False)
+    for written in (12, 8):
+        with h5py.File(tmp_path / f"{written}.h5", "w", libver="latest") as file:
+            shaped = {"chunks": (2, 12, 20), "maxshape": most, **options}
+            data = file.create_dataset("data", STACK.shape, "u2", **shaped)
+            data[:written] = STACK[:written]
+            assert chunks.read_chunk_table(data) is None
+    assert_holds(tmp_path / "12.h5")
+    assert np.flatnonzero(open_raw_dataset(tmp_path / "8.h5").unwritten).tolist() == [8, 9, 10, 11]
+
+
+@pytest.mark.parametrize("options", [{"shuffle": True}, {"compression": "gzip"}])
+def test_edge_chunks_that_were_left_unfiltered(tmp_path, options):
+    properties = leave_edges_unfiltered()
+    assert_holds(write(tmp_path / "a.h5", STACK, chunks=(1, 10, 40), dcpl=properties, **options))
+
+
+@pytest.mark.parametrize("stored", ["<i2", ">i2"])
+def test_netcdfs_unsigned_attribute(tmp_path, stored):
+    path = write(tmp_path / "a.h5", STACK.view(np.int16).astype(stored))
+    with h5py.File(path, "a") as file:
+        file["data"].attrs.update(_Unsigned="true", _FillValue=np.int16(-1))
+    assert_holds(path)
+    assert open_raw_dataset(path).missing == 65535
+    with h5py.File(path, "a") as file:
+        file["data"].attrs["scale_factor"] = 0.5
+    assert_holds(path, np.float32(STACK / 2))

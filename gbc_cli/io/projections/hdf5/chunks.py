@@ -12,6 +12,7 @@ import imagecodecs
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.io.projections.hdf5.files import label
 
 _MOST_CHUNKS = 50_000_000
 
@@ -19,16 +20,30 @@ _MOST_CHUNKS = 50_000_000
 Filter = Callable[[Any, tuple[int, ...], int], Any]
 
 
-def read_chunk_table(data: h5py.Dataset) -> np.ndarray:
-    """Read [*chunk index, 3]: each chunk's offset, its length or 0, and the filters it skipped."""
+def find_written_chunks(data: h5py.Dataset) -> np.ndarray:
+    """Mark the chunks that the file holds, in an array with an element for each."""
+    written = np.ones(_count_chunks(data), bool)
+    if hasattr(data.id, "get_num_chunks") and data.id.get_num_chunks() == written.size:
+        return written
+    if (table := read_chunk_table(data)) is not None:
+        return table[..., 1] > 0
+    for number in np.ndindex(written.shape):
+        try:
+            data.id.read_direct_chunk(tuple(np.multiply(number, data.chunks).tolist()))
+        except (OSError, RuntimeError):
+            written[number] = False
+    return written
+
+
+def read_chunk_table(data: h5py.Dataset) -> np.ndarray | None:
+    """Read [*chunk index, 3]: each chunk's offset, its length or 0, and the filters it skipped.
+
+    The result is None where the library cannot list the chunks truly.
+    """
+    if not _can_list_chunks(data):
+        return None
+    table = np.zeros([*_count_chunks(data), 3], int)
     sides = data.chunks
-    grid = [math.ceil(length / side) for length, side in zip(data.shape, sides, strict=True)]
-    if math.prod(grid) > _MOST_CHUNKS:
-        raise InputError(
-            f"{data.name} in {data.file.filename} has {math.prod(grid):,} chunks, and the limit is "
-            f"{_MOST_CHUNKS:,}; save it with larger ones, as h5repack can"
-        )
-    table = np.zeros([*grid, 3], int)
 
     def enter(chunk: Any) -> None:
         where = tuple(start // side for start, side in zip(chunk.chunk_offset, sides, strict=True))
@@ -38,26 +53,51 @@ def read_chunk_table(data: h5py.Dataset) -> np.ndarray:
     return table
 
 
+def _can_list_chunks(data: h5py.Dataset) -> bool:
+    """Whether HDF5 has `chunk_iter`, which came with 1.10.10, and gives true positions with it."""
+    # The newer index for a single unlimited axis moves that axis to the front, and lists it so.
+    unlimited = [axis for axis, most in enumerate(data.maxshape) if most is None]
+    return hasattr(data.id, "chunk_iter") and unlimited not in ([a] for a in range(1, data.ndim))
+
+
+def _count_chunks(data: h5py.Dataset) -> list[int]:
+    """The number of chunks along each axis."""
+    grid = [math.ceil(length / side) for length, side in zip(data.shape, data.chunks, strict=True)]
+    if math.prod(grid) > _MOST_CHUNKS:
+        raise InputError(
+            f"{label(data)} has {math.prod(grid):,} chunks, and the limit is {_MOST_CHUNKS:,}; "
+            "save it with larger ones, as h5repack can"
+        )
+    return grid
+
+
+def can_decode(data: h5py.Dataset, table: np.ndarray) -> bool:
+    """Whether a `ChunkReader` understands all of a dataset. The library reads any other."""
+    size, filters = math.prod(data.chunks), _read_filters(data)
+    if size < min(4096, data.size / len(data) / 64):  # the library is faster with tiny chunks
+        return False
+    for place, (code, settings) in enumerate(filters):
+        if code not in _FILTERS:
+            return False
+        # Bitshuffle sets apart the elements beyond a multiple of 8.
+        if code == _BITSHUFFLE and (place > 0 or size % 8 or len(settings) < 5):
+            return False
+    # A file may leave the chunks at its edges unfiltered, and only their length shows it.
+    for axis, (length, side) in enumerate(zip(data.shape, data.chunks, strict=True)):
+        edge = table.take(-1, axis)
+        is_raw = (edge[..., 1] == size * data.dtype.itemsize) & (edge[..., 2] == 0)
+        if filters and length % side and is_raw.any():
+            return False
+    return True
+
+
 class ChunkReader:
-    """A reader of a chunked dataset whose filters are all known here."""
+    """A reader of a chunked dataset for which `can_decode` holds."""
 
     def __init__(self, data: h5py.Dataset, table: np.ndarray) -> None:
-        self._path, self._table, self._filters = (
-            Path(data.file.filename),
-            table,
-            _read_filters(data),
-        )
+        self._path, self._table = Path(data.file.filename).absolute(), table
+        self._filters = _read_filters(data)
         self._shape, self._sides, self._dtype = data.shape, data.chunks, data.dtype
-
-    @staticmethod
-    def can_decode(data: h5py.Dataset) -> bool:
-        size = math.prod(data.chunks)
-        odd = size % 8  # bitshuffle sets these elements apart
-        tiny = size < min(4096, data.size / len(data) / 64)  # which the library handles faster
-        return not tiny and all(
-            code in _FILTERS and not (code == _BITSHUFFLE and (odd or len(settings) < 5))
-            for code, settings in _read_filters(data)
-        )
 
     def read(self, box: Sequence[slice]) -> np.ndarray:
         spans = [range(length)[part] for part, length in zip(box, self._shape, strict=True)]

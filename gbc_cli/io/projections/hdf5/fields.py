@@ -11,7 +11,7 @@ import numpy as np
 from gbc_cli.config.geometry import MOST_VIEWS
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.hdf5.files import describe_broken_link, to_text, unit_of
+from gbc_cli.io.projections.hdf5.files import describe_broken_link, read_true_type, to_text, unit_of
 from gbc_cli.io.projections.hdf5.presence import find_unwritten
 from gbc_cli.io.projections.hdf5.virtual import confirm_sources
 from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, Pitch
@@ -63,7 +63,9 @@ class Fields:
             confirm_sources(node)
         except InputError as error:
             return AmbiguousMetadata(str(error))
-        values = np.where(absent, np.nan, np.asarray(node[()], np.float64).T).T.ravel()
+        values = np.asarray(node[...].view(read_true_type(node)), np.float64)
+        values = values * node.attrs.get("scale_factor", 1) + node.attrs.get("add_offset", 0)
+        values = np.where(absent, np.nan, values.T).T.ravel()
         if self.picked is not None and len(values) == self.count:
             return values[self.picked]
         return values

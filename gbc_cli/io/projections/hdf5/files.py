@@ -88,3 +88,11 @@ def to_text(value: Any) -> str:
 
 def unit_of(data: h5py.Dataset) -> str:
     return to_text(data.attrs.get("units", data.attrs.get("unit")))
+
+
+def read_true_type(data: h5py.Dataset) -> np.dtype:
+    """The type of a dataset's values. netCDF's `_Unsigned` overrules the sign of an integer."""
+    kind = {"true": "u", "false": "i"}.get(to_text(data.attrs.get("_Unsigned")).lower())
+    if not kind or data.dtype.kind not in "ui":
+        return data.dtype
+    return np.dtype(f"{kind}{data.dtype.itemsize}").newbyteorder(data.dtype.byteorder)

@@ -2,7 +2,9 @@
 
 import logging
 import posixpath
+import struct
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +13,19 @@ import h5py
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Derived, Frames, Joined, rescale
+from gbc_cli.io.frames import Converted, Derived, Frames, Joined, rescale
 from gbc_cli.io.projections.blocks import BlockReader
 from gbc_cli.io.projections.common import check_stack, read_rows, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.hdf5.chunks import ChunkReader, read_chunk_table
-from gbc_cli.io.projections.hdf5.files import label, open_file, require, to_text, unit_of
+from gbc_cli.io.projections.hdf5.chunks import ChunkReader, can_decode, read_chunk_table
+from gbc_cli.io.projections.hdf5.files import (
+    label,
+    open_file,
+    read_true_type,
+    require,
+    to_text,
+    unit_of,
+)
 from gbc_cli.io.projections.hdf5.presence import find_unwritten
 from gbc_cli.io.projections.hdf5.virtual import confirm_sources, open_sources
 
@@ -41,12 +50,22 @@ def open_dataset(
     frames = _open_frames(data, axes)
     if unwritten.any():
         frames = _Incomplete(frames, unwritten, label(data))
+    true_type = read_true_type(data).newbyteorder("=")
+    if true_type != frames.dtype:
+        frames = Converted(frames, true_type.type, lambda stored, _: stored.view(true_type))
     folder, name = posixpath.split(name)
     scale, offset = _read_calibration(data, name, [group[folder or "."], plot])
     stack = RawDataset(rescale(frames, scale, offset), tuple(dict.fromkeys(files)))
     fill = _fill_value(data)
     missing = fill and fill * scale + offset
     return replace(stack, unwritten=unwritten, missing=missing or None, value_unit=unit_of(data))
+
+
+def open_mask(data: h5py.Dataset, axes: Axes) -> Frames:
+    """Open a stack in which the parts that were never written mean the fill value."""
+    if data.is_virtual or data.external:
+        find_unwritten(data, axes[0], [])  # for the sake of naming a missing file
+    return _Dataset(data, axes, by_library=True)
 
 
 def _fill_value(data: h5py.Dataset) -> float | None:
@@ -57,6 +76,8 @@ def _fill_value(data: h5py.Dataset) -> float | None:
     for name in ("_FillValue", "missing_value"):
         value = np.ravel(data.attrs.get(name, 0))
         if value.size == 1 and value.dtype.kind in "uif" and 0 < abs(float(value[0])) < np.inf:
+            if value.dtype.kind in "ui" and read_true_type(data) != data.dtype:
+                value = value.astype(read_true_type(data))
             return float(value[0])
     return None
 
@@ -130,31 +151,41 @@ class _Incomplete(Derived):
         self._whole.read(index, rows, out)
 
 
+def _is_stored_simply(data: h5py.Dataset) -> bool:
+    """Whether the values lie in the dataset's own file as NumPy would hold them.
+
+    The library converts odd types, such as 12 bits held in 16.
+    """
+    is_native_type = data.id.get_type() == h5py.h5t.py_create(data.dtype)
+    return is_native_type and not (data.is_virtual or data.external or data.file.userblock_size)
+
+
 class _Dataset:
     """A dataset, read at plain offsets if it can be, or else by chunks, or else by the library."""
 
-    def __init__(self, data: h5py.Dataset, axes: Axes) -> None:
+    def __init__(self, data: h5py.Dataset, axes: Axes, by_library: bool = False) -> None:
         confirm_sources(data)
-        self._path, self._name = Path(data.file.filename).absolute(), data.name
+        # A reference, since a name that was reached through links may belong to another file.
+        self._path, self._reference = Path(data.file.filename).absolute(), data.ref
         self._axes, self._stored, self._is_image = axes, data.dtype, data.ndim == 2
         self.shape, self.dtype = _shape(data, axes), data.dtype.newbyteorder("=")
-        table = read_chunk_table(data) if data.chunks else None
-
-        # The library converts odd types, such as 12 bits held in 16.
-        raw = data.id.get_type() == h5py.h5t.py_create(data.dtype) and not data.file.userblock_size
         filtered = data.id.get_create_plist().get_nfilters() > 0
-        plain = raw and not filtered and not data.is_virtual and axes == IN_ORDER
-        self._offsets = self._plain_offsets(data, table) if plain else None
-        self._chunks = self._blocks = None
-        if raw and table is not None and self._offsets is None and ChunkReader.can_decode(data):
-            self._chunks = ChunkReader(data, table)
+        self._offsets = self._chunks = self._blocks = None
+        if not by_library and _is_stored_simply(data):
+            table = read_chunk_table(data) if data.chunks else None
+            if not filtered and axes == IN_ORDER:
+                self._offsets = self._find_offsets(data, table)
+            if self._offsets is None and table is not None and can_decode(data, table):
+                self._chunks = ChunkReader(data, table)
+
         sides = data.chunks or (1, 1, 1)
         unit = (1, 1) if self._is_image else (sides[axes[0]], sides[axes[1]])
         if axes != IN_ORDER and not data.chunks:
             unit = (self.shape[0], 1)
         if self._offsets is None and unit[0] > 1:
             self._blocks = BlockReader(self._load, self.shape, self.dtype, unit)
-            if filtered and unit[0] > 4 * self._blocks.depth < self.shape[0]:
+            depth = self._blocks.depth
+            if filtered and 4 * depth < min(unit[0], self.shape[0]):
                 log.warning("%s is slow to read: each chunk spans %d frames", label(data), unit[0])
         self.encoded = filtered or data.is_virtual or axes != IN_ORDER
         self.buffer_bytes = self._blocks.buffer_bytes if self._blocks else 0
@@ -183,21 +214,33 @@ class _Dataset:
         wanted = (frames, rows, slice(None))
         box = wanted[1:] if self._is_image else tuple(wanted[a] for a in np.argsort(self._axes))
         with reading(self._path):
-            stored = self._chunks.read(box) if self._chunks else self._read_by_library(box)
+            stored = self._read_box(box)
         return stored[None] if self._is_image else stored.transpose(self._axes)
+
+    def _read_box(self, box: tuple[slice, ...]) -> np.ndarray:
+        if not self._chunks:
+            return self._read_by_library(box)
+        try:
+            return self._chunks.read(box)
+        except (ValueError, RuntimeError, struct.error):
+            # The library has the last word on whether a chunk is damaged.
+            with suppress(OSError):
+                return self._read_by_library(box)
+            raise
 
     def _read_by_library(self, box: tuple[slice, ...]) -> np.ndarray:
         with self._lock:
             if self._file is None:
                 self._file = open_file(self._path)
-                self._data = self._file[self._name]
+                self._data = self._file[self._reference]
             return self._data[box]
 
-    def _plain_offsets(self, data: h5py.Dataset, table: np.ndarray | None) -> np.ndarray | None:
+    def _find_offsets(self, data: h5py.Dataset, table: np.ndarray | None) -> np.ndarray | None:
+        """Find where each unfiltered frame starts in the file, if each lies in one piece."""
         frames, size = np.arange(self.shape[0]), self.shape[1] * self.shape[2] * self.dtype.itemsize
-        if table is None:
+        if not data.chunks:
             start = data.id.get_offset()
             return None if start is None else start + frames * size
-        if data.chunks[1:] != self.shape[1:]:
+        if table is None or data.chunks[1:] != self.shape[1:]:
             return None
         return table[frames // data.chunks[0], 0, 0, 0] + frames % data.chunks[0] * size

@@ -10,7 +10,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.common import check_length, reading
-from gbc_cli.io.projections.hdf5.chunks import read_chunk_table
+from gbc_cli.io.projections.hdf5.chunks import find_written_chunks
 from gbc_cli.io.projections.hdf5.files import DEEPEST_LINK, label
 from gbc_cli.io.projections.hdf5.virtual import open_sources
 
@@ -26,7 +26,7 @@ def find_unwritten(data: h5py.Dataset, axis: int, files: list[Path], level: int 
         return _find_unwritten_in_sources(data, axis, files, level)
     if data.chunks:
         others = tuple(other for other in range(data.ndim) if other != axis)
-        complete = read_chunk_table(data)[..., 1].all(axis=others)
+        complete = find_written_chunks(data).all(axis=others)
         return ~complete.repeat(data.chunks[axis])[: data.shape[axis]]
     left = data.nbytes
     for name, offset, size in data.external or ():
