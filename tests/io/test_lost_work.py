@@ -1,0 +1,91 @@
+"""Ways in which a tomogram could be lost at the very end, or be taken for whole when it is not."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+
+from gbc_cli.config.output import Output
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
+from gbc_cli.io.tomograms import nrrd, open_tomogram, tiff
+from gbc_cli.io.tomograms.hdf5 import Hdf5Store
+from gbc_cli.io.tomograms.header import Header, Scaling
+from tests.tomograms import write_tomogram
+
+SUPPORT = Support((0, 0, 0), 9, 9)
+posix = pytest.mark.skipif(os.name != "posix", reason="needs sparse files and O_DSYNC")
+
+
+def header_of(shape):
+    return Header(Grid.centred(shape, 0.01), SUPPORT, "a: 1\n", Scaling(2.0, 0.0), {"warnings": []})
+
+
+@posix
+@pytest.mark.parametrize(
+    ("name", "kind"), [("t.tif", tiff.TiffStackStore), ("t.nrrd", nrrd.NrrdStore)]
+)
+@pytest.mark.parametrize(
+    ("config", "warnings", "kept"),
+    [("a: 1\n", 1, [1]), ("a: 1\n" * 500, 20, [20]), ("a: 1\n", 100, range(30, 40))],
+    ids=["a warning", "a longer config", "too many warnings"],
+)
+def test_a_header_grows_in_a_file_over_4_gib(tmp_path, name, kind, config, warnings, kept):
+    store = kind(tmp_path / name, header_of((2100, 1024, 1024)))
+    store.create()
+    with store.open_writer(shared=False) as write:
+        for index in (0, 2099):
+            write(index, np.full((1024, 1024), index + 1, "<u2"))
+    late = [f"{number:1000}" for number in range(warnings)]
+    grown = replace(store.header, config_text=config, notes={"warnings": late})
+    replace(store, header=grown).update_header()
+    with open_tomogram(store.path) as tomogram:
+        found = tomogram.notes["warnings"]
+        assert tomogram.config_text == config and len(found) in kept and found == late[: len(found)]
+        assert (tomogram.read(0, 1) == 2).all() and (tomogram.read(2099, 2100) == 4200).all()
+    store.path.unlink()
+
+
+@posix
+def test_a_huge_stack_from_a_release_that_left_no_room_is_finished(tmp_path, monkeypatch):
+    monkeypatch.setattr(tiff, "SPARE_ROOM", 0)
+    store = tiff.TiffStackStore(tmp_path / "t.tif", header_of((2100, 1024, 1024)))
+    store.create()
+    replace(store, header=replace(store.header, config_text="a: 1000\n")).update_header()
+    assert tifffile.memmap(store.path).shape == (2100, 1024, 1024)
+    assert tiff.read_header(store.path).config_text == "a: 1\n"
+    store.path.unlink()
+
+
+@posix
+@pytest.mark.parametrize("kind", [tiff.TiffStackStore, nrrd.NrrdStore, Hdf5Store])
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_shared_file_is_written_synchronously(tmp_path, monkeypatch, kind, shared):
+    """Only then does Linux's NFS client send the bytes that were written, and not whole pages."""
+    import fcntl
+
+    store, flags = kind(tmp_path / "t", header_of((3, 5, 7))), []
+    store.create()
+    monkeypatch.setattr(os, "fsync", lambda file: flags.append(fcntl.fcntl(file, fcntl.F_GETFL)))
+    with store.open_writer(shared) as write:
+        write(1, np.ones((5, 7), "<u2"))
+    assert [bool(each & os.O_DSYNC) for each in flags] == [shared]
+
+
+def cut_short(path):
+    os.truncate(path, path.stat().st_size - 10)
+
+
+@pytest.mark.parametrize("damage", [os.unlink, cut_short])
+@pytest.mark.parametrize("part", ["0/c/1/0/0", "1/c/0/0/0"])
+def test_a_zarr_store_that_lost_a_chunk_is_not_read_as_zeros(tmp_path, damage, part):
+    volume = np.zeros((20, 70, 9), np.float32)
+    output = Output(path=tmp_path / "t.ome.zarr", preview=False)
+    write_tomogram(output, volume, Grid.centred(volume.shape, 1), SUPPORT)
+    assert open_tomogram(output.path).shape == volume.shape
+    damage(output.path / part)
+    with pytest.raises(InputError, match=part):
+        open_tomogram(output.path)
