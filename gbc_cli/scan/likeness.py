@@ -15,24 +15,31 @@ _SIGNIFICANT = 5  # standard errors
 
 def count_alike_in_a_row(frames: Frames, expected: int | None = None) -> int:
     """Count how many frames in a row are alike, judging by some in the middle of the scan."""
-    middle = frames.shape[0] // 2
-    for reach in (_NEAR, _FAR):
-        reach = max(reach, expected or 0)
-        numbers = np.arange(max(middle - reach, 0), min(middle + reach + 1, frames.shape[0]))
-        images = _read_thumbnails(frames, numbers)
-        candidates = [expected] if expected else range(2, max(reach // 2, _NEAR) + 1)
-        changes = _squared_changes(images)
-        for repeats in candidates:
-            moves = numbers[1:] % repeats == 0
-            if 2 <= moves.sum() < len(moves) and changes[~moves].max() < 0.5 * changes[moves].min():
-                return repeats
-        advances = _measure_advances(images)
-        if not advances.size or advances.min() > 0.4 * np.median(advances) > 0:
-            return 1  # every frame moves on from the one before
+    numbers = _middle_numbers(frames, max(_NEAR, expected or 0))
+    images = _read_thumbnails(frames, numbers)
+    changes, advances = _squared_changes(images), _measure_advances(images)
+    for repeats in [expected] if expected else range(2, _NEAR + 1):
+        moves = numbers[1:] % repeats == 0
+        if 2 <= moves.sum() < len(moves) and changes[~moves].max() < 0.5 * changes[moves].min():
+            return repeats
+    if not advances.size or advances.min() > 0.4 * np.median(advances) > 0:
+        return 1  # every frame moves on from the one before
+    return _count_under_noise(frames, [expected] if expected else range(2, _FAR // 2 + 1))
+
+
+def _count_under_noise(frames: Frames, candidates: Iterable[int]) -> int:
+    """Choose the count of repeats, if any, at whose multiples alone the image advances."""
+    numbers = _middle_numbers(frames, _FAR)
+    advances = _measure_advances(_read_thumbnails(frames, numbers))
     ends = numbers[1:][_TREND:-_TREND]
-    evidence = {n: _weigh_evidence(advances, ends % n == 0) for n in candidates}
+    evidence = {count: _weigh_evidence(advances, ends % count == 0) for count in candidates}
     best = max(evidence, key=evidence.__getitem__)
     return best if evidence[best] > _SIGNIFICANT else 1
+
+
+def _middle_numbers(frames: Frames, reach: int) -> np.ndarray:
+    middle = frames.shape[0] // 2
+    return np.arange(max(middle - reach, 0), min(middle + reach + 1, frames.shape[0]))
 
 
 def repeats_in_passes(frames: Frames, period: int) -> bool:
@@ -65,10 +72,10 @@ def closes_circle(frames: Frames) -> bool | None:
     slope, usual = np.polyfit(places[places != 0], others, 1)
     scatter = np.std(others - slope * places[places != 0])
     if usual <= 4 * scatter:
-        # In large steps each frame is plainly new, though the image has no steady motion.
-        is_coarse = _squared_changes(images[::4]).mean() > 2 * changes.mean()
-        return False if is_coarse and last_change > other_changes.min() else None
-    if last > 0.65 * usual:
+        # Large steps have no steady motion, but they change neighbouring pixels alike.
+        join = images[_NEAR] - images[_NEAR - 1]
+        return False if join[1:] @ join[:-1] > 0.4 * last_change else None
+    if last > max(0.65 * usual, 4 * scatter):
         return False
     # A sample that drifted could hide one step, so a round number of frames is left as it is.
     return True if abs(last) < 0.35 * usual and count % 10 else None

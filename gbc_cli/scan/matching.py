@@ -8,18 +8,23 @@ import numpy as np
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
+from gbc_cli.io.frames import Selection
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.scan import likeness, repeats
 
 log = logging.getLogger(__name__)
 
 
-def count_repeats(settings: Projections, dataset: RawDataset) -> int:
-    """Count the exposures at each position, as the config says or else as the frames look."""
+def count_repeats(settings: Projections, dataset: RawDataset, circles: int = 1) -> int:
+    """Count the exposures at each position, as the config says or else as the frames look.
+
+    Of several stacked `circles` only the first is looked at, so that no lift is taken for a step.
+    """
     is_partial = dataset.unwritten is not None and dataset.unwritten.any()
     if settings.repeats or dataset.simulated or is_partial:
         return settings.repeats or 1
-    return likeness.count_alike_in_a_row(dataset.frames)
+    first = dataset.part_sizes[0] if dataset.part_sizes else dataset.frames.shape[0] // circles
+    return likeness.count_alike_in_a_row(Selection(dataset.frames, range(max(first, 1))))
 
 
 def match_frames(

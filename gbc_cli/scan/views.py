@@ -53,7 +53,8 @@ def build_measured_views(
         _check_height(geometry.trajectory)
     check_memory(described, dataset.frames.shape[0], "check projections.path")
     if geometry.trajectory and not geometry.trajectory.views:
-        repeats = matching.count_repeats(described.projections, dataset)
+        circles = len(geometry.trajectory.heights) or 1
+        repeats = matching.count_repeats(described.projections, dataset, circles)
         projections = described.projections.model_copy(update={"repeats": repeats})
         described = replace(described, projections=projections)
     if geometry.trajectory:

@@ -81,6 +81,14 @@ def test_a_last_view_that_closes_the_circle_is_recognised(opened, caplog, closes
     assert not caplog.messages
 
 
+@pytest.mark.parametrize("closes", [False, True])
+@pytest.mark.parametrize("count", [9, 10, 16, 25])
+def test_a_closing_view_among_few(opened, caplog, count, closes):
+    degrees = np.linspace(0, 360, count, endpoint=closes)
+    assert_sources(opened(expose(degrees, 20_000)), degrees)
+    assert not caplog.messages
+
+
 def test_a_closing_view_of_repeated_or_selected_frames(opened):
     degrees = np.linspace(0, 360, 61)
     assert_sources(opened(expose(degrees.repeat(2), 20_000)), degrees)
@@ -110,6 +118,15 @@ def test_stacked_circles(opened, caplog, heights, keys, degrees):
     views = opened(frames, heights=heights, **keys)
     assert_sources(views, np.tile(degrees, 3), np.repeat(heights, len(degrees)))
     assert not caplog.messages
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_lift_between_circles_is_not_taken_for_a_step(opened, repeats):
+    degrees, heights = 0.5 * np.arange(10), [0, 1, 2, 3]
+    moved = [[(x, y, z - height, *rest) for x, y, z, *rest in BALLS] for height in heights]
+    frames = [expose(degrees.repeat(repeats), 60_000, 0.3, balls) for balls in moved]
+    views = opened(np.concatenate(frames), heights=heights, angle_step=0.5)
+    assert_sources(views, np.tile(degrees, 4), np.repeat(heights, 10))
 
 
 def test_frames_must_divide_among_the_circles(opened):
