@@ -61,9 +61,10 @@ def closes_circle(frames: Frames) -> bool | None:
     count = frames.shape[0]
     if count < 8:
         return False
-    images = _read_thumbnails(frames, np.arange(-_NEAR, _NEAR) % count)
+    numbers = np.arange(-_NEAR, _NEAR) % count
+    images = _read_thumbnails(frames, numbers)
     changes, advances = _squared_changes(images), _measure_advances(images)
-    last_change, other_changes = changes[_NEAR - 1], np.delete(changes, _NEAR - 1)
+    last_change, other_changes = changes[_NEAR - 1], changes[numbers[1:] != 0]
     if last_change < 0.4 * other_changes.min():
         return True
     # The steps to either side foretell how far the one across the join would go.
