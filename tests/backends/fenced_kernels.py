@@ -243,6 +243,7 @@ CHECKS = [check for name, check in globals().items() if name.startswith("check_"
 
 def main(names):
     faulthandler.enable()
+    print(simd.LANES, "lanes,", simd.INSTRUCTIONS or "portable", flush=True)
     for check in CHECKS:
         if not names or check.__name__ in names:
             print(check.__name__, flush=True)
