@@ -10,8 +10,9 @@ LARGEST_LINE_INTEGRAL = 1e12
 
 @dataclass(frozen=True, eq=False)
 class FlatField:
-    """Transmission is (frame − dark) / (w₀ flats[k] + w₁ flats[k + 1]).
+    """The dark and flat images that turn counts into transmission.
 
+    Transmission is (frame − dark) / (w₀ flats[k] + w₁ flats[k + 1]).
     Here k = earlier[view] and w = blend[view]. The blend carries the change from one flat to the
     next, and also the view's exposure and the beam's drift.
     A pixel is *unusable* if its transmission is not finite and positive, or its counts reach
@@ -29,14 +30,16 @@ class FlatField:
     earlier: np.ndarray | None = None  # (views,), int; None if it is 0 for every view
 
     def flats_around(self, view: int) -> np.ndarray:
-        """The two that a view blends."""
+        """The two flats that a view blends, as (2, rows, columns)."""
         first = 0 if self.earlier is None else self.earlier[view]
         return self.flats[first : first + 2]
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """In order: flat field and logarithm, repair, then the beam-hardening polynomial.
+    """The steps that turn a stored frame into line integrals.
+
+    In order, they are flat field and logarithm, repair, and the beam-hardening polynomial.
 
     Repair gives an unusable pixel or a zinger the mean line integral of the usable pixels in the
     3 × 3 square around it or, if there are none, the 5 × 5. With none there either, a pixel whose
@@ -55,6 +58,7 @@ class Correction:
 
     @property
     def nbytes(self) -> int:
+        """The memory that its arrays take, in bytes."""
         field = self.flat_field
         arrays = (field.dark, field.flats, field.blend) if field else (self.pattern,)
         return sum(array.nbytes for array in arrays if array is not None)

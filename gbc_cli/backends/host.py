@@ -9,6 +9,8 @@ from gbc_cli.geometry.grid import Shape
 
 
 class HostArrays:
+    """The part of `Backend` that is the same for all whose arrays are NumPy arrays."""
+
     xp: ModuleType = np
     workers = 1
 

@@ -1,4 +1,4 @@
-"""The back ends that a config asks for."""
+"""The choice of back ends, from the config's `compute` section and what the machine has."""
 
 import logging
 from collections.abc import Iterator
@@ -13,23 +13,24 @@ log = logging.getLogger(__name__)
 
 
 def select_backend(compute: Compute, index: int = 0) -> Backend:
-    """`index`, modulo the number of GPUs, picks one of them, or the next that is usable."""
-    return next(_usable_gpus(compute, index), None) or _on_host(compute)
+    """Open one back end. `index`, modulo the number of GPUs, picks one or the next usable."""
+    return next(_open_gpus(compute, index), None) or _open_host(compute)
 
 
 def select_backends(compute: Compute) -> list[Backend]:
-    """One for each usable GPU, or else a single one that computes on the host."""
-    return list(_usable_gpus(compute, 0)) or [_on_host(compute)]
+    """Open a back end for each usable GPU, or else a single one that computes on the host."""
+    return list(_open_gpus(compute, 0)) or [_open_host(compute)]
 
 
-def _usable_gpus(compute: Compute, first: int) -> Iterator[Backend]:
-    """Each is opened only when it is asked for, since that takes memory on it."""
+def _open_gpus(compute: Compute, first: int) -> Iterator[Backend]:
+    """Open the usable GPUs in turn, each only when it is asked for, since that takes its memory."""
     if compute.device not in ("auto", "cuda"):
         return
     try:
         count = count_gpus()
     except NoGpu as reason:
-        return _go_without(compute, str(reason), logging.INFO)
+        _fall_back_to_cpu(compute, str(reason), logging.INFO)
+        return
 
     from gbc_cli.backends.cuda.trust import open_trusted
 
@@ -40,26 +41,29 @@ def _usable_gpus(compute: Compute, first: int) -> Iterator[Backend]:
         except NoGpu as reason:
             faults.append(str(reason))
             continue
-        _leave_out(faults)
+        _warn_of_faults(faults)
         any_usable = True
         yield backend
     if any_usable:
-        return _leave_out(faults)
-    return _go_without(compute, "; ".join(faults), logging.WARNING)
+        _warn_of_faults(faults)
+    else:
+        _fall_back_to_cpu(compute, "; ".join(faults), logging.WARNING)
 
 
-def _leave_out(faults: list[str]) -> None:
+def _warn_of_faults(faults: list[str]) -> None:
+    """Warn of each GPU that was left out, and empty the list."""
     while faults:
         log.warning("doing without a GPU: %s", faults.pop(0))
 
 
-def _go_without(compute: Compute, reason: str, level: int) -> None:
+def _fall_back_to_cpu(compute: Compute, reason: str, level: int) -> None:
+    """Log why no GPU is used, or raise InputError if the config demands one."""
     if compute.device == "cuda":
         raise InputError(f"compute.device is cuda, but {reason}")
     log.log(level, "using the CPU: %s", reason)
 
 
-def _on_host(compute: Compute) -> Backend:
+def _open_host(compute: Compute) -> Backend:
     if compute.device == "reference":
         from gbc_cli.backends.reference.backend import ReferenceBackend
 

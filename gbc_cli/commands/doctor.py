@@ -31,40 +31,43 @@ _LONG_ENOUGH = 0.1  # seconds
 
 @dataclass
 class Diagnosis:
-    rows: list[tuple[str, str]] = field(default_factory=list)
+    """What `gbc doctor` found: a label and a text for each line, and the checks that failed."""
+
+    lines: list[tuple[str, str]] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
     def summary(self) -> list[tuple[str, str]]:
-        return self.rows
+        return self.lines
 
 
 def doctor() -> Diagnosis:
-    diagnosis = Diagnosis(_machine())
+    """Describe this machine, and check and time each of its back ends."""
+    diagnosis = Diagnosis(_describe_machine())
     _examine(diagnosis, "CPU", _open_cpu)
     try:
         count = devices.count_gpus()
     except devices.NoGpu as reason:
-        diagnosis.rows.append(("GPU", f"none: {reason}"))
+        diagnosis.lines.append(("GPU", f"none: {reason}"))
         return diagnosis
     for index in range(count):
         _examine(diagnosis, "GPU", partial(open_checked, index))
     with suppress(Exception):  # a library that does not load has been reported above
-        diagnosis.rows.append(("CUDA", _listed(devices.versions())))
+        diagnosis.lines.append(("CUDA", _list_versions(devices.versions())))
     return diagnosis
 
 
-def _machine() -> list[tuple[str, str]]:
+def _describe_machine() -> list[tuple[str, str]]:
     return [
         ("gbc", __version__),
         ("Python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"),
-        ("libraries", _listed({name: version(name) for name in _LIBRARIES})),
+        ("libraries", _list_versions({name: version(name) for name in _LIBRARIES})),
         ("cores", str(allowed_cores())),
         ("vector width", f"{simd.LANES} floats"),
         ("memory limit", format_bytes(allowed_memory())),
     ]
 
 
-def _listed(versions: dict[str, str]) -> str:
+def _list_versions(versions: dict[str, str]) -> str:
     return ", ".join(f"{name} {number}" for name, number in versions.items())
 
 
@@ -73,25 +76,28 @@ def _open_cpu() -> tuple[Backend, float]:
     return backend, check(backend)
 
 
-def _examine(diagnosis: Diagnosis, kind: str, opened: Callable[[], tuple[Backend, float]]) -> None:
-    rows = diagnosis.rows
+def _examine(
+    diagnosis: Diagnosis, kind: str, open_backend: Callable[[], tuple[Backend, float]]
+) -> None:
+    """Open, check and time one back end, and add the outcome to the diagnosis."""
+    lines = diagnosis.lines
     try:
-        backend, difference = opened()
-        rows.append((kind, backend.name))
-        rows.append(("  check", f"passed, within {difference:.1e} of the reference's peak"))
+        backend, difference = open_backend()
+        lines.append((kind, backend.name))
+        lines.append(("  check", f"passed, within {difference:.1e} of the reference's peak"))
         if (free := backend.free_memory()) is not None:
-            rows.append(("  memory", f"{format_bytes(free)} for volumes and images"))
-        rows.append(("  speed", _speed(backend)))
+            lines.append(("  memory", f"{format_bytes(free)} for volumes and images"))
+        lines.append(("  speed", _measure_speed(backend)))
     except GbcError as error:
-        rows.append((kind, f"FAILED: {error}"))
+        lines.append((kind, f"FAILED: {error}"))
         diagnosis.failures.append(str(error))
 
 
-def _speed(backend: Backend) -> str:
-    """Of backprojection, on the first cube that takes long enough to time, or the last to fit."""
+def _measure_speed(backend: Backend) -> str:
+    """Time backprojection on the first cube that takes long enough, or else the last that fits."""
     room = backend.free_memory() or (allowed_memory() - resident_memory())
     for size in _SIZES:
-        seconds = _backprojection_time(backend, size)
+        seconds = _time_backprojection(backend, size)
         larger = 2 * size
         if seconds > _LONG_ENOUGH or 8 * (larger**3 + _VIEWS * (2 * larger) ** 2) > room:
             break
@@ -99,8 +105,11 @@ def _speed(backend: Backend) -> str:
     return f"{rate:.3g} G voxel updates/s ({_VIEWS} views of {2 * size}² into {size}³)"
 
 
-def _backprojection_time(backend: Backend, size: int) -> float:
-    """The best of three. Every view sees every voxel, so that each update counted is made."""
+def _time_backprojection(backend: Backend, size: int) -> float:
+    """The seconds that backprojection into a cube takes, at the best of three tries.
+
+    Every view sees every voxel, so that each update counted is made.
+    """
     angles = np.linspace(0, 2 * np.pi, _VIEWS, endpoint=False)
     forward = np.stack([-np.sin(angles), np.cos(angles), np.zeros(_VIEWS)], axis=1)
     up = np.broadcast_to([0.0, 0.0, 1.0], forward.shape)
@@ -112,10 +121,8 @@ def _backprojection_time(backend: Backend, size: int) -> float:
     grid = Grid.centred((size,) * 3, 0.5 / size)
 
     with backend.activate():
-        images, volume = (
-            backend.allocate_images(_VIEWS, detector),
-            backend.allocate_volume(grid.shape),
-        )
+        images = backend.allocate_images(_VIEWS, detector)
+        volume = backend.allocate_volume(grid.shape)
         images[...] = 1.0
         times = []
         for _ in range(3):

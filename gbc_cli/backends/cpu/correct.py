@@ -1,4 +1,4 @@
-"""`Correction` in one vectorised pass, which marks the few pixels that need a second look.
+"""`Correction` on the CPU: one vectorised pass, which marks the few pixels to be repaired.
 
 Until it is repaired, an unusable pixel holds +∞ if it would be opaque and otherwise NaN.
 """
@@ -29,7 +29,7 @@ def correct(
         np.copyto(integrals, stored)
         if correction.pattern is not None:
             integrals -= correction.pattern[rows]
-        _mark_wild(integrals, marked)
+        _mark_out_of_range(integrals, marked)
         opaque = 0.0
     else:
         floor = np.float32(max(field.min_transmission, _SMALLEST_NORMAL))
@@ -38,8 +38,8 @@ def correct(
         saturation = np.float32(field.saturation)
         if np.isfinite(field.zinger_threshold):
             bordered = np.zeros((len(stored) + 2, stored.shape[1] + 2), np.float32)
-            _usable_transmission(stored, *flat_field, saturation, bordered)
-        _line_integrals(stored, *flat_field, saturation, floor, integrals, marked)
+            _find_transmission(stored, *flat_field, saturation, bordered)
+        _find_line_integrals(stored, *flat_field, saturation, floor, integrals, marked)
         if np.isfinite(field.zinger_threshold):
             _mark_zingers(bordered, np.float32(field.zinger_threshold), integrals, marked)
 
@@ -48,12 +48,12 @@ def correct(
         _repair(integrals, marked, opaque, np.empty(repairs, np.int64), np.empty(repairs))
     if correction.hardening:
         coefficients = np.array(correction.hardening, np.float64)
-        _harden(integrals, coefficients, np.empty(integrals.shape[1]))
+        _correct_hardening(integrals, coefficients, np.empty(integrals.shape[1]))
     return repairs
 
 
 def needs_correction(frame: np.ndarray, correction: Correction, rows: slice) -> bool:
-    """False if `frame[rows]` is already what `correct` would make of it."""
+    """Whether `correct` would change `frame[rows]`, or its type."""
     changed = correction.flat_field or correction.hardening or correction.pattern is not None
     if changed or frame.dtype != np.float32:
         return True
@@ -71,7 +71,7 @@ def _largest_magnitude_bits(bits: np.ndarray) -> int:
 
 @inline
 def _log(value: np.float32) -> np.float32:
-    """Of a positive, normal number: value = 2ᵉ m with m near 1, and log m = 2 atanh s."""
+    """The logarithm of a positive, normal number, as 2ᵉ m with m near 1 and log m = 2 atanh s."""
     bits = np.float32(value).view(np.int32)
     exponent = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
     m = np.int32(bits - (exponent << 23)).view(np.float32)
@@ -83,7 +83,7 @@ def _log(value: np.float32) -> np.float32:
 
 
 @kernel
-def _line_integrals(
+def _find_line_integrals(
     counts: np.ndarray,
     dark: np.ndarray,
     first: np.ndarray,
@@ -95,6 +95,7 @@ def _line_integrals(
     out: np.ndarray,
     marked: np.ndarray,
 ) -> None:
+    """Fill `out` with −log of the transmission, and count the unusable pixels of each row."""
     if second_weight == 0:
         second = first  # already in the cache
     for row in range(counts.shape[0]):
@@ -113,7 +114,7 @@ def _line_integrals(
 
 
 @kernel
-def _usable_transmission(
+def _find_transmission(
     counts: np.ndarray,
     dark: np.ndarray,
     first: np.ndarray,
@@ -123,7 +124,7 @@ def _usable_transmission(
     saturation: np.float32,
     bordered: np.ndarray,
 ) -> None:
-    """Zero where unusable."""
+    """Fill `bordered` inside its border with the transmission, or zero for an unusable pixel."""
     for row in range(counts.shape[0]):
         for column in range(counts.shape[1]):
             count = np.float32(counts[row, column])
@@ -137,6 +138,7 @@ def _usable_transmission(
 def _mark_zingers(
     bordered: np.ndarray, threshold: np.float32, out: np.ndarray, marked: np.ndarray
 ) -> None:
+    """Mark the pixels that are far brighter than all but one of their neighbours."""
     for row in range(out.shape[0]):
         zingers = np.int32(0)
         for column in range(out.shape[1]):
@@ -154,7 +156,7 @@ def _mark_zingers(
 
 
 @kernel
-def _mark_wild(integrals: np.ndarray, marked: np.ndarray) -> None:
+def _mark_out_of_range(integrals: np.ndarray, marked: np.ndarray) -> None:
     for row in range(integrals.shape[0]):
         unusable = np.int32(0)
         for column in range(integrals.shape[1]):
@@ -168,11 +170,13 @@ def _mark_wild(integrals: np.ndarray, marked: np.ndarray) -> None:
 def _repair(
     integrals: np.ndarray, marked: np.ndarray, opaque: float, places: np.ndarray, values: np.ndarray
 ) -> None:
-    """All values are found before any is stored, so that no repair feeds another."""
+    """Repair the marked pixels. All values are found first, so that no repair feeds another."""
     rows, columns = integrals.shape
     found = 0
     for row in range(rows):
-        for column in range(columns if marked[row] else 0):
+        if not marked[row]:
+            continue
+        for column in range(columns):
             if abs(integrals[row, column]) < _INF:
                 continue
             value = opaque if integrals[row, column] == _INF else 0.0
@@ -193,7 +197,8 @@ def _repair(
 
 
 @kernel
-def _harden(integrals: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
+def _correct_hardening(integrals: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
+    """Apply the beam-hardening polynomial, which has no constant term, in place."""
     for row in range(integrals.shape[0]):
         for column in range(len(sums)):
             sums[column] = 0.0

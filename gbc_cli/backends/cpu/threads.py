@@ -9,17 +9,19 @@ Result = TypeVar("Result")
 
 
 class Threads:
-    """Hands each item to the next free thread, which evens out work of unequal size."""
+    """A pool that hands each item to the next free thread, which evens out unequal work."""
 
     def __init__(self, count: int) -> None:
         self.count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="gbc")
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        return list((map if self.count == 1 else self._pool.map)(function, items))
+        if self.count == 1:
+            return [function(item) for item in items]
+        return list(self._pool.map(function, items))
 
     def share(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
-        """Like `map` without results, at a small fraction of the cost for each item."""
+        """Call a function on each item and keep no result, at far less cost an item than `map`."""
         remaining = iter(items)
 
         def work(_: int) -> None:

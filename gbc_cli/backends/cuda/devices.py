@@ -12,7 +12,7 @@ _NO_DEVICE, _OLD_DRIVER = 100, 35  # the runtime's statuses
 
 
 class NoGpu(GbcError):
-    """The message names the missing piece, as a clause."""
+    """No GPU can be used. The message names what is missing, as a clause."""
 
 
 def has_driver() -> bool:
@@ -24,8 +24,8 @@ def has_driver() -> bool:
 
 
 def count_gpus() -> int:
-    """At least one, or else NoGpu is raised."""
-    runtime = _cupy().cuda.runtime
+    """Count the GPUs. Raises NoGpu if there is none."""
+    runtime = _import_cupy().cuda.runtime
     try:
         count = int(runtime.getDeviceCount())
     except runtime.CUDARuntimeError as error:
@@ -43,14 +43,15 @@ def count_gpus() -> int:
 
 
 def describe(index: int) -> str:
-    properties = _cupy().cuda.runtime.getDeviceProperties(index)
+    """Describe a GPU by its number, model, architecture and memory."""
+    properties = _import_cupy().cuda.runtime.getDeviceProperties(index)
     name, memory = properties["name"].decode(), properties["totalGlobalMem"] / 2**30
     return f"GPU {index} ({name}, sm_{properties['major']}{properties['minor']}, {memory:.3g} GiB)"
 
 
 def refuse_if_too_old(index: int) -> None:
-    """For the installed compiler, whose own error would name only an option."""
-    properties = _cupy().cuda.runtime.getDeviceProperties(index)
+    """Raise NoGpu if the compiler is too new for a GPU. Its own error names only an option."""
+    properties = _import_cupy().cuda.runtime.getDeviceProperties(index)
     from cupy.cuda import nvrtc
 
     if nvrtc.getVersion()[0] >= 13 and (properties["major"], properties["minor"]) < (7, 5):
@@ -61,12 +62,13 @@ def refuse_if_too_old(index: int) -> None:
 
 
 def identity(index: int) -> tuple[str, ...]:
-    """Tells apart the cards of nodes that share a home folder."""
-    return platform.node(), _cupy().cuda.Device(index).pci_bus_id, describe(index)
+    """The node, bus address and model of a GPU, which tell apart those that share a home folder."""
+    return platform.node(), _import_cupy().cuda.Device(index).pci_bus_id, describe(index)
 
 
 def versions() -> dict[str, str]:
-    cupy = _cupy()
+    """The versions of CuPy and of the CUDA libraries, by name."""
+    cupy = _import_cupy()
     from cupy.cuda import cufft, nvrtc
 
     driver = cupy.cuda.runtime.driverGetVersion()
@@ -78,7 +80,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def _cupy() -> ModuleType:
+def _import_cupy() -> ModuleType:
     if not has_driver():
         raise NoGpu("no NVIDIA driver is installed")
     try:
@@ -91,4 +93,5 @@ def _cupy() -> ModuleType:
 
 
 def in_one_line(error: Exception) -> str:
+    """An error's message, cut to one line."""
     return textwrap.shorten(str(error), 300) or type(error).__name__

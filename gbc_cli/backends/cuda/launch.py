@@ -1,9 +1,10 @@
-"""Calls of the kernels.
+"""The launching of kernels, and their arguments.
 
 CuPy checks no argument. It would pass an `int` as 64 bits, a `float` as a double and a strided
 array as if it were dense, so scalars go through `ints` and `floats` and arrays are checked here.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,7 +35,7 @@ class Kernels:
         """Queue at least this many threads, given in the order z, y, x, on the current stream."""
         if any(isinstance(a, cupy.ndarray) and not a.flags.c_contiguous for a in arguments):
             raise ValueError(f"{name} was given a strided array")
-        grid = tuple(-(-int(n) // size) for n, size in zip(threads[::-1], block, strict=True))
+        grid = tuple(math.ceil(n / size) for n, size in zip(threads[::-1], block, strict=True))
         if all(grid):
             self._functions[name](grid, block, arguments)
 
@@ -48,13 +49,13 @@ def floats(*values: float) -> list[np.float32]:
 
 
 def in_memory_order(volume: Array) -> tuple[Array, list[np.int64]]:
-    """The same memory as a kernel may take it, and the volume's strides in voxels."""
+    """A volume with its axes in the order of its memory, and its own strides in voxels."""
     order = np.argsort([-stride for stride in volume.strides], kind="stable").tolist()
     return volume.transpose(*order), [np.int64(stride // 4) for stride in volume.strides]
 
 
 def table(values: ArrayLike, dtype: type = np.float32) -> Array:
-    """A few numbers on the device. CuPy stages the copy, so queued work is not waited for."""
+    """Upload a few numbers. CuPy stages the copy, so queued work is not waited for."""
     return cupy.asarray(np.ascontiguousarray(values, dtype))
 
 

@@ -16,6 +16,7 @@ _OUTBOXES, _MOST_SLICES = 2, 16
 
 
 def unused_bytes() -> int:
+    """Free CuPy's caches, and return the bytes that can then be allocated on the device."""
     cupy.fft.config.get_plan_cache().clear()
     pool = cupy.get_default_memory_pool()
     pool.free_all_blocks()
@@ -25,14 +26,14 @@ def unused_bytes() -> int:
 
 
 def trim_pool(most_idle_bytes: int) -> None:
-    """The pool cuts small arrays out of a freed volume, and then cannot give any of it back."""
+    """Free the pool's idle blocks if they are many, before it cuts small arrays out of them."""
     pool = cupy.get_default_memory_pool()
     if pool.free_bytes() > most_idle_bytes:
         pool.free_all_blocks()
 
 
 def pinned_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Not from CuPy's pool, which rounds up to a power of two and never gives memory back."""
+    """Allocate pinned host memory. CuPy's pool would round it up and never give it back."""
     count = math.prod(shape)
     try:
         pinned = cupy.cuda.PinnedMemory(count * np.dtype(dtype).itemsize)
@@ -51,6 +52,7 @@ class Outboxes:
         self._lent: list[weakref.ref[np.ndarray] | None] = [None] * _OUTBOXES
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """Lend an idle outbox as an array of that shape, or else allocate ordinary memory."""
         size = math.prod(shape) * dtype.itemsize
         idle = [n for n, lent in enumerate(self._lent) if lent is None or lent() is None]
         if not (idle and size and len(shape) == 3 and shape[0] <= _MOST_SLICES):
@@ -66,7 +68,7 @@ class Outboxes:
 
 
 def upload(array: np.ndarray) -> Array:
-    """CuPy stages a small array in pinned memory. A large one is waited for, to save that copy."""
+    """Copy an array to the device. A large one is waited for, which saves CuPy's staging copy."""
     if array.nbytes <= _LARGEST_STAGED:
         return cupy.asarray(np.asarray(array, order="C"))
     result = cupy.empty(array.shape, array.dtype)
@@ -76,7 +78,7 @@ def upload(array: np.ndarray) -> Array:
 
 
 def download(array: Array, out: np.ndarray) -> np.ndarray:
-    """CuPy first makes a strided array dense on the device, so such a volume goes by slices."""
+    """Copy an array into `out`. A strided volume goes by slices, or CuPy would copy it first."""
     if array.flags.c_contiguous or array.ndim < 3:
         return array.get(out=out)
     for z, plane in enumerate(out):

@@ -30,6 +30,8 @@ class Inbox:
 
 
 class Preparer:
+    """Turns frames into weighted ideal images, and keeps the flats and weights on the device."""
+
     def __init__(self, kernels: Kernels, preparation: Preparation, work_bytes: int) -> None:
         self.preparation = preparation
         self._launch = kernels.launch
@@ -45,21 +47,26 @@ class Preparer:
         self._pattern = table([0]) if pattern is None else upload(pattern)
 
     def __call__(self, frames: np.ndarray, views: np.ndarray, images: Array) -> Array:
+        """Do `Backend.prepare`, for as many frames at a time as the work area holds."""
         repairs = cupy.zeros((), np.uint64)
-        how = self.preparation.rectification[views]
-        height, columns = int(np.diff(how.stored_rows).max(initial=1)), frames.shape[2]
+        rectification = self.preparation.rectification[views]
+        height, columns = int(np.diff(rectification.stored_rows).max(initial=1)), frames.shape[2]
         for part in pieces(len(frames), min(self._most_pixels // (height * columns), DEEPEST_GRID)):
             shape = (part.stop - part.start, height, columns)
-            inbox = self._received(frames[part], how.stored_rows[part], shape)
-            stored_rows = table(how.stored_rows[part], np.int32)
-            marked = self._marked(inbox.memory, frames.dtype, shape, stored_rows, views[part])
+            inbox = self._upload(frames[part], rectification.stored_rows[part], shape)
+            stored_rows = table(rectification.stored_rows[part], np.int32)
+            marked = self._correct(inbox.memory, frames.dtype, shape, stored_rows, views[part])
             inbox.release()
-            self._rectify(self._binned(marked, stored_rows, repairs), how[part], images[part])
+            self._rectify(
+                self._repair_and_bin(marked, stored_rows, repairs),
+                rectification[part],
+                images[part],
+            )
             del marked  # before the next is allocated
         return repairs
 
-    def _received(self, frames: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) -> Inbox:
-        """Waits for this copy, and so for the inbox's last reader, but for no later kernel."""
+    def _upload(self, frames: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) -> Inbox:
+        """Upload each frame's rows. This waits for the inbox's last reader, but no later kernel."""
         size = math.prod(shape) * frames.itemsize
         if not self._inboxes or self._inboxes[0].memory.size < size:
             self._inboxes.clear()
@@ -74,7 +81,7 @@ class Preparer:
         self._copies.synchronize()
         return inbox
 
-    def _marked(
+    def _correct(
         self,
         frames: Array,
         dtype: np.dtype,
@@ -82,6 +89,7 @@ class Preparer:
         stored_rows: Array,
         views: np.ndarray,
     ) -> Array:
+        """Turn stored frames into line integrals, in which the unusable pixels are marked."""
         marked = cupy.empty(shape, np.float32)
         arrays, layout = (marked, frames, stored_rows), ints(dtype == np.float32, *shape[1:])
         if field := self.preparation.correction.flat_field:
@@ -96,34 +104,49 @@ class Preparer:
             self._launch("mark_line_integrals", shape, *arrays, *pattern, *layout, *largest)
         return marked
 
-    def _binned(self, marked: Array, stored_rows: Array, repairs: Array) -> Array:
+    def _repair_and_bin(self, marked: Array, stored_rows: Array, repairs: Array) -> Array:
         count, height, columns = marked.shape
         by = self.preparation.rectification.binning
-        binned = cupy.empty((count, -(-height // by[0]), -(-columns // by[1])), np.float32)
+        binned = cupy.empty(
+            (count, math.ceil(height / by[0]), math.ceil(columns / by[1])), np.float32
+        )
         self._launch(
             "repair_and_bin",
             binned.shape,
-            *(binned, repairs, marked, stored_rows, self._polynomial),
+            binned,
+            repairs,
+            marked,
+            stored_rows,
+            self._polynomial,
             *ints(len(self._polynomial), height, columns, *binned.shape[1:], *by),
             *floats(-math.log(self._min_transmission), LARGEST_LINE_INTEGRAL),
         )
         return binned
 
-    def _rectify(self, binned: Array, how: Rectification, images: Array) -> None:
-        rows = -(-np.diff(how.stored_rows) // how.binning[0])
+    def _rectify(self, binned: Array, rectification: Rectification, images: Array) -> None:
+        heights = np.ceil(np.diff(rectification.stored_rows) / rectification.binning[0])
         layouts = table(
-            np.column_stack([rows, how.ideal_rows, how.sideways, how.aligned]), np.int32
+            np.column_stack(
+                [heights, rectification.ideal_rows, rectification.sideways, rectification.aligned]
+            ),
+            np.int32,
         )
-        mappings = table(np.stack([how.homography, np.linalg.inv(how.homography)], axis=1))
+        mappings = table(
+            np.stack([rectification.homography, np.linalg.inv(rectification.homography)], axis=1)
+        )
         self._launch(
             "rectify",
-            (len(images), np.diff(how.ideal_rows).max(), images.shape[2]),
-            *(images, binned, self._weights, layouts, mappings),
+            (len(images), np.diff(rectification.ideal_rows).max(), images.shape[2]),
+            images,
+            binned,
+            self._weights,
+            layouts,
+            mappings,
             *ints(*images.shape[1:], *binned.shape[1:]),
         )
 
     @property
     def _min_transmission(self) -> float:
-        """Not so small that the device would flush it to zero."""
+        """The floor on transmission, but not so small that the device would flush it to zero."""
         field = self.preparation.correction.flat_field
         return max(field.min_transmission, float(np.finfo(np.float32).tiny)) if field else 1.0

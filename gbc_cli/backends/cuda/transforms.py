@@ -1,4 +1,4 @@
-"""What goes through cuFFT: real transforms of contiguous lines, in batches of few shapes."""
+"""The cosine transform and the convolution of rows, by cuFFT in batches of few shapes."""
 
 import math
 from collections.abc import Iterator
@@ -25,9 +25,11 @@ _MISSING_PARTS = range(17, 21)  # cuFFT's results for a library of its own that 
 
 
 def cosine_transform(kernels: Kernels, volume: Array, inverse: bool, work_bytes: int) -> None:
+    """Do `Backend.cosine_transform`, one axis at a time and within `work_bytes` of memory."""
     dense, _ = in_memory_order(volume)
     if not dense.flags.c_contiguous:
-        cosine_transform(kernels, copy := volume.copy(), inverse, work_bytes)
+        copy = volume.copy()
+        cosine_transform(kernels, copy, inverse, work_bytes)
         volume[...] = copy
         return
     for axis, length in enumerate(dense.shape):
@@ -59,13 +61,15 @@ def convolve_rows(
     images: Array,
     weights: np.ndarray,
     taps: np.ndarray,
-    rows: np.ndarray,
+    bands: np.ndarray,
     out: Array,
     work_bytes: int,
 ) -> None:
-    (_, height, columns), length = images.shape, 2 * next_fast_len(-(-len(taps) // 2), real=True)
-    first, stop = int(rows[:, 0].min()), int(rows[:, 1].max())
-    band = min(-(-max(stop - first, 1) // _BAND) * _BAND, height)
+    """Do `Backend.convolve_rows`. `bands` has the start and the stop of each view's rows."""
+    _, height, columns = images.shape
+    length = 2 * next_fast_len(math.ceil(len(taps) / 2), real=True)
+    first, stop = int(bands[:, 0].min()), int(bands[:, 1].max())
+    band = min(math.ceil(max(stop - first, 1) / _BAND) * _BAND, height)
     first = min(first, height - band)
     images, out = images[:, first : first + band], out[:, first : first + band]
 
@@ -89,7 +93,7 @@ def _lines_a_batch(length: int, work_bytes: int) -> int:
 
 
 def _factors(length: int, inverse: bool) -> np.ndarray:
-    """For the kernel `twiddle`, with the scale that makes the transform orthonormal."""
+    """The complex factors of the kernel `twiddle`, scaled to make the transform orthonormal."""
     k = np.arange(length // 2 + 1)
     factors = np.sqrt(np.where(k, 2, 1) / length) * np.exp(-0.5j * np.pi * k / length)
     return 1 / (length * factors) if inverse else factors
@@ -97,7 +101,7 @@ def _factors(length: int, inverse: bool) -> np.ndarray:
 
 @contextmanager
 def _planning(work_bytes: int) -> Iterator[None]:
-    """Plans are kept while their work areas fit, for CuPy's cache has no limit in bytes."""
+    """Enclose calls of cuFFT, and then drop its plans if they are large: CuPy sets no limit."""
     try:
         yield
     except (cufft.CuFFTError, KeyError) as error:

@@ -1,4 +1,4 @@
-"""A GPU is used only after it has agreed with the reference."""
+"""The opening of GPUs. One is used only after it has agreed with the reference."""
 
 import hashlib
 from collections.abc import Iterator
@@ -13,18 +13,18 @@ from gbc_cli.version import __version__
 
 
 def open_trusted(index: int) -> Backend:
-    """Raises NoGpu unless it starts, and passes the self-check now or has passed it before."""
-    with _starting(index):
-        record = _record(index)
+    """Open a GPU. Raises NoGpu unless it starts, and passes the self-check or has done before."""
+    with _failing_as_no_gpu(index):
+        record = _record_path(index)
         return _open(index) if record and record.exists() else open_checked(index)[0]
 
 
 def open_checked(index: int) -> tuple[Backend, float]:
-    """The same, but always checked, and with its difference from the reference."""
+    """Open and check a GPU. Returns its back end and its largest difference from the reference."""
     from gbc_cli.backends.selfcheck import check
 
-    with _starting(index):
-        if record := _record(index):
+    with _failing_as_no_gpu(index):
+        if record := _record_path(index):
             record.unlink(missing_ok=True)
         backend = _open(index)
         difference = check(backend)
@@ -41,7 +41,7 @@ def _open(index: int) -> Backend:
 
 
 @contextmanager
-def _starting(index: int) -> Iterator[None]:
+def _failing_as_no_gpu(index: int) -> Iterator[None]:
     try:
         yield
     except GbcError as error:
@@ -50,11 +50,11 @@ def _starting(index: int) -> Iterator[None]:
         raise NoGpu(f"GPU {index} does not start ({in_one_line(error)})") from error
 
 
-def _record(index: int) -> Path | None:
-    """An empty file, named after everything on which the check's outcome depends."""
+def _record_path(index: int) -> Path | None:
+    """The empty file that records a passed check, named after all that the outcome depends on."""
     digest = hashlib.sha256(repr((__version__, identity(index), versions())).encode())
     package = Path(__file__).parent
     for path in sorted([*package.glob("*.py"), *package.glob("kernels/*.cu")]):
         digest.update(path.read_bytes())
     folder = cache_folder("checked-gpus")
-    return folder and folder / digest.hexdigest()
+    return None if folder is None else folder / digest.hexdigest()

@@ -42,7 +42,7 @@ def correct(
 def _line_integrals(
     counts: np.ndarray, field: FlatField, view: int, rows: slice
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With NaN where a repair is due; and the value for a pixel with no usable neighbours."""
+    """The line integrals, NaN if unusable, and what each becomes if no neighbour is usable."""
     with np.errstate(all="ignore"):
         flats = field.flats_around(view)[:, rows]
         flat = np.tensordot(field.blend[view].astype(np.float64), flats, axes=1)
@@ -59,4 +59,5 @@ def _line_integrals(
 
 
 def _squares(image: np.ndarray, side: int, outside: float) -> np.ndarray:
+    """The square around each pixel, as (rows, columns, side, side)."""
     return sliding_window_view(np.pad(image, side // 2, constant_values=outside), (side, side))

@@ -1,4 +1,4 @@
-"""Images between and across their pixels."""
+"""Interpolation, binning and resampling of images [row, column], in plain NumPy."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def bilinear(image: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """Zero beyond the pixels."""
+    """Bilinear samples of an image at fractional pixels. The image is zero beyond its edge."""
     bordered = np.pad(image, (1, 2))
     i, up = np.divmod(np.clip(row + 1, 0, image.shape[0] + 1), 1)
     j, right = np.divmod(np.clip(column + 1, 0, image.shape[1] + 1), 1)
@@ -26,7 +26,7 @@ def binned(image: np.ndarray, by: tuple[int, int]) -> np.ndarray:
 
 
 def resampled(image: np.ndarray, homography: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The two cubic passes that `Rectification` describes."""
+    """Resample an image on to that shape, by the two cubic passes of `Rectification`."""
     i, j = np.indices(shape)
     h, g = homography, np.linalg.inv(homography)
     rows = (h[1, 0] * j + h[1, 1] * i + h[1, 2]) / (h[2, 0] * j + h[2, 1] * i + h[2, 2])
@@ -39,7 +39,7 @@ def resampled(image: np.ndarray, homography: np.ndarray, shape: tuple[int, ...])
 
 
 def _cubic_taps(position: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Keys' kernel with a = −1/2."""
+    """The index and the weight of each of the four taps of Keys' cubic, with a = −1/2."""
     position = np.clip(position, 0, length - 1)
     for offset in (-1, 0, 1, 2):
         tap = np.floor(position) + offset

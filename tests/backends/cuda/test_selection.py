@@ -66,7 +66,7 @@ def test_without_a_driver_cupy_is_not_imported():
         import sys
         from gbc_cli.backends import select
         from gbc_cli.backends.cuda import devices
-        devices.has_driver, select._on_host = lambda: False, print
+        devices.has_driver, select._open_host = lambda: False, print
         select.select_backend(select.Compute())
         sys.exit("cupy" in sys.modules)
     """

@@ -107,8 +107,8 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
         const float depth = pose.depth.w + pose.depth.x * x + pose.depth.y * y;
         const float bottom = pose.up.w + pose.up.z * z, top = bottom + pose.up.z * (RUN - 1);
         const float distance_squared = right * right + depth * depth;
-        const float past_window = fmaxf(bottom, -top) - blur * fabsf(depth);
-        if (past_window * fabsf(past_window) > steepest * steepest * distance_squared) continue;
+        const float past_steepest = fmaxf(bottom, -top) - blur * fabsf(depth);
+        if (past_steepest * fabsf(past_steepest) > steepest * steepest * distance_squared) continue;
 
         const float inverse = reciprocal(depth);
         const float column = right * inverse * columns_per_tangent + principal_column;

@@ -1,4 +1,4 @@
-// From stored frames to binned line integrals, as preprocess/correction.py defines them.
+// From stored frames to binned line integrals, as backends/correction.py defines them.
 //
 // Arrays are [frame][height][columns], with a thread for each pixel written. A frame holds only
 // its `stored_rows` (a start and a stop), moved up to row 0. Until it is repaired, an unusable
@@ -13,7 +13,7 @@ __device__ inline float stored(const void* frames, int are_floats, long long ind
 
 __device__ inline bool is_finite(float value) { return fabsf(value) < UNUSABLE_OPAQUE; }
 
-// `pattern` is a whole image, unless there is none.
+// Subtracts the pattern, a whole image, from line integrals, and marks those out of range.
 extern "C" __global__ void
 mark_line_integrals(float* __restrict__ marked, const void* __restrict__ frames,
                     const int* __restrict__ stored_rows, const float* __restrict__ pattern,
@@ -29,8 +29,8 @@ mark_line_integrals(float* __restrict__ marked, const void* __restrict__ frames,
     marked[index] = fabsf(value) <= largest ? value : UNUSABLE;
 }
 
-// `dark` and the flats are whole images. For each frame, `earlier` has the number of the first of
-// its two flats, and `blends` has their weights.
+// Turns counts into line integrals. `dark` and the flats are whole images. For each frame,
+// `earlier` has the number of the first of its two flats, and `blends` has their weights.
 extern "C" __global__ void
 flat_field(float* __restrict__ marked, const void* __restrict__ frames,
            const int* __restrict__ stored_rows, const float* __restrict__ blends,

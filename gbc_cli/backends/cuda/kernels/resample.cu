@@ -1,4 +1,4 @@
-// From images [frame][row][column] to others, with a thread for each pixel written.
+// Rectification and binning of images [frame][row][column], with a thread for each pixel written.
 
 // One frame's part of a Rectification, as geometry/rectification.py defines it.
 struct Layout {
