@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Converted, Frames, pixels
+from gbc_cli.io.frames import Converted, Derived, Frames, buffer_bytes, pixels
 from gbc_cli.io.projections.blocks import FromSinograms
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.formats import open_raw_dataset
@@ -58,15 +58,28 @@ def gathered(settings: Projections) -> RawDataset:
 
 def masked(raw: RawDataset) -> Frames:
     """Give the frames with NaN for bad and missing pixels, which are repaired like any other."""
-    mask, missing = raw.mask, raw.missing
-    if mask is None and missing is None:
-        return raw.frames
+    is_clean = raw.mask is None and raw.missing is None and not raw.frame_masks
+    return raw.frames if is_clean else _Masked(raw)
 
-    def convert(stored: np.ndarray, rows: slice) -> np.ndarray:
-        bad = False if missing is None else np.isclose(stored, missing, rtol=1e-6, atol=0)
-        return np.where(bad if mask is None else bad | mask[rows], np.nan, stored)
 
-    return Converted(raw.frames, np.float32, convert)
+class _Masked(Derived):
+    def __init__(self, raw: RawDataset) -> None:
+        super().__init__(raw.frames)
+        self.dtype, self._raw = np.dtype(np.float32), raw
+        self.buffer_bytes += sum(map(buffer_bytes, raw.frame_masks))
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        raw, stored = self._raw, pixels(self._whole, index, rows)
+        bad = np.zeros(stored.shape, bool) if raw.mask is None else raw.mask[rows].copy()
+        if raw.missing is not None:
+            bad |= np.isclose(stored, raw.missing, rtol=1e-6, atol=0)
+        for mask in raw.frame_masks:
+            bad |= pixels(mask, index, rows)
+        out[...] = np.where(bad, np.nan, stored)
+
+    def close(self) -> None:
+        for stack in (self._whole, *self._raw.frame_masks):
+            stack.close()
 
 
 def relative_exposure(raw: RawDataset) -> np.ndarray | None:

@@ -36,7 +36,8 @@ class RawDataset:
     open_beam: float | None = None
     dark_level: float = 0.0
     saturation: float | None = None
-    mask: np.ndarray | None = None  # the pixels that are known to be bad
+    mask: np.ndarray | None = None  # [row, column]: the pixels that are known to be bad
+    frame_masks: tuple[Frames, ...] = ()  # those that are bad in some projections only
     missing: float | None = None  # the value of a pixel that was not measured
     white_is_zero: bool = False
     geometry: StatedGeometry = field(default_factory=StatedGeometry)

@@ -1,6 +1,7 @@
 """NeXus: NXtomo, and the files that have image keys but declare no definition."""
 
 import logging
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,18 +10,25 @@ import numpy as np
 
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Selection
+from gbc_cli.io.frames import Converted, Frames, Selection, pixels
 from gbc_cli.io.projections.dataset import RawDataset, simulated_values, split_flats
 from gbc_cli.io.projections.hdf5.fields import Fields
-from gbc_cli.io.projections.hdf5.files import require, subgroups, to_text
-from gbc_cli.io.projections.hdf5.frames import IN_ORDER, open_dataset
-from gbc_cli.io.projections.nexus_geometry import nexus_geometry
+from gbc_cli.io.projections.hdf5.files import (
+    describe_broken_link,
+    label,
+    require,
+    subgroups,
+    to_text,
+)
+from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset, open_mask
+from gbc_cli.io.projections.nexus_geometry import read_geometry
 from gbc_cli.io.projections.stated import settled
 
 log = logging.getLogger(__name__)
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
-_BAD_PIXEL = 0xFFFF  # the bits of pixel_mask that reject a pixel
+_BAD_PIXEL = 0xFFFF  # the bits of a pixel_mask that reject a pixel
+_MASK = re.compile(r"pixel_mask(_[0-9]+)?")
 
 
 def open_nexus(file: h5py.File, settings: Projections) -> RawDataset | None:
@@ -60,7 +68,8 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     lengths = require(detector, "data").shape
     sinograms = keys is not None and len(lengths) == 3 and lengths[0] != len(keys) == lengths[1]
     plot = entry.get("data") if isinstance(entry.get("data"), h5py.Group) else None
-    stack = open_dataset(detector, "data", (1, 0, 2) if sinograms else IN_ORDER, plot)
+    axes = (1, 0, 2) if sinograms else IN_ORDER
+    stack = open_dataset(detector, "data", axes, plot)
     count, rows, columns = stack.frames.shape
     keys = np.zeros(count) if keys is None else np.nan_to_num(keys)
     if len(keys) != count:
@@ -73,6 +82,7 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     late, times = split_flats(np.searchsorted(views, flats) - 0.5, len(views))
     parts = {"frames": chosen, "flats": flats[~late], "flats_after": flats[late], "darks": darks}
     seconds, beam = _read_exposures(Fields(entry, settings), own, count, np.union1d(views, flats))
+    mask, frame_masks = _read_masks(detector, axes, chosen, np.union1d(flats, darks))
     instrument = entry["instrument"]
     name = next(f"instrument/{key}" for key in instrument if instrument.get(key) == detector)
     raw = replace(
@@ -86,8 +96,9 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
         seconds={} if seconds is None else {key: seconds[part] for key, part in parts.items()},
         beam={} if beam is None else {key: beam[part] for key, part in parts.items()},
         saturation=max(own.number("saturation_value") or 0, 0) or None,
-        mask=_mask(detector, (rows, columns)),
-        geometry=nexus_geometry(Fields(entry, settings, count, chosen), name, (rows, columns)),
+        mask=mask,
+        frame_masks=frame_masks,
+        geometry=read_geometry(Fields(entry, settings, count, chosen), name, (rows, columns)),
         unwritten=np.asarray(stack.unwritten)[chosen],
     )
     if "flatfield" in detector and not (
@@ -120,12 +131,34 @@ def _read_exposures(
         return seconds, min(rates, key=lambda rate: np.nanstd(rate[lit]) / np.nanmean(rate[lit]))
 
 
-def _mask(detector: h5py.Group, shape: tuple[int, int]) -> np.ndarray | None:
-    stated = detector.get("pixel_mask")
-    if getattr(stated, "shape", None) != shape:
-        return None
-    bad = np.asarray(stated).astype(np.int64) & _BAD_PIXEL > 0
-    return bad if bad.any() else None
+def _read_masks(
+    detector: h5py.Group, axes: Axes, views: np.ndarray, references: np.ndarray
+) -> tuple[np.ndarray | None, tuple[Frames, ...]]:
+    """Read the pixels that are always bad, and open the masks that change from view to view.
+
+    A pixel that is bad in a flat or a dark spoils every view.
+    """
+    data = detector["data"]
+    frame_shape = data.shape if data.ndim == 2 else tuple(data.shape[axis] for axis in axes[1:])
+    always, changing = np.zeros(frame_shape, bool), []
+    for name in filter(_MASK.fullmatch, detector):
+        if not isinstance(mask := detector.get(name), h5py.Dataset):
+            log.warning("a mask is not used: %s", describe_broken_link(detector, name) or name)
+        elif mask.shape in (frame_shape, (1, *frame_shape)):
+            always |= _is_bad(mask[...]).reshape(frame_shape)
+        elif mask.shape == data.shape:
+            stack = Converted(open_mask(mask, axes), np.bool_, lambda bits, _: _is_bad(bits))
+            for index in references:
+                always |= pixels(stack, index)
+            stack.close()
+            changing.append(Selection(stack, views))
+        elif mask.size > 1:
+            log.warning("%s is not used: its shape %s is not the frames'", label(mask), mask.shape)
+    return always if always.any() else None, tuple(changing)
+
+
+def _is_bad(bits: np.ndarray) -> np.ndarray:
+    return (bits.astype(np.int64) & _BAD_PIXEL) > 0
 
 
 def _add_simulation(raw: RawDataset, entry: h5py.Group, settings: Projections) -> RawDataset:

@@ -45,6 +45,7 @@ def join_parts(parts: Sequence[RawDataset]) -> RawDataset:
         seconds=_join_logs([part.seconds for part in parts], parts),
         beam=_join_logs([part.beam for part in parts], parts),
         mask=np.any(masks, axis=0) if masks else None,
+        frame_masks=_join_frame_masks(parts),
         geometry=_join_geometry([part.geometry for part in parts], sizes),
         order=Order(
             gap=next((part.order.gap for part in parts if part.order.gap), None),
@@ -83,6 +84,12 @@ def _join_flats(parts: Sequence[RawDataset]) -> tuple[Frames | None, np.ndarray 
             times.append(start + np.broadcast_to(own, stacks[-1].shape[0]))
         start += part.frames.shape[0]
     return concatenate(stacks), np.concatenate(times)
+
+
+def _join_frame_masks(parts: Sequence[RawDataset]) -> tuple[Frames, ...]:
+    if len({len(part.frame_masks) for part in parts}) > 1:
+        raise InputError("only some of projections.parts have a pixel mask for each frame")
+    return tuple(map(concatenate, zip(*(part.frame_masks for part in parts), strict=True)))
 
 
 def _join_logs(

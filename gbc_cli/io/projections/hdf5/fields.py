@@ -196,6 +196,6 @@ def _varies(values: FieldValues) -> bool:
     return len(np.unique(values[np.isfinite(values)])) > 1
 
 
-def to_source_motion(logged: FieldValues, sign: float = 1) -> FieldValues:
+def to_source_motion(logged: FieldValues) -> FieldValues:
     """Turn a sample's logged turn or lift into the source's, which is the opposite."""
-    return -sign * logged if isinstance(logged, np.ndarray) else logged
+    return -logged if isinstance(logged, np.ndarray) else logged
