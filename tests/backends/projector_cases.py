@@ -28,13 +28,14 @@ def awkward_rays(draw):
     slices_a_row = draw(st.sampled_from([0.1, 0.3, 0.6, 1.0, 2.7]))
     scanner = Scanner(distance, 2 * distance, (slices_a_row, 1.5), pixels)
     angles = np.append(rng.uniform(0, 7, 2), [0, np.pi / 4])
-    kind = draw(st.sampled_from(["upright", "upright", "rolled", "sideways", "oblique"]))
+    kind = draw(st.sampled_from(["upright", "askew", "rolled", "sideways", "oblique"]))
     if kind == "oblique":
         views = scanner.on_sphere(angles, rng.uniform(-1.5, 1.5, 4))
     else:
         views = scanner.on_cylinder(angles, np.append(rng.uniform(-1, 1, 2), [0, 0]))
-    if kind == "rolled":
-        views = Misalignment(*rng.uniform(-0.5, 0.5, 5)).applied_to(views)
+    if kind in ("askew", "rolled"):
+        most = 0.05 if kind == "askew" else 0.5
+        views = Misalignment(*rng.uniform(-most, most, 5)).applied_to(views)
     if kind == "upright":  # with a shifted and yawed detector
         shift = rng.uniform(-1, 1, 3) * draw(st.sampled_from([0, 0.3]))
         views = replace(views, centre=views.centre + shift, u=views.u + shift * [1, 1, 0])

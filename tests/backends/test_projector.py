@@ -33,6 +33,16 @@ def test_both_directions_match_the_reference(rays):
     assert_is_the_reference_pair(CPU, rays)
 
 
+@pytest.mark.parametrize("slices_a_row", [0.3, 0.6, 1.0, 1.6, 3.0])
+@pytest.mark.parametrize("pose", [(0.03, 0.01, 0), (-0.04, 0, 0.1), (0, -0.06, 0)])
+def test_a_slightly_crooked_detector_matches_the_reference(slices_a_row, pose):
+    """Its columns are taken whole, and lean across the columns of voxels."""
+    scanner = Scanner(150.0, 300.0, (2 * slices_a_row, 2.3), (90, 12))
+    views = scanner.on_cylinder(np.array([0.3, 2.3, 4.0]), np.array([0.0, 30.0, -9.0]))
+    views = Misalignment(0.3, 0.2, *pose).applied_to(views).flipped(rows=slices_a_row < 1)
+    assert_is_the_reference_pair(CPU, Rays.of_views(views, Grid.centred((131, 9, 35), 1)))
+
+
 @pytest.mark.parametrize("upright", [True, False])
 def test_steep_ideal_views_in_a_window_match_the_reference(upright):
     detector = IdealDetector((61, 15), (0.05, 0.05), (29.6, 7.2), steepest=1.3)
