@@ -38,15 +38,17 @@ TIFF_COMPRESSIONS = ("lzw", "zlib", "zstd", "packbits")
 OPEN_BEAM = 60000
 
 
-def run_gbc(*arguments: str, ranks: int = 1) -> None:
-    """Run a command as a user would, and raise if it fails."""
+def run_gbc(*arguments: str, ranks: int = 1, status: int = 0) -> None:
+    """Run a command as a user would, and raise unless it exits with `status`."""
     programs = Path(sys.executable).parent
     command = [programs / "gbc", *arguments]
     if ranks > 1:
         launcher = [programs / "mpiexec", "-launcher", "fork", "-iface", "lo", "-n", str(ranks)]
         command = launcher + command
     local = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}  # keeps MPI on this machine
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | local)
+    found = subprocess.call(command, stdout=subprocess.DEVNULL, env=os.environ | local)
+    if found != status:
+        raise subprocess.CalledProcessError(found, command)
 
 
 def read_tomogram(name: str) -> np.ndarray:
@@ -107,6 +109,7 @@ def check(
 def main() -> int:
     """Run every check in the current folder, and return the exit status."""
     run_gbc("--help")
+    run_gbc("reconstruct", status=2)  # an old typer with a new click lets a missing argument pass
     run_gbc("init", "--example", "tiny", "tiny.yaml")
     for command in ("simulate", "reconstruct", "evaluate"):  # evaluate holds it to the phantom
         run_gbc(command, "tiny.yaml")
