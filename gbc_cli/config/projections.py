@@ -1,10 +1,13 @@
 """The `projections` section."""
 
+import re
 from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveInt, model_validator
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
 from gbc_cli.config.fields import (
+    AxisLength,
     ConfigPath,
     Range,
     Section,
@@ -20,13 +23,47 @@ class Crop(Section):
     """The first stored column to keep, and one past the last."""
 
 
+class Raw(Section):
+    shape: tuple[AxisLength, AxisLength]
+    """The rows and columns of each frame."""
+    dtype: str = "uint16"
+    """The type of a pixel, such as uint8, uint16, int32 or float32."""
+    header_bytes: NonNegativeInt = 0
+    """The bytes to skip at the start of each file."""
+    byte_order: Literal["little", "big"] | None = None
+    """By default little, unless `dtype` is written as NumPy's ">u2"."""
+
+    @field_validator("dtype")
+    @classmethod
+    def _check_type(cls, name: str) -> str:
+        name = name.strip().lower()
+        # Words such as float and int are left out, since their width differs between programs.
+        if not re.fullmatch(r"u?int(8|16|32|64)|float(16|32|64)|[<>]?([ui][1248]|f[248])", name):
+            raise ValueError(f"expected a type such as uint8, uint16 or float32, not {name!r}")
+        return name
+
+    @model_validator(mode="after")
+    def _check_byte_order(self) -> Self:
+        if (self.dtype[0], self.byte_order) in (("<", "big"), (">", "little")):
+            raise ValueError(f"dtype {self.dtype} contradicts byte_order {self.byte_order}")
+        return self
+
+    @property
+    def stored_type(self) -> np.dtype:
+        """The type of a pixel, in the file's byte order."""
+        is_big = self.byte_order == "big" or self.dtype[0] == ">"
+        return np.dtype(self.dtype).newbyteorder(">" if is_big else "<")
+
+
 class Projections(Section):
     path: ConfigPath | None = None
-    """An HDF5, TIFF, PNG, MetaImage or netCDF file, a folder, or a glob."""
+    """An HDF5, TIFF, PNG, MetaImage, netCDF, Zeiss .txrm or raw file, a folder, or a glob."""
     parts: tuple[ConfigPath, ...] = ()
     """In place of `path`, several that are read one after another, as for stacked circles."""
     dataset: str | None = None
     """The frames inside an HDF5 file; not needed for a known layout."""
+    raw: Raw | None = None
+    """The layout of headerless frames, one a file or all in one; of such flats and darks too."""
     values: Values | None = None
     """What the frames hold. By default what the file states, or else counts."""
     invert: bool | None = None

@@ -25,9 +25,8 @@ def gathered(settings: Projections) -> RawDataset:
     """Open the projections, and give them the flats and darks that the config names."""
     if settings.path is None:
         raise InputError("projections.path is not set; give a file, a folder or a glob")
-    given = {
-        key: _open_reference(key, path) for key in _REFERENCES if (path := getattr(settings, key))
-    }
+    named = {key: path for key in _REFERENCES if (path := getattr(settings, key))}
+    given = {key: _open_reference(key, path, settings) for key, path in named.items()}
     elsewhere = {file for reference in given.values() for file in reference.files}
     paths = settings.parts or [settings.path]
     parts = [open_raw_dataset(path, settings, without=elsewhere) for path in paths]
@@ -133,9 +132,9 @@ def _follows_monitor(raw: RawDataset, written: np.ndarray) -> bool:
         return not np.std(levels - np.log(beam[picks])) > 2 * np.std(levels) + 1e-3
 
 
-def _open_reference(key: str, path: Path) -> RawDataset:
+def _open_reference(key: str, path: Path, settings: Projections) -> RawDataset:
     try:
-        return open_raw_dataset(path, role=key)
+        return open_raw_dataset(path, Projections(raw=settings.raw), role=key)
     except InputError as error:
         raise InputError(f"projections.{key}: {error}") from error
 
@@ -161,7 +160,9 @@ def _add_references(
             beside={key: path for key, path in raw.beside.items() if key == "darks"},
         )
     beside = {
-        key: _open_reference(key, path) for key, path in raw.beside.items() if key not in given
+        key: _open_reference(key, path, settings)
+        for key, path in raw.beside.items()
+        if key not in given
     }
     for key, source in (beside | given).items():
         raw = _borrow_reference(raw, key, source)

@@ -1,6 +1,6 @@
 """What every reader shares: limits, errors, and plain rows of pixels at a place in a file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -71,3 +71,20 @@ def read_rows(path: Path, offset: int, stored: np.dtype, first_row: int, out: np
             left = left[count:]
     if not direct:
         out[...] = target
+
+
+class PlainFrames:
+    """Frames of plain pixels, each of which starts at an offset in a file."""
+
+    def __init__(
+        self, starts: Sequence[tuple[Path, int]], shape: tuple[int, int], stored: np.dtype
+    ) -> None:
+        self._starts, self._stored = starts, stored
+        self.shape, self.dtype = (len(starts), *shape), stored.newbyteorder("=")
+
+    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
+        path, offset = self._starts[index]
+        read_rows(path, offset, self._stored, rows.indices(self.shape[1])[0], out)
+
+    def close(self) -> None:
+        """Nothing is held open."""

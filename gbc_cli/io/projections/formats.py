@@ -1,26 +1,42 @@
 """Choosing the reader for a file, a folder or a glob."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 
-from gbc_cli.config.projections import Projections
+from gbc_cli.config.projections import Projections, Raw
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
-from gbc_cli.io.projections import png, tiff
+from gbc_cli.io.projections import png, tiff, zeiss
 from gbc_cli.io.projections.anu import open_anu
 from gbc_cli.io.projections.common import reading
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.exchange import open_exchange
 from gbc_cli.io.projections.hdf5.files import open_file
 from gbc_cli.io.projections.hdf5.plain import open_plain
+from gbc_cli.io.projections.headerless import choose_headerless, open_headerless
 from gbc_cli.io.projections.metaimage import open_metaimage
 from gbc_cli.io.projections.nexus import open_nexus
 from gbc_cli.io.projections.series import Order, find_files, one_series, sort_series
 
 _TIFF = (".tif", ".tiff")
+_KNOWN = (
+    *_TIFF,
+    ".png",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".nx",
+    ".nxs",
+    ".nc",
+    ".mha",
+    ".mhd",
+    ".txrm",
+    ".xrm",
+)
 
 
 def open_raw_dataset(
@@ -37,9 +53,13 @@ def open_raw_dataset(
     settings = settings or Projections()
     with reading(path):
         files = find_files(path)
-        if len(files) == 1:
-            return _open_file(files[0], settings, role)
+        is_single = len(files) == 1
         files = [file for file in files if file not in without] or files
+        if settings.raw and (headerless := _find_headerless(files, settings.raw, role)):
+            headerless, order = _order_series(path, headerless, settings, role)
+            return replace(open_headerless(headerless, settings.raw), order=order)
+        if is_single:
+            return _open_file(files[0], settings, role)
         tiffs, pngs, blocks = (
             [file for file in files if file.suffix.lower() in suffixes]
             for suffixes in (_TIFF, [".png"], [".nc"])
@@ -47,16 +67,31 @@ def open_raw_dataset(
         if blocks and not tiffs:
             return open_anu(blocks, settings.dataset)
         # Beside a series of TIFF files, PNG files are previews.
-        images = pngs if not tiffs or len(pngs) > 2 >= len(tiffs) else tiffs
-        if not images:
+        are_pngs = not tiffs or len(pngs) > 2 >= len(tiffs)
+        if not (tiffs or pngs):
             raise InputError(
-                f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one file"
+                f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one "
+                "file, and for headerless frames, set projections.raw"
             )
-        are_pngs = images is pngs
-        images = one_series(path, images, role) if not role or path.is_dir() else images
-        images, order = (images, Order()) if role else sort_series(path, images, settings.order_by)
+        images, order = _order_series(path, pngs if are_pngs else tiffs, settings, role)
         raw = png.open_png(images) if are_pngs else tiff.open_tiff(images, bool(settings.order_by))
         return replace(raw, order=order)
+
+
+def _find_headerless(files: list[Path], layout: Raw, role: str | None) -> list[Path]:
+    """Pick the files of no known format. Flats and darks may be of one, with only notes beside."""
+    unknown = [file for file in files if file.suffix.lower() not in _KNOWN]
+    if role and len(unknown) < len(files):
+        unknown = [file for file in unknown if file.stat().st_size >= math.prod(layout.shape)]
+    return choose_headerless(unknown)
+
+
+def _order_series(
+    path: Path, files: list[Path], settings: Projections, role: str | None
+) -> tuple[list[Path], Order]:
+    """Pick one series, and sort it unless it is of flats or darks."""
+    files = one_series(path, files, role) if not role or path.is_dir() else files
+    return (files, Order()) if role else sort_series(path, files, settings.order_by)
 
 
 def open_stack(path: Path, dataset: str | None = None) -> RawDataset:
@@ -79,12 +114,17 @@ def _open_file(path: Path, settings: Projections, role: str | None) -> RawDatase
         return png.open_png([path])
     if mark in tiff.MARKS or suffix in _TIFF:
         return tiff.open_tiff([path])
+    if mark == zeiss.MARK or suffix in (".txrm", ".xrm"):
+        return zeiss.open_zeiss(path, has_other_flats=bool(settings.flats or settings.open_beam))
     if suffix in (".mha", ".mhd"):
         return open_metaimage(path)
     if suffix == ".nc":
         return open_anu([path], settings.dataset)
     if not h5py.is_hdf5(path):
-        raise InputError(f"{path} is not a TIFF, PNG, HDF5, MetaImage or netCDF-4 file")
+        raise InputError(
+            f"{path} is not a TIFF, PNG, HDF5, MetaImage, netCDF-4 or Zeiss file; if it holds "
+            "headerless frames, give their shape and dtype in projections.raw"
+        )
     with open_file(path) as file:
         known = open_nexus(file, settings) or open_exchange(file, settings)
         return known or open_plain(file, settings.dataset, role)

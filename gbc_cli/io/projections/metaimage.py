@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import rescale
-from gbc_cli.io.projections.common import check_length, check_stack, read_rows, reading
+from gbc_cli.io.frames import Frames, rescale
+from gbc_cli.io.projections.common import PlainFrames, check_length, check_stack, reading
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.stated import (
     AmbiguousMetadata,
@@ -36,21 +36,7 @@ _SYNONYMS = {
 }
 
 
-class _Plain:
-    def __init__(self, path: Path, start: int, shape: tuple[int, int, int], stored: np.dtype):
-        self._path, self._start, self._stored = path, start, stored
-        self._frame_bytes = shape[1] * shape[2] * stored.itemsize
-        self.shape, self.dtype = shape, stored.newbyteorder("=")
-
-    def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        offset = self._start + index * self._frame_bytes
-        read_rows(self._path, offset, self._stored, rows.indices(self.shape[1])[0], out)
-
-    def close(self) -> None:
-        """Nothing is held open."""
-
-
-class _Deflated(_Plain):
+class _Deflated:
     """One zlib stream, which cannot be entered midway without the decoder's state there.
 
     That state is kept at a few evenly spread frames, for later passes, and at the latest
@@ -60,7 +46,9 @@ class _Deflated(_Plain):
     encoded = True
 
     def __init__(self, path: Path, start: int, shape: tuple[int, int, int], stored: np.dtype):
-        super().__init__(path, start, shape, stored)
+        self._path, self._stored = path, stored
+        self._frame_bytes = shape[1] * shape[2] * stored.itemsize
+        self.shape, self.dtype = shape, stored.newbyteorder("=")
         self._lock = threading.Lock()
         self._spread: dict[int, tuple[Any, int]] = {0: (zlib.decompressobj(wbits=47), start)}
         self._latest: dict[int, tuple[Any, int]] = {}
@@ -77,6 +65,9 @@ class _Deflated(_Plain):
             if index == self.shape[0] - 1:
                 decoder.copy().decompress(file.read(2**10), 1)  # which verifies the checksum
         out[...] = np.frombuffer(data, self._stored).reshape(self.shape[1:])[rows]
+
+    def close(self) -> None:
+        """Nothing is held open."""
 
     def _inflate(self, file: BinaryIO, decoder: Any, position: int, size: int) -> tuple[bytes, int]:
         parts = []
@@ -152,10 +143,14 @@ def open_metaimage(path: Path) -> RawDataset:
         numbers(f"ElementToIntensityFunction{part}", [default])[0]
         for part, default in (("Slope", 1), ("Offset", 0))
     )
-    reader = _Deflated if compressed else _Plain
+    if compressed:
+        frames: Frames = _Deflated(data, start, shape, stored)
+    else:
+        starts = [(data, offset) for offset in range(start, start + size, size // count)]
+        frames = PlainFrames(starts, (rows, columns), stored)
     has_spacing = (spacing != 1).any() or not _is_identity(matrix)
     return RawDataset(
-        rescale(reader(data, start, shape, stored), scale, offset),
+        rescale(frames, scale, offset),
         (path, data),
         geometry=_describe_detector(path, (columns, rows), spacing[:2], origin[:2], matrix, unit),
         spacing=_voxel_steps(path, spacing * unit, matrix) if has_spacing else None,

@@ -19,10 +19,10 @@ log = logging.getLogger(__name__)
 _DIGITS = re.compile(r"[0-9]+")
 _NUMBER = re.compile(r"([-+]?)([0-9]+)(?:[.,]([0-9]+))?")
 _NOT_PROJECTIONS = re.compile(
-    r"flat|dark|white|bright|preview|thumb|(?<![a-z])(ref|ff|df)(?![a-z])"
+    r"flat|dark|white|bright|preview|thumb|(?<![a-z])(ref|ff|cf|df)(?![a-z])"
 )
 _ROLES = {
-    "flats": r"flat|white|bright|(?<![a-z])(ref|ff)(?![a-z])",
+    "flats": r"flat|white|bright|(?<![a-z])(ref|ff|cf)(?![a-z])",
     "darks": r"dark|(?<![a-z])df(?![a-z])",
 }
 
@@ -94,7 +94,8 @@ def sort_series(path: Path, files: list[Path], by: Sequence[int] = ()) -> tuple[
     if len(files) < 2:
         return files, Order()
     common = len(os.path.commonpath([file.parent for file in files]))
-    names = [str(file.with_suffix(""))[common:].lstrip("/\\") for file in files]
+    stems = [file if file.suffix[1:].isdigit() else file.with_suffix("") for file in files]
+    names = [str(stem)[common:].lstrip("/\\") for stem in stems]
     numbers = _parse_numbers(names)
     if by and max(by) > len(numbers):
         raise InputError(f"projections.order_by: {names[0]} has only {len(numbers)} numbers")
