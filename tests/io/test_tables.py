@@ -356,3 +356,22 @@ def test_sideways_travel_is_refused_unless_it_is_to_be_ignored(saved, title, cel
             read_stage_table(Table(path=path))
     _, heights = read_stage_table(Table(path=path, ignore_sideways=moves))
     np.testing.assert_allclose(heights, HEIGHTS)
+
+
+@settings(max_examples=40)
+@given(st.permutations(range(12)), st.sampled_from(",;\t"), st.integers(0, 11))
+def test_any_order_of_rows_sorts_back_and_any_empty_angle_is_refused(
+    tmp_path_factory, order, delimiter, emptied
+):
+    path = tmp_path_factory.getbasetemp() / "shuffled.csv"
+    rows = [[n + 1, DEGREES[n], HEIGHTS[n], 2.5 * n] for n in order]
+
+    def read():
+        texts = [delimiter.join(map(str, row)) for row in [["frame", "angle", "z", "time"], *rows]]
+        path.write_text("\n".join(texts))
+        return read_stage_table(Table(path=path, sort_by="frame"))
+
+    np.testing.assert_allclose(read(), [np.radians(DEGREES), HEIGHTS])
+    rows[emptied][1] = ""
+    with pytest.raises(InputError, match=f"line {emptied + 2}: "):
+        read()
