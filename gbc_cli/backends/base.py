@@ -1,4 +1,4 @@
-"""What a method asks of a back end."""
+"""The protocol of a back end: the heavy loops that a method needs, and the arrays they work on."""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -24,67 +24,80 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """The way from stored frames to weighted images on the ideal detector."""
+    """All that is needed to turn stored frames into weighted images on the ideal detector."""
 
     correction: Correction
-    rectification: Rectification  # of every view in the scan
-    weights: np.ndarray  # float32, for each ideal pixel
+    rectification: Rectification  # has an entry for every view of the scan
+    weights: np.ndarray  # float32 [row, column]: the factor on each ideal pixel
 
 
 class Backend(Protocol):
-    """Calls take effect in order, and come from one thread at a time."""
+    """The kernels and arrays of one device: the CPU, a GPU, or the plain NumPy reference.
+
+    Lengths are in mm. Calls take effect in order, and come from one thread at a time. The three
+    implementations are in `backend.py` of `cpu`, `cuda` and `reference`.
+    """
 
     @property
     def name(self) -> str:
-        """For people to read."""
+        """The device's description, for logs and summaries."""
 
     @property
     def xp(self) -> ModuleType:
-        """NumPy or its equivalent, for the maths that all back ends share."""
+        """The array module, NumPy or CuPy, for the arithmetic that all back ends share."""
 
     def activate(self) -> AbstractContextManager[None]:
-        """Encloses a thread's work with this back end and its arrays. It may be nested.
+        """Return the context in which a thread may use this back end's arrays. It may be nested.
 
-        A failure to allocate on the device leaves it as OutOfDeviceMemory.
+        A failure to allocate on the device leaves the context as OutOfDeviceMemory.
         """
 
     def free_memory(self) -> int | None:
-        """The device's bytes for volumes and images, or None if they are kept in host memory.
+        """The device's free bytes for volumes and images, or None if those are in host memory.
 
         Room for the back end's own work areas, those of the FFT included, is already set aside.
         """
 
-    def upload(self, array: np.ndarray) -> Array: ...
+    def upload(self, array: np.ndarray) -> Array:
+        """Return a host array on the device, with its shape and type. They may share memory."""
 
     def download(self, array: Array) -> np.ndarray:
-        """A C-contiguous host array, which may share memory with `array`."""
+        """Return a device array as a C-contiguous host array. They may share memory."""
 
     def for_each(self, function: Callable[[Item], object], items: Iterable[Item]) -> None:
         """Call `function` on independent items, at the same time if that is faster."""
 
     def allocate_volume(self, shape: Shape) -> Array:
-        """Zeros that can be backprojected into."""
+        """Allocate a volume [z, y, x] of zeros, laid out for `backproject`."""
 
     def allocate_bordered_volume(self, shape: Shape) -> Array:
-        """Zeros that can be projected from, but not backprojected into."""
+        """Allocate a volume [z, y, x] of zeros, laid out for the fastest kernels of `project`.
+
+        Those read its hidden border of zeros, so project it whole and never `backproject` into it.
+        """
 
     def allocate_images(self, count: int, detector: IdealDetector) -> Array:
-        """Zeros that can be backprojected from, as can any range of their views."""
+        """Allocate images [view, row, column] of zeros. Kernels take any range of their views."""
 
     def allocate_frames(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
-        """Host memory to read frames into."""
+        """Allocate host memory for frames [view, row, column], from which `prepare` is quickest."""
 
     def prepare(
         self, frames: np.ndarray, views: np.ndarray, preparation: Preparation, images: Array
     ) -> Array:
-        """Correct, bin, rectify and weight uint16 or float32 frames, those of the given views.
+        """Correct, bin, rectify and weight stored frames, and write them to ideal images.
 
-        The frames may be overwritten once this returns. The result counts the pixels repaired:
-        an integer, or a 0-d array so that a device need not be waited for.
+        `frames` is uint16 or float32 [view, row, column], and may be overwritten once this returns.
+        `views` has their numbers in the scan. The result is the count of repaired pixels: an
+        integer, or a 0-d array so that a device need not be waited for.
         """
 
     def bin_images(self, images: Array, by: int, shrunk: Array) -> None:
-        """Average squares of pixels, counting those past the last row or column as zero."""
+        """Write the mean of each by × by square of pixels to `shrunk`.
+
+        Its rows and columns are those of the images over `by`, rounded up. Pixels past the last
+        row or column count as zero.
+        """
 
     def convolve_rows(
         self, images: Array, weights: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: Array
@@ -92,7 +105,8 @@ class Backend(Protocol):
         """Multiply the images by `weights` [view, column], and convolve each row with `taps`.
 
         Only sums that take a whole row are kept, so `out` has len(taps) − columns + 1 columns.
-        `rows` is (views, 2), as start and stop; others may be left with any finite value.
+        `rows` is (views, 2): the start and stop of the rows that are needed. The others may be
+        left with any finite value.
         """
 
     def backproject(
@@ -104,11 +118,14 @@ class Backend(Protocol):
         grid: Grid,
         needed: Support | None = None,
     ) -> None:
-        """Add image · area / (R² cos 2θ + ρ²) to each voxel, whichever side of the source it is.
+        """Add image · area · weight to each voxel, whichever side of the source it is.
 
-        For views that are `by_depth` the divisor is depth². Images are interpolated bilinearly and
-        are zero beyond their pixels. A single image serves every view. Voxels whose centres lie
-        outside `needed` may be left with any finite value, so that work may be skipped.
+        The images are [view, row, column] on `detector`, the volume is [z, y, x] on `grid`, and
+        `views.weight` names the weight. Images are interpolated bilinearly and are zero beyond
+        their pixels. A single image serves every view. Voxels whose centres lie outside `needed`
+        may be left with any finite value, so that work may be skipped.
+
+        This is the analytic methods' backprojection, and not the transpose of `project`.
         """
 
     def project(self, rays: Rays, volume: Array, images: Array) -> None:

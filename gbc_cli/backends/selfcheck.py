@@ -22,7 +22,7 @@ from gbc_cli.geometry.trajectories import low_discrepancy
 TOLERANCE = 1e-3  # of each result's peak
 _BATCH = 12
 _GRID = Grid.centred((21, 14, 11), (0.6, 0.7, 0.8), (0.3, 0.0, 0.2))
-# As `project_ellipsoids` takes them: the centre, the matrix to the unit ball, and the value.
+# Each row is an ellipsoid: its centre, the matrix to the unit ball, and the value.
 _ELLIPSOIDS = np.array(
     [
         [0.3, -0.2, 0.4, 0.25, 0.05, 0, -0.04, 0.2, 0, 0, 0, 0.15, 0.1],
@@ -32,7 +32,10 @@ _ELLIPSOIDS = np.array(
 
 
 def check(backend: Backend) -> float:
-    """The largest difference from the reference, over the peak. Raises GbcError if too large."""
+    """Run every kernel, and return the largest difference from the reference over the peak.
+
+    Raises GbcError if that exceeds TOLERANCE.
+    """
     expected, largest = _expected(), 0.0
     for stage, result in _Trial(backend).results().items():
         difference = float(np.abs(result - expected[stage]).max() / np.abs(expected[stage]).max())
@@ -51,7 +54,10 @@ def _expected() -> dict[str, np.ndarray]:
 
 
 class _Trial:
-    """Images and volumes are random, so that a sample from the wrong place shows."""
+    """One run of the problem on a back end.
+
+    Images and volumes are random, so that a sample from the wrong place shows.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self.backend, self.random = backend, np.random.default_rng(0).random
@@ -65,6 +71,7 @@ class _Trial:
         self.weights = 0.5 + self.random(self.detector.shape, np.float32)
 
     def results(self) -> dict[str, np.ndarray]:
+        """Run each kernel, and return its result under the name that an error would give it."""
         backend, few = self.backend, self.views[:3]
         turn = np.array([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
         oblique = replace(self.ideal, basis=turn @ self.ideal.basis, upright=False)
@@ -75,21 +82,19 @@ class _Trial:
             voxels = backend.upload(self.random(_GRID.shape, np.float32))
             return {
                 "projection of ellipsoids": backend.project_ellipsoids(_ELLIPSOIDS, few, 1),
-                "projection of voxels": self._projected(any_rays, voxels),
-                "upright projection": self._projected(upright_rays, voxels),
-                "transposed projection": self._projected_transposed(any_rays),
-                "transposed upright projection": self._projected_transposed(upright_rays),
-                "preparation of counts": self._prepared(np.dtype(np.uint16)),
-                "preparation of line integrals": self._prepared(np.dtype(np.float32)),
-                "shrinking": self._shrunk(),
-                "convolution of rows": self._convolved(),
-                "backprojection": self._backprojected(self.ideal),
-                "backprojection by depth": self._backprojected(
-                    replace(self.ideal, weight=VoxelWeight.INVERSE_DEPTH_SQUARED)
-                ),
-                "oblique backprojection": self._backprojected(oblique[:8]),
-                "cosine transform": self._transformed(voxels, inverse=False),
-                "inverse cosine transform": self._transformed(voxels, inverse=True),
+                "projection of voxels": self._project(any_rays, voxels),
+                "upright projection": self._project(upright_rays, voxels),
+                "transposed projection": self._project_transposed(any_rays),
+                "transposed upright projection": self._project_transposed(upright_rays),
+                "preparation of counts": self._prepare(np.dtype(np.uint16)),
+                "preparation of line integrals": self._prepare(np.dtype(np.float32)),
+                "binning": self._bin(),
+                "convolution of rows": self._convolve(),
+                "backprojection": self._backproject(self.ideal),
+                **self._backproject_by_each_weight("backprojection", self.ideal[:4]),
+                **self._backproject_by_each_weight("oblique backprojection", oblique[:4]),
+                "cosine transform": self._transform(voxels, inverse=False),
+                "inverse cosine transform": self._transform(voxels, inverse=True),
             }
 
     def _images(self, count: int) -> Array:
@@ -97,7 +102,7 @@ class _Trial:
         images[...] = self.backend.upload(self.random(images.shape, np.float32))
         return images
 
-    def _projected(self, rays: Rays, voxels: Array) -> np.ndarray:
+    def _project(self, rays: Rays, voxels: Array) -> np.ndarray:
         projector = Projector(self.backend, rays)
         volume, images = projector.allocate_volume(), projector.allocate_images()
         volume[...] = voxels
@@ -105,15 +110,15 @@ class _Trial:
         projector.forward(volume, images)
         return self.backend.download(images)
 
-    def _projected_transposed(self, rays: Rays) -> np.ndarray:
+    def _project_transposed(self, rays: Rays) -> np.ndarray:
         projector = Projector(self.backend, rays)
         volume, images = projector.allocate_volume(), projector.allocate_images()
         images[...] = self.backend.upload(self.random(images.shape, np.float32))
         projector.add_transpose(images, volume)
         return self.backend.download(volume)
 
-    def _prepared(self, dtype: np.dtype) -> np.ndarray:
-        """With a bad pixel, through buffers that are used again as in a real run."""
+    def _prepare(self, dtype: np.dtype) -> np.ndarray:
+        """Prepare frames that have a bad pixel, through buffers that are reused as in a run."""
         backend, (count, shape) = self.backend, (len(self.views), self.views.shape)
         stored, correction = self.random((count, *shape), np.float32), Correction()
         stored[:, 12, 15] = np.inf
@@ -132,19 +137,19 @@ class _Trial:
             backend.prepare(batch, numbers, preparation, images[start : start + _BATCH])
         return backend.download(images)
 
-    def _shrunk(self) -> np.ndarray:
+    def _bin(self) -> np.ndarray:
         shrunk = self.backend.allocate_images(3, self.detector.binned(3))
         self.backend.bin_images(self._images(3), 3, shrunk)
         return self.backend.download(shrunk)
 
-    def _convolved(self) -> np.ndarray:
+    def _convolve(self) -> np.ndarray:
         rows, columns = self.detector.shape
         out = self.backend.allocate_images(3, replace(self.detector, shape=(rows, columns + 9)))
         weights, taps = self.random((3, columns)), self.random(2 * columns + 8) - 0.5
         self.backend.convolve_rows(self._images(3), weights, taps, np.tile([0, rows], (3, 1)), out)
         return self.backend.download(out)
 
-    def _backprojected(self, views: IdealViews) -> np.ndarray:
+    def _backproject(self, views: IdealViews) -> np.ndarray:
         volume, needed = (
             self.backend.allocate_volume(_GRID.shape),
             Support((0.0, 0.0, 0.0), 5.0, 11.0),
@@ -153,7 +158,13 @@ class _Trial:
         self.backend.backproject(images, self.detector, views, volume, _GRID, needed)
         return self.backend.download(volume) * needed.mask(_GRID)
 
-    def _transformed(self, voxels: Array, *, inverse: bool) -> np.ndarray:
+    def _backproject_by_each_weight(self, name: str, views: IdealViews) -> dict[str, np.ndarray]:
+        return {
+            f"{name} weighted by {weight.value}": self._backproject(replace(views, weight=weight))
+            for weight in VoxelWeight
+        }
+
+    def _transform(self, voxels: Array, *, inverse: bool) -> np.ndarray:
         volume = self.backend.allocate_volume(_GRID.shape)
         volume[...] = voxels - 0.5
         self.backend.cosine_transform(volume, inverse=inverse)

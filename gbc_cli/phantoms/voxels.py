@@ -23,14 +23,14 @@ class Voxels:
 
     @cached_property
     def radius(self) -> float:
-        """The greatest distance from the z axis of anything but zeros."""
+        """The greatest distance from the z axis of any voxel that is not zero, in mm."""
         _, y, x = self.grid.mesh()
         centres = np.hypot(y, x)[0][self.volume.any(axis=0)].max(initial=0)
         return float(centres) + math.hypot(*self.grid.spacing[1:]) / 2
 
     @property
     def ends(self) -> tuple[float, float]:
-        """The lowest and highest z."""
+        """The lowest and highest z, in mm."""
         return float(self.grid.lower[0]), float(self.grid.upper[0])
 
     @property

@@ -22,10 +22,12 @@ def project_ellipsoids(
     images = np.zeros((len(views), *views.shape), np.float32)
     to_corner = views.position(-0.5 + 0.5 / rays, -0.5 + 0.5 / rays) - views.source
     fans = np.stack([views.source, to_corner, views.u / rays, views.v / rays], axis=1)
+    width = views.shape[1] * rays
 
     def fill(task: tuple[int, int]) -> None:
         view, top = task
-        _ellipsoid_band(images[view, top : top + _BAND_ROWS], top, fans[view], rays, ellipsoids)
+        band, line = images[view, top : top + _BAND_ROWS], np.empty(width, np.float32)
+        _ellipsoid_band(band, top, fans[view], rays, ellipsoids, line)
 
     threads.map(fill, product(range(len(views)), range(0, views.shape[0], _BAND_ROWS)))
     return images
@@ -70,10 +72,10 @@ def _at(polynomial: Vector, t: float) -> float:
 
 @kernel
 def _ellipsoid_band(
-    band: np.ndarray, top: int, fan: np.ndarray, rays: int, ellipsoids: np.ndarray
+    band: np.ndarray, top: int, fan: np.ndarray, rays: int, ellipsoids: np.ndarray, line: np.ndarray
 ) -> None:
+    """Fill a band of an image, from row `top` on. `line` has room for one row of rays."""
     source, corner, u, v = _vector(fan, 0), _vector(fan, 1), _vector(fan, 2), _vector(fan, 3)
-    line = np.empty(band.shape[1] * rays, np.float32)
     for row in range(len(band)):
         line[:] = 0
         for sub_row in range(rays):

@@ -166,7 +166,7 @@ def _add_samples(
                         simd.truncated(simd.minimum(simd.maximum(position + 1, 0), lines + 2)) - 1
                     )
                     seen = (first_line - 1 < line) & (line < min(first_line + BLOCK, lines + 1))
-                    ahead = NEAREST_PLANE * abs(per_plane) - depth < 0
+                    ahead = depth > NEAREST_PLANE * abs(per_plane)
                     seen = seen & (plane < planes + 1) & ahead & (start < stop)
                     u, v = (plane - middle_plane) * plane_step, (position - middle_line) * line_step
                     seen = seen & (u * u + v * v < circle[2])

@@ -1,4 +1,4 @@
-"""Line integrals, as `backends.reference.projectors` defines them."""
+"""The launches of project.cu: line integrals, and their transpose."""
 
 import math
 from collections.abc import Iterator
