@@ -22,7 +22,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.projections.series import find_files
 from gbc_cli.io.scanners.folder import read_folder
-from gbc_cli.io.scanners.imported import ImportedConfig, read_first_frame
+from gbc_cli.io.scanners.imported import ImportedConfig, list_files, read_first_frame
 from gbc_cli.io.scanners.makers import find_scanner_file, read_scanner
 from gbc_cli.io.tables import write_stage_table, write_vectors
 
@@ -99,7 +99,7 @@ def _import_folder(folder: Path, config: Path, overwrite: bool) -> Rows:
 def _import_scanner(file: Path, config: Path, overwrite: bool) -> Rows:
     """Write the config that a scanner's file gives, and any file of views that it needs."""
     imported = read_scanner(file)
-    frames = [sorted(each.parent.glob(each.name)) for each in imported.frames]
+    frames = [list_files(each) for each in imported.frames]
     inputs = {path: "--from" for part in ([file], *frames) for path in part}
     output = OutputFile(config, "init", overwrite, inputs)
     output.check()
@@ -109,8 +109,9 @@ def _import_scanner(file: Path, config: Path, overwrite: bool) -> Rows:
         views += f", on each of {len(frames)} circles"
     rows = [("scanner", imported.maker), ("views", views)]
     for pattern, part in zip(imported.frames, frames, strict=True):
-        _check_frames(imported, file, pattern, len(part))
-        rows.append(("frames", f"{len(part) or 'none yet'} at {pattern}"))
+        if pattern != file:
+            _check_frames(imported, file, pattern, len(part))
+            rows.append(("frames", f"{len(part) or 'none yet'} at {pattern}"))
 
     listing = _views_file(imported, config)
     text = _INTRODUCTION.format(maker=imported.maker, file=file.name, config=config.name)
@@ -140,9 +141,10 @@ def _all_entries(imported: ImportedConfig, config: Path) -> list[Entry]:
     if len(imported.frames) > 1:
         entries.append(Entry("projections.parts", imported.frames, "One for each circle."))
     else:
-        closing = "Leaves out any closing frame."
         entries.append(Entry("projections.path", imported.frames[0]))
-        entries.append(Entry("projections.views", {"stop": imported.views}, closing))
+        if not imported.frames[0].is_file():
+            closing = "Leaves out any closing frame."
+            entries.append(Entry("projections.views", {"stop": imported.views}, closing))
     entries.append(Entry("projections.values", "counts"))
     if listing := _views_file(imported, config):
         entries.append(Entry(*listing))

@@ -15,6 +15,7 @@ from gbc_cli.config.loading import load_config
 from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import pixels
+from tests.io.txrm import write_txrm
 
 R, L, PITCH, ROWS, COLUMNS, VIEWS, WHITE = 20.0, 50.0, 0.5, 36, 48, 72, 14_000
 BEADS = np.array([[1.7, 0.6, 1.0, 0.8, 0.5], [-0.9, -1.4, -1.2, 1.0, 0.3]])  # x, y, z, radius, μ
@@ -190,7 +191,14 @@ def rx(folder):
     return file
 
 
-MAKERS = [nikon, old_nikon, logged_nikon, bruker, clockwise_bruker, ge, uneven_ge, rx]
+def zeiss(folder, flat=True):
+    frames = np.rint(WHITE * np.exp(-chords(*beam(TURN[:-1], "higher")))).astype("u2")
+    white = np.full((ROWS, COLUMNS), WHITE) if flat else None
+    lengths = {"to_axis": R, "to_detector": L, "pitch": PITCH}
+    return write_txrm(folder / "a [1].txrm", frames, TURN[:-1], flat=white, **lengths)
+
+
+MAKERS = [zeiss, nikon, old_nikon, logged_nikon, bruker, clockwise_bruker, ge, uneven_ge, rx]
 
 
 @pytest.mark.parametrize("maker", MAKERS)
@@ -372,10 +380,21 @@ def test_what_cannot_be_described_is_refused_by_name(tmp_path, name, old, new, m
     assert {path.name for path in tmp_path.iterdir()} == set(FILES[name])
 
 
-def test_another_makers_file_is_named(tmp_path):
-    (tmp_path / "a.txrm").write_bytes(b"\xd0\xcf\x11\xe0")
-    with pytest.raises(InputError, match="Zeiss"):
-        init(tmp_path / "scan.yaml", scanner_file=tmp_path / "a.txrm")
+def test_another_kind_of_file_is_named(tmp_path):
+    (tmp_path / "a.txm").write_bytes(b"\xd0\xcf\x11\xe0")
+    with pytest.raises(InputError, match="Zeiss tomogram"):
+        init(tmp_path / "scan.yaml", scanner_file=tmp_path / "a.txm")
+
+
+def test_a_zeiss_scan_without_a_reference(tmp_path):
+    zeiss(tmp_path, flat=False)
+    config, views = described(tmp_path, tmp_path)
+    assert (config.projections.open_beam, len(views)) == (WHITE, VIEWS)
+
+
+def test_a_zeiss_scan_that_is_not_cone_beam_is_refused(shared_data, tmp_path):
+    with pytest.raises(InputError, match="not a cone-beam scan"):
+        init(tmp_path / "scan.yaml", scanner_file=shared_data / "public/zeiss")
 
 
 def test_frames_of_another_size_are_refused(tmp_path):
@@ -536,6 +555,26 @@ def test_a_folder_of_corrected_frames(tmp_path, values):
     assert load_config(tmp_path / "scan.yaml", FILLED).projections.values == values
     with pytest.raises(InputError, match="is an input"):
         init(tmp_path / "stack.tif", scanner_file=tmp_path, overwrite=True)
+
+
+def test_a_folder_of_headerless_frames_needs_their_shape_too(tmp_path):
+    frames = np.random.default_rng(0).integers(1000, 9000, (9, ROWS, COLUMNS), np.uint16)
+    for name, frame in zip([*(f"p{n}" for n in range(8)), "flat"], frames, strict=True):
+        frame.tofile(tmp_path / f"{name}.raw")
+    assert "shape" in dict(init(tmp_path / "scan.yaml", scanner_file=tmp_path))["to fill in"]
+    filled = [*FILLED, f"projections.raw.shape=[{ROWS}, {COLUMNS}]"]
+    with open_configured_scan(load_config(tmp_path / "scan.yaml", filled)) as scan:
+        stored = [*(pixels(scan.frames, view) for view in range(8)), pixels(scan.flats, 0)]
+    np.testing.assert_array_equal(stored, frames)
+
+
+def test_a_folder_with_the_files_of_two_scans_is_refused(tmp_path):
+    for name in ("core1", "core1_recon", "core12"):
+        (tmp_path / f"{name}.xtekct").write_text(nikon_text())
+    with pytest.raises(InputError, match="several scans"):
+        described(tmp_path, tmp_path)
+    (tmp_path / "core12.xtekct").unlink()
+    assert len(described(tmp_path, tmp_path)[1]) == VIEWS
 
 
 def test_a_folder_without_one_scan_is_refused(tmp_path):

@@ -10,6 +10,7 @@ from gbc_cli.io.scanners.imported import (
     TO_LOWER_COLUMNS,
     ImportedConfig,
     frame_glob,
+    list_files,
     mm,
     px,
     unsupported,
@@ -28,7 +29,7 @@ def read_bruker(ini: Ini) -> ImportedConfig:
     prefixes, listed = _list_prefixes(ini), _count_listed_views(ini)
     digits = scan.count("Filename Index Length", 4)
     frames = [frame_glob(ini.path.parent, prefix, digits, listed) for prefix in prefixes]
-    found = len(list(frames[0].parent.glob(frames[0].name)))
+    found = len(list_files(frames[0]))
     shape = scan.count("Number of Rows"), scan.count("Number of Columns")
     # Some scanners list one file more than they have views.
     views = found if abs(found - listed) == 1 else listed

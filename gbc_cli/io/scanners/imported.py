@@ -21,7 +21,7 @@ class ImportedConfig:
     """The keys that a scanner's file gives, gathered by the reader of its maker."""
 
     maker: str
-    frames: list[Path]  # a glob for each circle of a stack, or else one
+    frames: list[Path]  # one file or glob, or a glob for each circle of a stack
     shape: tuple[int, int]
     views: int  # of each of those
     entries: list[Entry] = field(default_factory=list)
@@ -92,10 +92,15 @@ def frame_glob(folder: Path, prefix: str, digits: int, count: int, suffix: str =
     return folder / (pattern + next(found, suffix))
 
 
+def list_files(frames: Path) -> list[Path]:
+    """List the file itself, or those that match a glob, of which there may be none yet."""
+    return [frames] if frames.is_file() else sorted(frames.parent.glob(frames.name))
+
+
 def read_first_frame(frames: Path) -> np.ndarray | None:
-    if (path := min(frames.parent.glob(frames.name), default=None)) is None:
+    if not (files := list_files(frames)):
         return None
-    with closing(open_frames(path)) as stack:
+    with closing(open_frames(files[0])) as stack:
         frame = np.empty(stack.shape[1:], stack.dtype)
         stack.read(0, slice(0, len(frame)), frame)
     return frame

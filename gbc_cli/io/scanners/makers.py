@@ -1,5 +1,6 @@
 """Telling whose a scanner's file is."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,13 +11,20 @@ from gbc_cli.io.scanners.ge import read_ge
 from gbc_cli.io.scanners.imported import ImportedConfig, unsupported
 from gbc_cli.io.scanners.nikon import read_nikon
 from gbc_cli.io.scanners.rx import XML_NAME, read_rx
+from gbc_cli.io.scanners.zeiss import read_zeiss
 
-_KNOWN = f"a Nikon .xtekct, a Bruker .log, a GE .pca, or RX Solutions' {XML_NAME} or geom.csv"
+_KNOWN = (
+    "a Nikon .xtekct, a Bruker .log, a GE .pca, a Zeiss .txrm, "
+    f"or RX Solutions' {XML_NAME} or geom.csv"
+)
 _HELIX = "a helical Nikon scan"
+# What follows a scan's name in those of its parts, its reconstruction and its drift references.
+_COMPANION = re.compile(r"(?i)|~\d+_?|_rec(on)?|_?ASO_|_drift")
 _REFUSED = {
     ".xtekhelixct": _HELIX,
     ".oog": "Bruker's reference views for drift",
-    **dict.fromkeys((".txrm", ".txm", ".xrm"), "a Zeiss Xradia scan"),
+    ".txm": "a Zeiss tomogram",
+    ".xrm": "a single Zeiss image",
     ".in": "an ANU or HeliScan scan",
 }
 
@@ -24,7 +32,7 @@ _REFUSED = {
 def find_scanner_file(folder: Path) -> Path | None:
     """Find the scanner's own file in a folder. Of several, the others must go with that one."""
     files = sorted(filter(_is_scanner_file, folder.iterdir()), key=lambda file: len(file.stem))
-    if any(not file.stem.startswith(files[0].stem) for file in files):
+    if not all(_COMPANION.fullmatch(file.stem.removeprefix(files[0].stem)) for file in files):
         names = ", ".join(file.name for file in files[:6])
         raise InputError(f"{folder} holds the files of several scans ({names}); give --from one")
     return files[0] if files else None
@@ -34,7 +42,7 @@ def _is_scanner_file(path: Path) -> bool:
     if path.suffix.lower() == ".log":
         with suppress(InputError):
             return "Acquisition" in Ini(path)
-    is_known = path.suffix.lower() in (".xtekct", ".xtekhelixct", ".pca")
+    is_known = path.suffix.lower() in (".xtekct", ".xtekhelixct", ".pca", ".txrm")
     return (is_known or path.name.lower() == XML_NAME) and not path.name.startswith(".")
 
 
@@ -45,6 +53,8 @@ def read_scanner(path: Path) -> ImportedConfig:
         raise unsupported(path, _REFUSED[suffix], f"It reads {_KNOWN}")
     if not path.exists():
         raise InputError(f"{path} does not exist")
+    if suffix == ".txrm":
+        return read_zeiss(path)
     if suffix in (".xml", ".csv"):
         return read_rx(path)
     if suffix in (".pcj", ".pcp", ".pcr"):
