@@ -9,10 +9,13 @@ import pytest
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import gbc_cli
+from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.centre import find_scan_centre
+from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.geometry.views import Views
+from gbc_cli.phantoms.ellipsoids import Ellipsoids
 
 MODULE = import_module("gbc_cli.commands.projector")
 SCANNER = Scanner(40.0, 100.0, (0.8, 0.9), (44, 52))
@@ -69,6 +72,14 @@ def relative_error(found, expected):
 )
 def test_beads_project_to_their_exact_rays(views):
     assert relative_error(operator(views) @ voxelised_beads(), exact_rays(views)) < 0.03
+
+
+def test_solid_beads_project_to_their_chords():
+    views, grid = circle(6), Grid.centred(np.multiply(SHAPE, 3), VOXEL / 3, CENTRE)
+    beads = Ellipsoids(BEADS[:, :3], np.repeat(2.5 * BEADS[:, 3:4], 3, 1), np.zeros(3), BEADS[:, 4])
+    found = operator(views, shape=grid.shape, voxel_size=VOXEL / 3) @ beads.voxelised(grid).ravel()
+    chords = ReferenceBackend().project_ellipsoids(beads.as_rows(), views, 1).ravel()
+    assert relative_error(found, chords) < 0.03
 
 
 def test_ten_iterations_of_lsqr_recover_the_beads():

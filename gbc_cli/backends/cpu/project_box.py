@@ -358,7 +358,7 @@ def _spread_sheet(corner: Any, line: Any, sheet: Sheet) -> None:
             # The three columns of voxels share the sum by how far `past` the nearest the rays are.
             whole = moment = beyond = lanes * 0
             for tap in range(at, at + taps):
-                g = _bent(n, sheet.bend) if sheet.bend else n
+                g = _bent(n, sheet.bend)
                 share = simd.maximum(1 - simd.absolute(g - own) * up, 0)
                 value = _pick_pixels(line, tap, index, many) * share
                 past = _clamp(g * aside + (side - nearest), 2)
@@ -369,6 +369,34 @@ def _spread_sheet(corner: Any, line: Any, sheet: Sheet) -> None:
             _add(voxels, 0, whole - moment + beyond)
             _add(voxels, across.stride, moment - beyond * 2)
             _add(voxels, 2 * across.stride, beyond)
+
+
+@inline
+def _spread_upright_sheet(corner: Any, line: Any, sheet: Sheet) -> None:
+    """Do as `_spread_sheet`, sooner, for a sheet that neither leans aside nor bends."""
+    across, slices = sheet.across, sheet.z.size
+    start, stop = _planes_of_sheet(sheet)
+    lanes = simd.as_floats(simd.lane_numbers())
+    for plane in range(start, stop):
+        side, height, _, up = _in_plane(sheet, plane)
+        bottom = int(min(max(height, 1), slices + 1))
+        top = int(min(max(height + (sheet.rays - 1) * up + 1, 0), slices))
+        if top < bottom:
+            continue
+        side = min(max(side, 0), across.size + 1)
+        past, taps, many = side - int(side), math.ceil(2 / up), up < 2 * _LEAST_STEP
+        voxels = simd.advanced(corner, plane * sheet.along.stride + int(side) * across.stride)
+        for k in range(bottom - (bottom - 1) % LANES, top + 1, LANES):
+            own = lanes * (1 / up) + (k - height) / up
+            ray = simd.truncated(own + (PADDING - 1 / up)) - (PADDING - 1)
+            at = simd.lane(ray, 0)
+            index, distance, whole = ray - at, (simd.as_floats(ray) - own) * up, lanes * 0
+            for tap in range(at, at + taps):
+                share = simd.maximum(1 - simd.absolute(distance), 0)
+                whole = whole + _pick_pixels(line, tap, index, many) * share
+                distance = distance + up
+            _add(voxels, k, whole * (1 - past))
+            _add(voxels, k + across.stride, whole * past)
 
 
 @inline
@@ -454,7 +482,10 @@ def spread_box(
                     line[n] = images[view, lowest + up * n, column]
                 _clear(line, count, count + PADDING)
                 _scale_by_step(line, sheet)
-                _spread_sheet(corner, line, sheet)
+                if sheet.aside == 0 and sheet.bend == 0:
+                    _spread_upright_sheet(corner, line, sheet)
+                else:
+                    _spread_sheet(corner, line, sheet)
                 continue
             for n in range(count):
                 pixel = images[view, lowest + up * n, column]
