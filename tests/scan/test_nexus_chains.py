@@ -80,6 +80,10 @@ NAMED = {
     "source aside": (chain(SOURCE, named=slide(1.5, X)), "offset.horizontal"),
     "source above": (chain(SOURCE, named=slide(1.5, Y)), "offset.vertical"),
     "axis aside": (chain("sample", a=turn(-ANGLES, Y), named=slide(1, X)), "offset.horizontal"),
+    "turn aside": (
+        {"sample/named": (np.pad(-ANGLES, 2), turn(0, Y)[1] | {"offset": X, "offset_units": "mm"})},
+        "offset.horizontal",
+    ),
     "other distance": (chain(DETECTOR, named=slide(80, Z)), "source_to_detector"),
     "other turn": (chain("sample", named=turn(ANGLES, Y)), "geometry.vectors"),
     "sliding": (chain("sample", named=slide(WOBBLE, -X)), "geometry.translations"),

@@ -51,9 +51,11 @@ def reconstruct(folder, projections, geometry=GEOMETRY):
     return Experiment(folder, mapping | {"output": {"path": "out.h5"}}).reconstruct()
 
 
-def zeiss(folder, frames=COUNTS, **more):
+def zeiss(folder, frames=COUNTS, angles=ANGLES, **more):
     scanner = {"to_axis": TO_AXIS, "to_detector": TO_DETECTOR, "pitch": PITCH}
-    return write_txrm(folder / "a.txrm", frames, -ANGLES, **scanner, flat=FLAT, more=more)
+    return write_txrm(
+        folder / "a.txrm", frames, np.negative(angles), **scanner, flat=FLAT, more=more
+    )
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +138,15 @@ def test_each_views_shifts_are_geometry(tmp_path, from_tiff):
     assert np.abs(reconstruct(tmp_path, projections, {}) - from_tiff).max() < 1e-3
     unshifted = reconstruct(tmp_path, projections, {"image_shifts": "ignore"})
     assert np.abs(unshifted - from_tiff).max() > 0.05
+
+
+def test_a_last_view_that_closes_the_circle_with_a_shift_of_its_own(tmp_path, from_tiff, caplog):
+    x = np.arange(len(ANGLES) + 1) % 7 - 3
+    frames = np.concatenate([expose(x[:-1]), expose(x[-1])[:1]])
+    shifts = {"Alignment/X-Shifts": np.float32(x), "Alignment/Y-Shifts": np.float32(0 * x)}
+    path = zeiss(tmp_path, frames, angles=[*ANGLES, 180], **shifts)
+    assert np.abs(reconstruct(tmp_path, {"path": path}, {}) - from_tiff).max() < 1e-3
+    assert not caplog.text
 
 
 def test_the_scanners_centre_is_left_to_align(tmp_path, caplog):

@@ -51,7 +51,7 @@ class RawDataset:
     value_unit: str = ""
 
     def written(self, indices: np.ndarray) -> np.ndarray:
-        """Those of the indices whose frames the file holds."""
+        """Keep the indices whose frames the file holds."""
         return indices if self.unwritten is None else indices[~self.unwritten[indices]]
 
     def select(self, indices: np.ndarray) -> Selection | None:

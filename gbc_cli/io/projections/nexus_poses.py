@@ -123,11 +123,11 @@ def _is_gantry(of_source: Sequence[Step], of_detector: Sequence[Step]) -> bool:
 
 def _carrying_the_axis(steps: Sequence[Step]) -> list[Step]:
     """The sample's constant steps that lie outside its turn, and so displace the axis."""
-    chained = [step for step in steps if step.is_chained]
-    turns = [place for place, step in enumerate(chained) if step.is_rotation and step.moves]
+    turns = [place for place, step in enumerate(steps) if step.is_rotation and step.moves]
     if not turns:
         return []
-    outer = [step for step in chained[turns[-1] :] if not (step.fault and step.moves)]
+    turn, *later = steps[turns[0] :]
+    outer = [turn, *(step for step in later if step.is_chained)]
     return [replace(step, amounts=np.zeros(1)) if step.moves else step for step in outer]
 
 
