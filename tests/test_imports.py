@@ -85,9 +85,19 @@ def test_no_module_is_in_a_circle():
     assert set(TopologicalSorter(GRAPH).static_order()) >= set(MODULES)
 
 
-def test_the_engine_knows_no_method():
-    known = set().union(*(GRAPH[name] for name in within("jobs"))) & within("methods")
-    assert known == {"methods.base", "methods.sampling"}
+def test_the_engine_loads_no_method_even_indirectly():
+    loaded = set().union(*map(reached, within("jobs"))) & within("methods")
+    contract = ("base", "memory", "report", "sampling", "stages")
+    assert loaded == {f"methods.{name}" for name in contract}
+
+
+def test_the_trajectory_is_classified_only_where_a_scan_is_made():
+    calling = {
+        name for name, tree in MODULES.items() if "classify_trajectory(" in ast.unparse(tree)
+    }
+    makers = {"scan.opening", "scan.arrays"}
+    without_a_scan = {"commands.phantom", "commands.projector"}
+    assert calling == {"geometry.classification", *makers, *without_a_scan}
 
 
 def test_only_the_commands_see_a_whole_config():

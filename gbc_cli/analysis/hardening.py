@@ -12,22 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from gbc_cli.analysis.previews import (
-    PreviewReconstructor,
-    Substitute,
-    enclosed_rows,
-    measured_columns,
-)
-from gbc_cli.analysis.reprojection import Model
+from gbc_cli.analysis.previews import HeldImages, PreviewReconstructor
 from gbc_cli.analysis.subsets import thin_views
 from gbc_cli.backends.select import select_backend
 from gbc_cli.calibration.calibrate import Calibration
 from gbc_cli.config.reconstruction import Compute, Reconstruction
-from gbc_cli.geometry.support import Support
-from gbc_cli.jobs.engine import compute
+from gbc_cli.jobs.engine import reconstruct_small
 from gbc_cli.methods.base import Method
+from gbc_cli.methods.reprojection import Reprojection
+from gbc_cli.methods.stages import Batch, Pipeline
 from gbc_cli.scan.base import Scan
-from gbc_cli.scan.stream import Batches
 from gbc_cli.system import machine
 
 log = logging.getLogger(__name__)
@@ -73,59 +67,54 @@ def fit_hardening(
         )
     # Always on the CPU, so that a job resumed on another machine gets the same polynomial.
     backend = select_backend(computing.model_copy(update={"device": "cpu"}))
-    trials = PreviewReconstructor(scan, calibration, settings, backend, diameter)
-    method = trials.overview(2 * trials.sample.radius / _ACROSS, _middle(trials), _SURPLUS)
-    powers, left = zip(*(_unexplained(trials, method, power) for power in (1, 2, 3)), strict=True)
+    previews = PreviewReconstructor(scan, calibration, settings, backend, diameter)
+    method = previews.build_overview(
+        2 * previews.sample.radius / _ACROSS, _middle(previews), _SURPLUS
+    )
+    powers, left = zip(*(_unexplained(previews, method, power) for power in (1, 2, 3)), strict=True)
     machine.release_freed_memory()
     if not powers[0].sum() > np.abs(powers[0]).sum() / 2:
-        return _unfitted("the rays within the support meet little but air")
+        return _unfitted("the rays within the field of view meet little but air")
     return _judged(
-        _fit(np.array(powers, float), np.array(left, float)), is_circle=method.name == "fdk"
+        _fit(np.array(powers, float), np.array(left, float)), is_circle=method.report.name == "fdk"
     )
 
 
-def _middle(trials: PreviewReconstructor) -> np.ndarray:
-    support, heights = trials.sample, trials.scan.views.source[trials.views, 2]
+def _middle(previews: PreviewReconstructor) -> np.ndarray:
+    support, heights = previews.sample, previews.scan.views.source[previews.views, 2]
     spare = max(support.height / 2 - _LONGEST * support.radius, 0)
-    return trials.views[(heights >= heights.min() + spare) & (heights <= heights.max() - spare)]
+    return previews.views[(heights >= heights.min() + spare) & (heights <= heights.max() - spare)]
 
 
 def _unexplained(
-    trials: PreviewReconstructor, method: Method, power: int
+    previews: PreviewReconstructor, method: Method, power: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """That power of the line integrals on some rays, and what no tomogram explains of it."""
-    backend, sampling, views = trials.backend, method.sampling, method.sampling.usable
+    backend, sampling, views = previews.backend, method.sampling, method.sampling.usable
     held = backend.allocate_images(len(views), sampling.detector)
-    stream = trials.stream(method, (0.0,) * (power - 1) + (1.0,))
-    for numbers, images in stream(f"fitting beam hardening, {power} of 3", views):
-        held[np.searchsorted(views, numbers)] = images
-    batches = [np.s_[start : start + _BATCH] for start in range(0, len(views), _BATCH)]
+    label, monomial = f"fitting beam hardening, {power} of 3", (0.0,) * (power - 1) + (1.0,)
+    for batch in previews.read_unfiltered(method, label, views, monomial):
+        held[np.searchsorted(views, batch.numbers)] = batch.images
 
-    def replay(_label: str, _views: np.ndarray) -> Batches:
-        images = backend.allocate_images(
-            _BATCH, sampling.detector
-        )  # since a method may overwrite them
-        for batch in batches:
-            images[: len(views[batch])] = held[batch]
-            yield views[batch], images[: len(views[batch])]
-
-    compared = _Compared(method, trials.sample)
+    compared = _Compared(method, previews)
     measured = compared.as_they_are(held)
     for _ in range(_ROUNDS):
-        tomogram = compute(method, Substitute(backend, replay))
-        model = Model(tomogram, method.grid, trials.sample, backend)
-        for batch in batches:
-            model.subtract(sampling, views[batch], held[batch])
+        tomogram = reconstruct_small(method, HeldImages(backend, sampling, held, _BATCH))
+        model = Reprojection.of_tomogram(sampling, backend, tomogram, method.grid, previews.sample)
+        subtraction = Pipeline(backend, [model])
+        for start in range(0, len(views), _BATCH):
+            part = slice(start, start + _BATCH)
+            subtraction.apply(Batch.of_whole_images(views[part], held[part]))
     return measured, compared.smoothed(held)
 
 
 class _Compared:
     """The measured rays that stay within the support, in some views all through the scan."""
 
-    def __init__(self, method: Method, sample: Support) -> None:
+    def __init__(self, method: Method, previews: PreviewReconstructor) -> None:
         sampling, ideal = method.sampling, method.sampling.views[method.sampling.usable]
-        self._rows = enclosed_rows(sampling, sample, sampling.usable)[:, :, None]
-        self._columns = measured_columns(sampling)
+        self._rows = previews.find_enclosed_rows(sampling, sampling.usable)[:, :, None]
+        self._columns = sampling.measured_columns
         self._blur = _BLUR * method.grid.spacing[0] / ideal.radius.mean()
         self._blur /= np.array(sampling.detector.pitch)
         views = thin_views(

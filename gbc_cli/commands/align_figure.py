@@ -1,21 +1,21 @@
 """The before-and-after picture of `gbc align`, from a slab reconstructed with each geometry."""
 
 import logging
-import math
 from pathlib import Path
 
 import numpy as np
 
 from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.commands.align_result import Aligned
-from gbc_cli.commands.method import configured_method
+from gbc_cli.commands.method import build_configured_method
 from gbc_cli.config.reconstruction import Refine
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.figures.alignment import Preview, Track, draw_alignment
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import atomic_output, check_output
-from gbc_cli.jobs.engine import compute
+from gbc_cli.jobs.engine import reconstruct_small
+from gbc_cli.jobs.memory import MemoryModel, Overheads
 from gbc_cli.methods.base import Method
 from gbc_cli.scan.base import Scan
 from gbc_cli.system import machine
@@ -24,7 +24,6 @@ log = logging.getLogger(__name__)
 
 _SLICES = 48
 _WIDTHS = (512, 256, 128, 64)  # of the slab, in voxels: the first that there is memory for
-_BYTES_A_FRAME_PIXEL = 12
 
 
 def figure_path(config: Config, beside: Path | None) -> Path | None:
@@ -49,7 +48,7 @@ def write_figure(
 ) -> Path | None:
     """The `cases` are as configured and, if there is any change, aligned."""
     try:
-        grid = configured_method(*cases[-1], usable).grid
+        grid = build_configured_method(*cases[-1], usable).grid
     except InputError as error:
         log.warning("even when aligned, this scan cannot be reconstructed: %s", error)
         return None
@@ -65,7 +64,7 @@ def write_figure(
                 if scan is cases[-1][1]:
                     raise
                 continue  # no method takes the geometry as it was configured
-            volume = compute(method, reader.stream(method.sampling))
+            volume = reconstruct_small(method, reader.stream(method.sampling))
             previews.append(Preview.of(volume, method.grid, caption))
         with atomic_output(path, overwrite=True) as partial:
             draw_alignment(partial, previews, track)
@@ -78,15 +77,14 @@ def write_figure(
 def _slab(config: Config, scan: Scan, usable: np.ndarray, grid: Grid, reader: Reader) -> Method:
     """The middle of the configured volume, in its own voxels."""
     free = machine.memory_limit(config.compute.memory) - machine.resident_memory()
-    free -= _BYTES_A_FRAME_PIXEL * reader.batch * math.prod(scan.views.shape)
     free = min(free, reader.backend.free_memory() or free)
     for width in _WIDTHS:
         shape = tuple(np.minimum(grid.shape, (_SLICES, width, width)).tolist())
         volume = config.volume.model_copy(update={"shape": shape, "voxel_size": grid.spacing[0]})
         direct = config.reconstruction.model_copy(update={"refine": Refine()})
         update = {"volume": volume, "reconstruction": direct}
-        method = configured_method(config.model_copy(update=update), scan, usable)
-        needs = method.needs(shape[0], 1)
-        if needs.advancing + needs.advancing_host + 3 * needs.shared + 4 * method.grid.size <= free:
+        method = build_configured_method(config.model_copy(update=update), scan, usable)
+        overheads = Overheads(scan.views.shape, pixel_bytes=4)
+        if MemoryModel(method, overheads).total_in_memory(reader.batch) <= free:
             return method
     raise GbcError("the picture needs more compute.memory")

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,19 +9,18 @@ from numpy.typing import ArrayLike
 
 from gbc_cli.calibration import values
 from gbc_cli.calibration.survey import sample_rows
-from gbc_cli.commands.method import allotted, calibrated
-from gbc_cli.config.loading import config_from_dict
+from gbc_cli.commands.arguments import config_from_sections
+from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
 from gbc_cli.config.reconstruction import Compute, Reconstruction
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.layout import Layout
-from gbc_cli.jobs.crew import Crew
-from gbc_cli.jobs.engine import filling
-from gbc_cli.jobs.identity import identify
+from gbc_cli.jobs.destination import ArrayWriter
+from gbc_cli.jobs.fingerprint import complete_fingerprint
+from gbc_cli.jobs.workers import run_workers
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.parallel.mpi import open_communicator
 from gbc_cli.scan.arrays import wrap_arrays
 from gbc_cli.scan.base import Scan
-from gbc_cli.scan.stream import Stream
 
 
 def reconstruct_arrays(
@@ -37,7 +34,7 @@ def reconstruct_arrays(
     compute: Mapping[str, Any] | Compute | None = None,
     ranks: bool = False,
 ) -> np.ndarray:
-    """The tomogram, [z, y, x] in 1/mm. No file is written.
+    """Reconstruct a tomogram, [z, y, x] in 1/mm, from arrays. No file is written.
 
     `line_integrals` is [view, row, column]: an array, a memory map or an h5py dataset, of which a
     batch of views is read at a time. `vectors` is [view, 12], ASTRA's cone_vec rows in mm. `shape`,
@@ -46,25 +43,35 @@ def reconstruct_arrays(
 
     With `ranks`, the processes of an MPI launch share the work. Each must then make this call with
     the same arguments, and each gets the whole tomogram.
+
+    This is a ball of 0.1 /mm, seen from a circle of 90 views by a detector of 8 × 40 pixels:
+
+    >>> angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    >>> u = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
+    >>> v = np.tile([0, 0, -1], (90, 1))
+    >>> beam = np.cross(u, v)
+    >>> vectors = np.hstack([-50 * beam, 50 * beam, u, v])
+    >>> off_centre = np.hypot(*np.ogrid[-3.5:4, -19.5:20])
+    >>> missed_by = 50 * off_centre / np.hypot(100, off_centre)
+    >>> image = 0.1 * 2 * np.sqrt(np.maximum(7**2 - missed_by**2, 0))
+    >>> volume = reconstruct_arrays([image] * 90, vectors, shape=(1, 32, 32), voxel_size=0.5)
+    >>> print(volume.shape, volume[0, 16, 16].round(2))
+    (1, 32, 32) 0.1
     """
     with open_communicator() if ranks else nullcontext(Communicator()) as comm:
         volume = {"shape": shape, "voxel_size": voxel_size, "centre": centre}
-        sections = {"volume": volume, "reconstruction": reconstruction, "compute": compute}
-        config = config_from_dict(_plain(sections), Path())
+        config = config_from_sections(volume=volume, reconstruction=reconstruction, compute=compute)
         scan = wrap_arrays(line_integrals, vectors, config.reconstruction.window.vertical_angle)
         _check_line_integrals(scan)
-        allotment = allotted(config, scan, comm, in_memory=True)
+        method, resources = set_up_method(config, scan, comm, in_memory=True)
         if comm.size > 1:
-            settings = config.projections, config.corrections, config.reconstruction
-            job = identify(scan, allotment.method, *settings)
+            job = complete_fingerprint(fingerprint_config(config, scan, method), scan)
             if any(other != job for other in comm.allgather(job)):
                 raise InputError("with ranks=True, every rank must pass the same scan and settings")
+        method, correction = calibrate_scan(config, scan, method, resources, comm)
 
-        method, correction = calibrated(config, scan, allotment, comm)
         tomogram = np.zeros(method.grid.shape, np.float32)
-        stream = partial(Stream, scan.frames, correction, method.sampling)
-        crew = Crew(stream, receiving=lambda: nullcontext(filling(tomogram)))
-        crew.run(allotment.for_method(method), comm)
+        run_workers(method, scan.frames, correction, ArrayWriter(tomogram), resources, comm)
         comm.allreduce(tomogram)
     return tomogram
 
@@ -76,12 +83,3 @@ def _check_line_integrals(scan: Scan) -> None:
         raise InputError(
             f"line_integrals looks like {looks}; pass -log(transmission), which is 0 in air"
         )
-
-
-def _plain(value: Any) -> Any:
-    """With Python's lists and numbers in place of NumPy's."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,4 +1,4 @@
-"""The method for a config and its scan: chosen, given its part of the machine, and calibrated."""
+"""The first steps of every reconstruction: its method, its resources and its calibration."""
 
 from dataclasses import replace
 
@@ -12,13 +12,16 @@ from gbc_cli.commands.summary import warn_of_limits
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.writing import writer_memory
-from gbc_cli.jobs.allotment import Allotment, allot
-from gbc_cli.jobs.memory import KEPT_A_VIEW, POSING_A_VIEW
+from gbc_cli.jobs.fingerprint import fingerprint_settings
+from gbc_cli.jobs.memory import KEPT_PER_VIEW, SET_UP_PER_VIEW
+from gbc_cli.jobs.resources import Resources, allocate_resources
+from gbc_cli.jobs.store import JobFingerprint
 from gbc_cli.methods.base import Method
+from gbc_cli.methods.choice import build_method
+from gbc_cli.methods.request import Request
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.base import Scan
 from gbc_cli.scan.readers import ReaderPool
-from gbc_cli.scan.truncation import continued_method
 from gbc_cli.system import machine
 from gbc_cli.text.units import MEBIBYTE
 
@@ -26,16 +29,19 @@ _FEW_VIEWS = 10_000
 _CHECKING_MEMORY, _HARDENING_MEMORY = 40 * MEBIBYTE, 80 * MEBIBYTE  # one follows the other
 
 
-def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
+def build_configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
+    """Set up the method that a config asks for, from the usable views or else from all."""
+    request = Request(
+        scan.views,
+        scan.trajectory,
+        config.volume,
+        config.reconstruction,
+        config.projections.binning,
+        usable,
+        config.corrections.sample_diameter,
+    )
     try:
-        return continued_method(
-            scan.views,
-            config.volume,
-            config.reconstruction,
-            config.corrections.sample_diameter,
-            binning=config.projections.binning,
-            usable=usable,
-        )
+        return build_method(request)
     except InputError as error:
         if usable is None or usable.all():
             raise
@@ -45,47 +51,55 @@ def configured_method(config: Config, scan: Scan, usable: np.ndarray | None = No
         ) from error
 
 
-def allotted(
+def set_up_method(
     config: Config, scan: Scan, comm: Communicator, *, in_memory: bool = False
-) -> Allotment:
-    """The method, with its back ends and its budget, for a tomogram in a file or `in_memory`."""
+) -> tuple[Method, Resources]:
+    """Build the method and allocate its resources, for a tomogram in a file or `in_memory`."""
     compute, count = config.compute, len(scan.views)
-    geometry, posing = KEPT_A_VIEW * count, POSING_A_VIEW * count
-    limit = machine.memory_limit(compute.memory)
-    if too_many := count > _FEW_VIEWS and machine.PROGRAM_MEMORY + geometry + posing > limit:
+    geometry, setting_up = KEPT_PER_VIEW * count, SET_UP_PER_VIEW * count
+    needed = machine.PROGRAM_MEMORY + geometry + setting_up
+    has_too_many_views = count > _FEW_VIEWS and needed > machine.memory_limit(compute.memory)
+    if has_too_many_views:
         # The job will be refused, and a sample of its views is enough to tell what would do.
         sample = np.random.default_rng(0).choice(count, _FEW_VIEWS, replace=False)
-        scan, geometry = replace(scan, views=scan.views[sample]), geometry + posing
-    method = configured_method(config, scan)
+        scan, geometry = replace(scan, views=scan.views[sample]), geometry + setting_up
+    method = build_configured_method(config, scan)
 
-    held = machine.PROGRAM_MEMORY + geometry
-    if not (in_memory and compute.memory):  # such a limit leaves out the caller's own data
+    if in_memory and compute.memory:  # such a limit leaves out the caller's own data
+        held = machine.PROGRAM_MEMORY + geometry
+    else:
         held = machine.program_memory(geometry)
-    held += 4 * method.grid.size * in_memory
+    if in_memory:
+        held += 4 * method.grid.size
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
     fitting = _HARDENING_MEMORY if config.corrections.beam_hardening == "auto" else _CHECKING_MEMORY
-    allotment = allot(
+    resources = allocate_resources(
         scan, config.corrections, method, compute, comm, held=held, writer=writer, fitting=fitting
     )
-    if too_many:  # memory has come free meanwhile
+    if has_too_many_views:  # memory has come free meanwhile
         raise InputError(f"there is too little memory for the geometry of {count} views")
-    return allotment
+    return method, resources
 
 
-def calibrated(
-    config: Config, scan: Scan, allotment: Allotment, comm: Communicator
+def fingerprint_config(config: Config, scan: Scan, method: Method) -> JobFingerprint:
+    """The part of a job's fingerprint that the config and the geometry decide."""
+    return fingerprint_settings(
+        scan.views, method, config.projections, config.corrections, config.reconstruction
+    )
+
+
+def calibrate_scan(
+    config: Config, scan: Scan, method: Method, resources: Resources, comm: Communicator
 ) -> tuple[Method, Correction]:
-    """Look at the frames: gives the method without the unusable ones, and their correction."""
-    method, threads = allotment.method, allotment.threads
-    workers = ReaderPool(threads, comm.rank, comm.size, lambda work: comm.allgather(work()))
-    calibration = calibrate(scan, config.corrections, workers)
+    """Look at the frames. Returns the method without any unusable ones, and their correction."""
+    calibration = calibrate(scan, config.corrections, ReaderPool(resources.threads, comm))
     if not calibration.usable.all():
-        method = configured_method(config, scan, calibration.usable)
+        method = build_configured_method(config, scan, calibration.usable)
     warn_of_limits(method)
-    backend, voxel_size = allotment.backends[0], method.grid.spacing[0]
-    comm.run_on_root(lambda: check_conjugate_rays(scan, calibration, backend, voxel_size))
-    if (settings := config.corrections).beam_hardening != "auto":
+    backend, voxel_size = resources.backends[0], method.grid.spacing[0]
+    comm.run_on_root(check_conjugate_rays, scan, calibration, backend, voxel_size)
+    if config.corrections.beam_hardening != "auto":
         return method, calibration.correction
-    sections = config.reconstruction, config.compute, settings.sample_diameter
-    polynomial = comm.run_on_root(lambda: fit_hardening(scan, calibration, *sections))
-    return method, replace(calibration.correction, hardening=polynomial)
+    settings, diameter = config.reconstruction, config.corrections.sample_diameter
+    fitted = comm.run_on_root(fit_hardening, scan, calibration, settings, config.compute, diameter)
+    return method, replace(calibration.correction, hardening=fitted)

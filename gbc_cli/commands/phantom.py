@@ -35,7 +35,7 @@ def simulated_views(config: Config) -> Views:
 
 
 def stored_views(described: ScanDescription) -> Views:
-    """Of the images as they will be stored, in a scan that has no frames yet."""
+    """The views of the images as they will be stored, in a scan that has no frames yet."""
     shape = described.geometry.detector.shape
     if shape is None:
         raise InputError("a simulation needs geometry.detector.shape, as [rows, columns]")
@@ -43,7 +43,7 @@ def stored_views(described: ScanDescription) -> Views:
 
 
 def _nominal_support(described: ScanDescription) -> Support:
-    """With no misalignment, so that the config from `gbc align` keeps its phantom."""
+    """The support with no misalignment, so that a config from `gbc align` keeps its phantom."""
     geometry, trajectory = described.geometry, described.geometry.trajectory or Trajectory()
     if not (geometry.table or geometry.vectors or geometry.rtk or trajectory.kind == "circle"):
         locus = design_locus(design_scanner(described), sphere=trajectory.kind == "sphere")
@@ -53,11 +53,10 @@ def _nominal_support(described: ScanDescription) -> Support:
     geometry = geometry.model_copy(update={"detector": straight, "motion": None})
     views = stored_views(replace(described, geometry=geometry))
     try:
-        return (
-            _within_circle(views)
-            if classify_trajectory(views) == TrajectoryKind.CIRCLE
-            else fit_locus(views).support
-        )
+        kind = classify_trajectory(views)
+        if kind == TrajectoryKind.CIRCLE:
+            return _within_circle(views)
+        return fit_locus(views, sphere=kind == TrajectoryKind.SPHERE).support
     except InputError:  # any trajectory can be simulated
         heights, radius = views.source[:, 2], np.hypot(*views.source[:, :2].T).min()
         distance = np.linalg.norm(views.centre - views.source, axis=1).max()
@@ -66,7 +65,7 @@ def _nominal_support(described: ScanDescription) -> Support:
 
 
 def _within_circle(views: Views) -> Support:
-    """No wider than FDK's support is high, unless the detector is a strip that sees a slice."""
+    """A region no wider than FDK's support is high, unless the detector sees only a slice."""
     circle = fit_circle(views)
     support = circle.support(share_lines(circle, np.ones(len(views), bool)).side)
     radius = _CIRCLE_FILL * support.radius

@@ -13,6 +13,7 @@ import numpy as np
 from gbc_cli.commands.plan_sample import planned_sample
 from gbc_cli.commands.scan import description
 from gbc_cli.config.geometry import Table, TextFile, Trajectory
+from gbc_cli.config.loading import ConfigLike, resolve_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.figures.comparison import FIGURE_SUFFIXES
@@ -38,6 +39,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class ScanPlan:
+    """The result of `plan`. Lengths are in millimetres."""
+
     locus: Cylinder | Sphere
     sample: Support
     views: Views  # in the order in which to take them
@@ -48,7 +51,7 @@ class ScanPlan:
     warnings: list[str] = field(default_factory=list)
 
     def as_json(self) -> dict[str, Any]:
-        """Lengths are in millimetres and sizes in bytes. `shape` is of the whole support."""
+        """What --json prints. Sizes are in bytes, and `shape` is of the whole field of view."""
         return {
             "sample_diameter": 2 * self.sample.radius,
             "sample_height": self.sample.height,
@@ -87,7 +90,7 @@ class ScanPlan:
             ("views needed", f"{self.views_needed}, for voxels of {self.voxel_size:.4g} mm"),
             ("views planned", str(len(self.views))),
             ("projection data", f"{counts} as 16-bit counts"),
-            ("whole support", "{} × {} × {} voxels, {} as float32".format(*shape, floats)),
+            ("whole field of view", "{} × {} × {} voxels, {} as float32".format(*shape, floats)),
             ("table", str(self.table)),
             ("figure", str(self.figure)),
         ]
@@ -103,16 +106,33 @@ class ScanPlan:
         ]
 
 
-def plan(config: Config, *, overwrite: bool = False) -> ScanPlan:
-    """Write a stage table, or vectors for a sphere, and a figure."""
+def plan(config: ConfigLike, *, overwrite: bool = False) -> ScanPlan:
+    """Design a scan, and write its stage table (or vectors, for a sphere) and a figure.
+
+    `config` is a `Config`, the path of one, or a dict. Lengths in the result are in millimetres.
+
+    >>> import gbc_cli
+    >>> config = {
+    ...     "geometry": {
+    ...         "source_to_axis": 100,
+    ...         "source_to_detector": 250,
+    ...         "detector": {"shape": [40, 48], "pixel_size": 5},
+    ...     },
+    ...     "plan": {"sample_diameter": 60, "sample_height": 90},
+    ... }
+    >>> result = gbc_cli.plan(config)
+    >>> result.table.name, len(result.views) >= result.views_needed
+    ('plan.csv', True)
+    """
+    config = resolve_config(config)
     with collect_warnings() as warnings:
-        trajectory = _trajectory(config)
-        table, figure = _outputs(config, trajectory)
+        trajectory = _choose_trajectory(config)
+        table, figure = _choose_paths(config, trajectory)
         for path in (table, figure):
             check_keeping(path, overwrite, "plan")
         scanner = design.design_scanner(description(config))
         sample, views = _design(config, scanner, trajectory)
-        locus, needed, voxel = _promise(config, views)
+        locus, needed, voxel = _predict_reconstruction(config, views)
         with (
             keeping_output(table, overwrite, "plan") as listing,
             keeping_output(figure, overwrite, "plan") as drawing,
@@ -134,13 +154,13 @@ def _is_measured(config: Config) -> bool:
     return False
 
 
-def _trajectory(config: Config) -> Trajectory:
+def _choose_trajectory(config: Config) -> Trajectory:
     trajectory = config.geometry.trajectory or Trajectory()
     if trajectory.kind == "circle":
         raise InputError(
             "gbc plan designs scans that fill a cylinder or a sphere, and geometry.trajectory is a "
-            "circle. Remove it to plan such a scan on this scanner. For the circle's support and "
-            "views, run gbc reconstruct --dry-run"
+            "circle. Remove it to plan such a scan on this scanner. For the circle's field of view "
+            "and views, run gbc reconstruct --dry-run"
         )
     if config.reconstruction.method == "fdk":
         raise InputError("reconstruction.method is fdk, but gbc plan designs scans for GBC")
@@ -152,34 +172,38 @@ def _trajectory(config: Config) -> Trajectory:
 def _design(config: Config, scanner: Scanner, trajectory: Trajectory) -> tuple[Support, Views]:
     """The sample, and the stage's positions in their order, with the detector still straight."""
     described, window = description(config), config.reconstruction.window
-    locus = design.usable_locus(described, trajectory, window)
+    locus = design.find_usable_locus(described, trajectory, window)
     sample = planned_sample(config, scanner, locus.support)
     if isinstance(locus, Cylinder):
-        height = _tall_enough(locus, trajectory, sample).height
+        height = _make_tall_enough(locus, trajectory, sample).height
         trajectory = trajectory.model_copy(update={"height": height})
-    described = design.enough_views(design.following(described, trajectory=trajectory), window)
+    described = design.choose_view_count(
+        design.with_trajectory(described, trajectory=trajectory), window
+    )
     views = trajectory_views(described, scanner)
     return sample, views if trajectory.kind == "helix" else views[_driving_order(views, locus)]
 
 
-def _promise(config: Config, views: Views) -> tuple[Cylinder | Sphere, int, float]:
+def _predict_reconstruction(config: Config, views: Views) -> tuple[Cylinder | Sphere, int, float]:
     """The locus, sufficient views and voxel size that `reconstruct` finds with the file."""
     window = config.reconstruction.window
     with TemporaryDirectory() as folder:
         source = _write(Path(folder) / "plan", config, views)
-        described = design.following(description(config), **source)
-        if len(used := design.used_views(described)) < len(views):
+        described = design.with_trajectory(description(config), **source)
+        if len(used := design.plan_unwritten_scan(described).views) < len(views):
             log.warning(
                 "projections.views and geometry.rows keep only %d of the %d planned views",
-                *(len(used), len(views)),
+                len(used),
+                len(views),
             )
-        method, locus = design.future_method(described, window), fit_locus(used, window)
-    for caution in method.cautions():
-        log.warning("%s", caution)
-    return locus, method.sufficient_views, method.grid.spacing[0]
+        method = design.build_future_method(described, window)
+    locus = fit_locus(used, window, sphere=method.support.is_ball)
+    for warning in method.report.warnings:
+        log.warning("%s", warning)
+    return locus, method.report.sufficient_views, method.grid.spacing[0]
 
 
-def _outputs(config: Config, trajectory: Trajectory) -> tuple[Path, Path]:
+def _choose_paths(config: Config, trajectory: Trajectory) -> tuple[Path, Path]:
     listing = config.geometry.table or config.geometry.vectors
     neighbour = config.output.path or config.projections.path or config.plan.figure
     name = "plan.geom" if trajectory.kind == "sphere" else "plan.csv"
@@ -193,7 +217,7 @@ def _outputs(config: Config, trajectory: Trajectory) -> tuple[Path, Path]:
     return table, figure
 
 
-def _tall_enough(locus: Cylinder, trajectory: Trajectory, sample: Support) -> Cylinder:
+def _make_tall_enough(locus: Cylinder, trajectory: Trajectory, sample: Support) -> Cylinder:
     enough = locus.holding(sample.height / FILL)
     locus = locus.with_height(stated_height(trajectory) or enough.height)
     if locus.support.height < sample.height:
@@ -203,12 +227,12 @@ def _tall_enough(locus: Cylinder, trajectory: Trajectory, sample: Support) -> Cy
         )
         if locus.support.height <= 0:
             raise InputError(problem)
-        log.warning("%s; its ends will be outside the support", problem)
+        log.warning("%s; its ends will be outside the field of view", problem)
     return locus
 
 
 def _driving_order(views: Views, locus: Cylinder | Sphere) -> np.ndarray:
-    """A lift that never reverses has no backlash. An arm climbs the sphere ring by ring."""
+    """An order in which a lift never reverses, or an arm climbs the sphere ring by ring."""
     x, y, z = (views.source - locus.centre[::-1]).T
     if isinstance(locus, Cylinder):
         return np.argsort(z)
@@ -217,13 +241,13 @@ def _driving_order(views: Views, locus: Cylinder | Sphere) -> np.ndarray:
 
 
 def _stage_positions(views: Views) -> tuple[np.ndarray, np.ndarray]:
-    """Each turn goes the shorter way round."""
+    """The angles and heights of the sources, with each turn going the shorter way round."""
     x, y, z = views.source.T
     return np.unwrap(np.arctan2(x, -y)), z
 
 
 def _write(path: Path, config: Config, views: Views) -> dict[str, TextFile]:
-    """Returns the key of `geometry` that reads the file."""
+    """Write the table or the vectors. Returns the key of `geometry` that reads the file."""
     geometry = config.geometry
     if geometry.vectors or (geometry.trajectory and geometry.trajectory.kind == "sphere"):
         write_vectors(path, views.as_rows())

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 def planned_sample(config: Config, scanner: Scanner, support: Support) -> Support:
-    """As the `plan` section gives it, or else the phantom, or else the volume."""
+    """The sample's size, from the `plan` section, or else the phantom, or else the volume."""
     stated, phantom, shape = config.plan, config.simulation.phantom, config.volume.shape
     widest = 2 * support.radius
     if phantom.unit_length or phantom.ellipsoids or phantom.path:
@@ -29,7 +29,8 @@ def planned_sample(config: Config, scanner: Scanner, support: Support) -> Suppor
         diameter, height = voxel * max(shape[1:]), voxel * shape[0]
         if diameter > widest and not stated.sample_diameter:
             log.info(
-                "the volume is wider than the support: %s", _remedy(scanner, support, diameter)
+                "the volume is wider than the field of view: %s",
+                _remedy(scanner, support, diameter),
             )
         diameter = min(diameter, widest)
     else:
@@ -42,7 +43,7 @@ def planned_sample(config: Config, scanner: Scanner, support: Support) -> Suppor
         across = math.hypot(diameter, height) if stated.sample_diameter else height
     if across > widest and not config.corrections.sample_diameter:
         raise InputError(
-            f"the sample is {across:.4g} mm across, but the support only {widest:.4g} mm: "
+            f"the sample is {across:.4g} mm across, but the field of view only {widest:.4g} mm: "
             f"{_remedy(scanner, support, across)}"
         )
     if support.is_ball and not (stated.sample_height and stated.sample_diameter):
@@ -51,7 +52,7 @@ def planned_sample(config: Config, scanner: Scanner, support: Support) -> Suppor
 
 
 def _remedy(scanner: Scanner, support: Support, diameter: float) -> str:
-    """The support grows in proportion to the source's distance, while the cone stays the same."""
+    """How to make a sample fit. The field of view grows with the source's distance."""
     distance = 1.001 * scanner.source_to_axis * diameter / (2 * support.radius)
     if distance + diameter / 2 < scanner.source_to_detector:
         return f"{diameter:.4g} mm would fit with geometry.source_to_axis at {distance:.4g} mm"

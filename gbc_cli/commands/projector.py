@@ -17,8 +17,9 @@ from gbc_cli.commands.arguments import config_from_sections
 from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.centre import find_scan_centre
+from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.validity import check_views
+from gbc_cli.geometry.validity import check_vectors, check_views
 from gbc_cli.geometry.views import Views
 from gbc_cli.system import machine
 
@@ -64,9 +65,9 @@ def projector(
     config = config_from_sections(volume=volume, compute=compute)
     if config.volume.shape is None or config.volume.voxel_size is None:
         raise InputError("a projector needs both shape and voxel_size")
-    views = Views.from_rows(_checked_vectors(vectors), _checked_detector_shape(detector_shape))
+    views = Views.from_rows(check_vectors(vectors), _checked_detector_shape(detector_shape))
     check_views(views, "vectors")
-    middle = config.volume.centre or find_scan_centre(views)
+    middle = config.volume.centre or find_scan_centre(views, classify_trajectory(views))
     grid = Grid.centred(config.volume.shape, config.volume.voxel_size, middle)
     machine.require_memory(
         _bytes_a_product(views, grid),
@@ -130,16 +131,6 @@ def _result_type(array: np.ndarray) -> type[np.floating]:
     if array.dtype.kind not in "fiub":
         raise InputError(f"a projector takes real numbers, not {array.dtype}")
     return np.float64 if array.dtype.kind == "f" and array.dtype.itemsize > 4 else np.float32
-
-
-def _checked_vectors(vectors: ArrayLike) -> np.ndarray:
-    try:
-        rows = np.array(vectors, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"vectors is not an array of numbers: {error}") from error
-    if rows.ndim != 2 or rows.shape[1] != 12 or not len(rows):
-        raise InputError(f"vectors must be [view, 12], but has the shape {rows.shape}")
-    return rows
 
 
 def _checked_detector_shape(shape: Sequence[int]) -> tuple[int, int]:

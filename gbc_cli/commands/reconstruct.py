@@ -4,124 +4,154 @@ import logging
 import math
 import time
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gbc_cli.backends.correction import Correction
-from gbc_cli.commands.method import allotted, calibrated
+from gbc_cli.calibration.calibrate import check_corrections
+from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
 from gbc_cli.commands.scan import open_configured_scan
-from gbc_cli.commands.summary import describe, figures, warn_of_limits
+from gbc_cli.commands.summary import (
+    describe_iteration,
+    describe_method,
+    method_as_json,
+    warn_of_limits,
+)
 from gbc_cli.config.corrections import Corrections
-from gbc_cli.config.loading import dump_config
+from gbc_cli.config.loading import ConfigLike, dump_config, resolve_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms import tomogram_path
-from gbc_cli.jobs.identity import identify
 from gbc_cli.jobs.job import Job
-from gbc_cli.methods.base import Rows
+from gbc_cli.methods.base import Method
+from gbc_cli.methods.report import Summary
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.parallel.mpi import open_communicator
-from gbc_cli.scan.base import Scan
+from gbc_cli.system import machine
 from gbc_cli.system.warning_log import collect_warnings
 from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
-Figures = dict[str, Any]
+Numbers = dict[str, Any]  # as --json prints them
 
 
 @dataclass(frozen=True)
 class Reconstructed:
-    path: Path
-    rows: Rows  # none on an MPI rank other than the first
-    figures: Figures = field(default_factory=dict)
+    """The result of `reconstruct`."""
+
+    path: Path  # of the tomogram
+    rows: Summary  # the summary's lines; none on an MPI rank other than the first
+    figures: Numbers = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    def summary(self) -> Rows:
+    def summary(self) -> Summary:
         return self.rows
 
-    def as_json(self) -> Figures:
-        """Lengths are in millimetres, sizes in bytes and times in seconds."""
+    def as_json(self) -> Numbers:
+        """What --json prints. Lengths are in millimetres, sizes in bytes and times in seconds."""
         whole = {**self.figures, "tomogram": str(self.path), "warnings": self.warnings}
         return whole if self.rows else {}
 
 
 def reconstruct(
-    config: Config, *, overwrite: bool = False, resume: bool = False, dry_run: bool = False
+    config: ConfigLike, *, overwrite: bool = False, resume: bool = False, dry_run: bool = False
 ) -> Reconstructed:
     """Write the tomogram to `output.path`, or with `dry_run` only say what that would take.
 
-    `resume` keeps the finished work of an interrupted run. Under an MPI launcher every rank must
-    make this call.
+    `config` is a `Config`, the path of one, or a dict. The tomogram is [z, y, x], in 1/mm. `resume`
+    keeps the finished work of an interrupted run. Under MPI every rank must make this call.
+
+    >>> import gbc_cli
+    >>> config = {
+    ...     "projections": {"path": "scan.h5"},
+    ...     "geometry": {
+    ...         "source_to_axis": 100,
+    ...         "source_to_detector": 250,
+    ...         "detector": {"shape": [40, 48], "pixel_size": 5},
+    ...         "trajectory": {"kind": "helix"},
+    ...     },
+    ...     "output": {"path": "tomogram.h5"},
+    ... }
+    >>> scan = gbc_cli.simulate(config)
+    >>> result = gbc_cli.reconstruct(config)
+    >>> result.path.name, result.as_json()["method"]
+    ('tomogram.h5', 'gbc')
     """
-    started = time.monotonic()
+    started, config = time.monotonic(), resolve_config(config)
     with collect_warnings() as warnings, open_communicator() as comm:
         _refuse_different_jobs(comm, config, overwrite, resume, dry_run)
         path = tomogram_path(config.output)
-        with (
-            open_configured_scan(config, or_planned=dry_run) as scan,
-            _job(config, scan, comm, overwrite, resume) as job,
-        ):
-            rows, found = _dry_run(config, job) if dry_run else _run(config, job, warnings, started)
-    return Reconstructed(path, rows if comm.rank == 0 else [], found, warnings)
+        with open_configured_scan(config, or_planned=dry_run) as scan:
+            method, resources = set_up_method(config, scan, comm)
+            with Job(
+                scan,
+                resources,
+                config.output,
+                comm,
+                settings=fingerprint_config(config, scan, method),
+                other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
+                overwrite=overwrite,
+                resume=resume,
+            ) as job:
+                if dry_run:
+                    summary, numbers = _dry_run(config, method, job)
+                else:
+                    summary, numbers = _run(config, method, job, warnings, started)
+    return Reconstructed(path, summary if comm.rank == 0 else [], numbers, warnings)
 
 
-def _run(config: Config, job: Job, warnings: list[str], started: float) -> tuple[Rows, Figures]:
-    scan, method = job.scan, job.method
-    if (expected := job.claim()) is None:
-        return [("tomogram", f"{job.path}, which was already complete")], figures(method)
-
-    method, correction = calibrated(config, scan, job.allotment, job.comm)
+def _run(
+    config: Config, method: Method, job: Job, warnings: list[str], started: float
+) -> tuple[Summary, Numbers]:
+    scan, estimate = job.scan, job.lock_output(method)
+    if estimate is None:
+        return [("tomogram", f"{job.path}, which was already complete")], method_as_json(method)
+    method, correction = calibrate_scan(config, scan, method, job.resources, job.comm)
     hardening = {"beam_hardening": list(correction.hardening)}
-    notes = {"method": method.name, **hardening, "simulated": scan.simulated, "warnings": warnings}
-    outcome = job.run(method, correction, dump_config(config), notes)
+    notes = {
+        "method": method.report.name,
+        **hardening,
+        "simulated": scan.simulated,
+        "warnings": warnings,
+    }
+    states = job.run(method, correction, dump_config(config), notes)
 
-    peak, seconds = job.peak_memory(), time.monotonic() - started
-    rows = [
-        *describe(method, scan),
-        *_hardening(correction, config.corrections),
-        *expected.division(),
-        *outcome,
+    peak, seconds = max(job.comm.allgather(machine.peak_memory())), time.monotonic() - started
+    summary = [
+        *describe_method(method, scan),
+        *_describe_hardening(correction, config.corrections),
+        *estimate.describe_division(),
+        *describe_iteration(method.report, states),
         ("peak memory", format_bytes(peak)),
         ("tomogram", str(job.path)),
         ("time", f"{seconds:.1f} s"),
     ]
     cost = {"peak_memory": peak, "time": seconds}
-    return rows, figures(method) | hardening | expected.figures() | cost
+    return summary, method_as_json(method) | hardening | estimate.as_json() | cost
 
 
-def _dry_run(config: Config, job: Job) -> tuple[Rows, Figures]:
-    scan, method, expected = job.scan, job.method, job.rehearse()
+def _dry_run(config: Config, method: Method, job: Job) -> tuple[Summary, Numbers]:
+    scan, estimate = job.scan, job.dry_run(method)
+    if scan.files:
+        check_corrections(scan, config.corrections)
     warn_of_limits(method)
     size = math.prod(scan.frames.shape) * scan.frames.dtype.itemsize
-    stored = format_bytes(size) + ", not yet written" * (not scan.files)
+    stored = format_bytes(size) if scan.files else f"{format_bytes(size)}, not yet written"
     if config.projections.path and not scan.files:
         log.warning("there are no projections at %s yet", config.projections.path)
-    rows = [*describe(method, scan), ("projections", stored), *expected.summary()]
-    return rows, figures(method) | expected.figures() | {"projections": size}
+    summary = [*describe_method(method, scan), ("projections", stored), *estimate.summary()]
+    return summary, method_as_json(method) | estimate.as_json() | {"projections": size}
 
 
-def _hardening(correction: Correction, settings: Corrections) -> Rows:
+def _describe_hardening(correction: Correction, settings: Corrections) -> Summary:
     polynomial = ", ".join(f"{term:.4g}" for term in correction.hardening)
     found = f"[{polynomial}], fitted" if polynomial else "not corrected"
     return [("beam hardening", found)] if settings.beam_hardening == "auto" else []
 
 
-def _job(config: Config, scan: Scan, comm: Communicator, overwrite: bool, resume: bool) -> Job:
-    allotment = allotted(config, scan, comm)
-    sections = config.projections, config.corrections, config.reconstruction
-    return Job(
-        *(scan, allotment, config.output, comm),
-        identify=partial(identify, scan, allotment.method, *sections),
-        other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
-        overwrite=overwrite,
-        resume=resume,
-    )
-
-
 def _refuse_different_jobs(comm: Communicator, config: Config, *flags: bool) -> None:
-    """Only `compute` may differ, since machines do."""
+    """Refuse ranks whose configs differ in anything but `compute`."""
     jobs = comm.allgather({**config.model_dump(mode="json", exclude={"compute"}), "flags": flags})
     for rank, job in enumerate(jobs):
         if differing := [name for name in job if job[name] != jobs[0][name]]:

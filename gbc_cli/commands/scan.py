@@ -11,11 +11,13 @@ from gbc_cli.scan.opening import open_scan, plan_scan
 def description(config: Config) -> ScanDescription:
     voxel_size, phantom = config.volume.voxel_size, config.simulation.phantom
     cone = config.reconstruction.window.vertical_angle
-    return ScanDescription(config.projections, config.geometry, voxel_size, phantom, cone)
+    return ScanDescription(
+        config.projections, config.geometry, voxel_size, phantom, cone, config.compute.memory
+    )
 
 
 def open_configured_scan(config: Config, *, or_planned: bool = False) -> Scan:
-    """With `or_planned`, one whose frames have yet to be simulated or measured will do."""
+    """Open the scan. With `or_planned`, one whose frames have yet to be written will do."""
     described, values = description(config), stored_values(config.simulation, config.projections)
     if or_planned and (
         scan := plan_scan(complete_trajectory(described, config.reconstruction.window), values)

@@ -27,7 +27,7 @@ from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from gbc_cli.phantoms.motion import disturb_views
 from gbc_cli.phantoms.voxels import project_voxels
 from gbc_cli.scan.description import ScanDescription
-from gbc_cli.scan.design import complete_trajectory, future_method
+from gbc_cli.scan.design import build_future_method, complete_trajectory
 from gbc_cli.scan.views import misalignment
 from gbc_cli.system import machine
 from gbc_cli.system.progress import progress
@@ -201,7 +201,7 @@ def _warn_of_truncation(config: Config, described: ScanDescription, phantom: Pha
     if config.corrections.sample_diameter:
         return
     with suppress(InputError):  # any trajectory can be simulated
-        radius = future_method(described, config.reconstruction.window).support.radius
+        radius = build_future_method(described, config.reconstruction.window).support.radius
         if phantom.radius > radius:
             log.warning(
                 "the phantom reaches %.4g mm from the axis, beyond the field of view's %.4g mm; "

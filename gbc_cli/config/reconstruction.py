@@ -1,6 +1,6 @@
 """The sections that steer a reconstruction: `volume`, `reconstruction` and `compute`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -9,7 +9,7 @@ from gbc_cli.config.fields import Angle, AxisLength, Bytes, Length, PositiveLeng
 
 class Volume(Section):
     shape: tuple[AxisLength, AxisLength, AxisLength] | None = None
-    """Voxels along z, y and x. By default the whole support."""
+    """Voxels along z, y and x. By default the whole field of view."""
     voxel_size: PositiveLength | None = None
     """By default the pixel size seen on the axis."""
     centre: tuple[Length, Length, Length] | None = None
@@ -24,7 +24,7 @@ class WindowSettings(Section):
     vertical_edge: Annotated[Angle, Field(ge=0)] | None = None
     """The width of the fade at top and bottom. By default 0.10 rad, or less in a narrow cone."""
     vertical_angle: Annotated[Angle, Field(gt=0)] | None = None
-    """Use less than the detector's full vertical cone angle, which lengthens the support."""
+    """Use less than the detector's full vertical cone angle, which lengthens the field of view."""
 
 
 class Normalisation(Section):
@@ -46,9 +46,9 @@ class LowPad(Section):
     padding: float | None = Field(None, ge=1, le=4)
     """The paper's f1: pad the volume by this factor, in place of the halo."""
     reach: float = Field(6.0, ge=1, le=100)
-    """The paper's f2: the coarsest volume is at least this many times the support's width."""
+    """The paper's f2: the coarsest volume's least width, in widths of the field of view."""
     coarse_corners: bool = True
-    """Save time by leaving what lies beyond the support's radius at a lower resolution."""
+    """Save time by leaving what lies beside the field of view at a lower resolution."""
 
 
 class Refine(Section):
@@ -59,11 +59,11 @@ class Refine(Section):
     non_negative: bool = True
     """Allow no negative attenuation."""
     support: bool = True
-    """Allow nothing beyond the support's radius."""
+    """Allow nothing beyond the radius of the field of view."""
 
 
 class Reconstruction(Section):
-    method: Literal["auto", "gbc", "fdk"] = "auto"
+    method: Literal["auto", "gbc", "fdk", "iterative"] = "auto"
     """auto takes FDK for sources on a circle, and GBC for those that fill a cylinder or sphere."""
     filter: Literal["ramp", "shepp_logan", "cosine", "hamming", "hann"] = "ramp"
     """A window on the ramp, which lowers the noise and the sharpness; for either method."""
@@ -79,6 +79,15 @@ class Reconstruction(Section):
     dc: Literal["ring", "paper", "none"] = "ring"
     """What sets the zero: the air beyond the cone, end voxels that no ray reached, or none."""
     refine: Refine = Refine()
+
+    def keys_of_gbc_alone(self) -> list[str]:
+        """The keys that are not at their defaults, and that only GBC takes notice of."""
+        general: dict[str, Any] = dict.fromkeys(
+            ("method", "filter", "average_pixels", "refine"), True
+        )
+        general["low_pad"] = {"coarse_corners"}
+        chosen = self.model_dump(exclude=general, exclude_defaults=True)
+        return [f"reconstruction.{key}" for key, value in chosen.items() if value != {}]
 
 
 class Compute(Section):

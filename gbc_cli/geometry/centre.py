@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from gbc_cli.geometry.classification import TrajectoryKind, classify_trajectory
+from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.grid import Triple
 from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round
 from gbc_cli.geometry.views import Views
 
 
-def find_scan_centre(views: Views) -> Triple:
+def find_scan_centre(views: Views, kind: TrajectoryKind) -> Triple:
     """Find the point on the axis that is midway along a scan, as z, y and x in mm.
 
     Any views will do. If the sources go round no axis, or look past their own height as in
     laminography, it is the point at which the detectors aim.
     """
-    kind = classify_trajectory(views)
     if kind is TrajectoryKind.SPHERE:
         (x, y, z), _, _ = fit_round(views.source)
         return z, y, x

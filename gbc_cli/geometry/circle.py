@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.edges import find_edge_normals
 from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.geometry.rectification import Rectification, rectify
 from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round, upright_bases
@@ -51,7 +52,7 @@ class Circle:
             )
         return Support((float(low + high) / 2, *self.centre[1:]), radius, float(high - low))
 
-    def rectified(
+    def rectify(
         self, views: Views, binning: tuple[int, int]
     ) -> tuple[IdealDetector, Rectification]:
         """The ideal pixels within the rectangle, cut from a detector that is centred."""
@@ -94,18 +95,7 @@ def fit_circle(views: Views) -> Circle:
 
 def _rectangle(views: Views, bases: np.ndarray) -> tuple[float, float, float, float]:
     """Bottom, top, left and right, each as far out as the others allow."""
-    last_row, last_column = views.shape[0] - 0.5, views.shape[1] - 0.5
-    around = [(-0.5, -0.5), (-0.5, last_column), (last_row, last_column), (last_row, -0.5)]
-    corners = np.stack([np.matvec(bases, views.position(*at) - views.source) for at in around])
-    if (behind := np.any(corners[..., 2] <= 0, axis=0)).any():
-        raise InputError(
-            f"in view {behind.argmax()} the detector does not face the source across the axis. "
-            "Check geometry.detector and the distances."
-        )
-    # Each edge keeps the tangents (right, up) to normal · (right, up, 1) ≥ 0.
-    normals = np.cross(corners, np.roll(corners, 1, axis=0))
-    normals *= np.sign(np.vecdot(normals, corners.mean(axis=0)))[..., None]
-    normals = normals.reshape(-1, 3)
+    normals = find_edge_normals(views, bases).reshape(-1, 3)
     is_side = np.abs(normals[:, 0]) > np.abs(normals[:, 1])
 
     def between(edges: np.ndarray, others: np.ndarray) -> np.ndarray:

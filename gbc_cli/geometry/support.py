@@ -1,4 +1,4 @@
-"""The region that a scan determines."""
+"""The support: the paper's word for the field of view, the region that a scan determines."""
 
 from dataclasses import dataclass
 
@@ -18,10 +18,17 @@ class Support:
 
     @property
     def extent(self) -> np.ndarray:
+        """Its size along z, y and x."""
         return np.array([self.height, 2 * self.radius, 2 * self.radius])
 
+    def describe(self) -> str:
+        """Its size in words, for a summary."""
+        if self.is_ball:
+            return f"a ball of radius {self.radius:.5g} mm"
+        return f"radius {self.radius:.5g} mm, height {self.height:.5g} mm"
+
     def distance(self, grid: Grid) -> np.ndarray:
-        """Of each voxel from the cylinder's axis, or from the ball's centre. Broadcasts."""
+        """Each voxel's distance from the axis or the ball's centre, shaped to broadcast."""
         z, y, x = (axis - middle for axis, middle in zip(grid.mesh(), self.centre, strict=True))
         return np.sqrt(x**2 + y**2 + z**2 if self.is_ball else x**2 + y**2)
 

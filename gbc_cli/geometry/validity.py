@@ -1,6 +1,7 @@
 """Refusing views that no scanner could have taken."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
@@ -9,7 +10,7 @@ LONGEST_DISTANCE = 1e9  # mm
 
 
 def check_views(views: Views, origin: object) -> None:
-    """`origin` names the file or key that the views came from."""
+    """Refuse impossible views. `origin` names the file or key that they came from."""
 
     def refuse(faulty: np.ndarray, fault: str) -> None:
         if faulty.any():
@@ -27,3 +28,14 @@ def check_views(views: Views, origin: object) -> None:
     refuse(np.linalg.norm(normal, axis=1) < 1e-3, "the steps u and v are parallel")
     depth = np.abs(np.vecdot(views.centre - views.source, normal))
     refuse(depth < 1e-3 * across, "the source lies in the plane of the detector")
+
+
+def check_vectors(vectors: ArrayLike) -> np.ndarray:
+    """Turn a caller's `vectors` into a [view, 12] array of float64, or refuse them."""
+    try:
+        rows = np.array(vectors, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"vectors is not an array of numbers: {error}") from error
+    if rows.ndim != 2 or rows.shape[1] != 12 or not len(rows):
+        raise InputError(f"vectors must be [view, 12], but has the shape {rows.shape}")
+    return rows

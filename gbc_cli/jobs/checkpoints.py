@@ -1,4 +1,4 @@
-"""Sums over views, saved in the journal now and then, and taken up again."""
+"""Saving accumulators now and then, and restoring them when a job is resumed."""
 
 import logging
 import math
@@ -7,127 +7,146 @@ import time
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from gbc_cli.backends.base import Backend
 from gbc_cli.errors import GbcError
-from gbc_cli.jobs.journal import Entry, Journal
-from gbc_cli.jobs.memory import SLICES_A_COPY, host_slices
-from gbc_cli.methods.base import Piece, State, Sum
+from gbc_cli.jobs.memory import SLICES_PER_COPY, download_slices
+from gbc_cli.jobs.store import CheckpointRecord, CheckpointStore, Kind
+from gbc_cli.methods.base import Accumulator, IterationState
+from gbc_cli.methods.stages import Batch
 from gbc_cli.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 
-# Sums are saved at first this often, and ever more rarely as the job turns out to be long.
+# Accumulators are saved at first this often, and ever more rarely as the job turns out to be long.
 SECONDS_BETWEEN_SAVES = (30.0, 600.0)
 _WORK_FOR_EACH_SAVE = 25  # as a multiple of the time that a save takes
 _BYTES_A_SECOND = 300e6  # until a save has been timed
 
-AnySum = TypeVar("AnySum", bound=Sum)
 
+class CheckpointedAccumulator:
+    """An accumulator that knows which views it holds, and so can be saved and restored."""
 
-class Tally(Generic[AnySum]):
-    """A sum, and which views it holds. A shared one has no slices."""
-
-    def __init__(self, empty: AnySum, backend: Backend, views: int, slices: range = range(0)):
-        self.sum, self.backend, self.slices = empty, backend, slices
+    def __init__(
+        self,
+        accumulator: Accumulator,
+        backend: Backend,
+        views: int,
+        slices: range = range(0),
+        state: IterationState | None = None,
+    ) -> None:
+        """`views` counts those of the scan. A global accumulator has no slices and no state."""
+        self.accumulator, self.backend, self.slices = accumulator, backend, slices
+        self.state = state or IterationState()
         self.holds = np.zeros(views, bool)
-        self.saved: list[Path] = []
+        self._restored_from: list[Path] = []
 
     @property
     def count(self) -> int:
-        return sum(math.prod(volume.shape) for volume in self.sum.volumes)
+        """The number of values in its volumes."""
+        return sum(math.prod(volume.shape) for volume in self.accumulator.volumes)
 
-    def take_up(self, entry: Entry) -> None:
-        if entry.size != 4 * self.count:
-            raise GbcError(f"{entry.path} does not fit this job; delete it and pass --resume")
-        with entry.reader() as read:
-            for volume in self.sum.volumes:
-                for start in range(0, len(volume), SLICES_A_COPY):
-                    part = volume[start : start + SLICES_A_COPY]
-                    part += self.backend.upload(read(part.shape))
-        self.holds[entry.views] = True
-        self.saved.append(entry.path)
+    def add(self, batch: Batch) -> None:
+        self.accumulator.add(batch)
+        self.holds[batch.numbers[: len(batch.numbers) - batch.neighbours]] = True
 
-    def save(self, journal: Journal) -> None:
-        newer = journal.save(
-            "backprojection" if self.slices else "coarse",
-            chain.from_iterable(host_slices(self.backend, volume) for volume in self.sum.volumes),
-            self.count,
-            slices=self.slices,
-            views=np.flatnonzero(self.holds),
-            state=getattr(self.sum, "state", {}),
-        )
-        for older in self.saved:
+    def restore(self, record: CheckpointRecord) -> None:
+        """Add a saved accumulator to this one."""
+        if record.size != 4 * self.count:
+            raise GbcError(f"{record.path} does not fit this job; delete it and pass --resume")
+        offset = 0
+        for volume in self.accumulator.volumes:
+            for start in range(0, len(volume), SLICES_PER_COPY):
+                part = volume[start : start + SLICES_PER_COPY]
+                part += self.backend.upload(record.read(offset, part.shape))
+                offset += part.size
+        self.holds[record.views] = True
+        self._restored_from.append(record.path)
+
+    def save(self, store: CheckpointStore) -> None:
+        """Save it in place of the records that it already includes."""
+        volumes = self.accumulator.volumes
+        kind = Kind.SLAB_SUMS if self.slices else Kind.GLOBAL_SUMS
+        views = np.flatnonzero(self.holds)
+        with store.start_record(kind, self.count, self.slices, views, self.state) as record:
+            for part in chain.from_iterable(download_slices(self.backend, v) for v in volumes):
+                record.write(part)
+        if self.slices:
+            store.remove(kind, self.slices, but=record.path)
+        for older in self._restored_from:
             older.unlink(missing_ok=True)
-        self.saved = [newer]
+        self._restored_from = [record.path]
 
 
-class Checkpoints:
-    """Of one worker. `entries` is what the journal held at the start, the same for the whole team.
+class Checkpointer:
+    """The keeper of one worker's checkpoints. With no store, it saves nothing.
 
-    With no journal, nothing is saved.
+    `saved` is what the store held at the start, which is the same for every worker.
     """
 
-    def __init__(self, journal: Journal | None = None, entries: Sequence[Entry] = ()) -> None:
-        self.journal, self.entries = journal, entries
-        self._started = self._saved = time.monotonic()
+    def __init__(
+        self, store: CheckpointStore | None = None, saved: Sequence[CheckpointRecord] = ()
+    ) -> None:
+        self.store, self.saved = store, saved
+        self._started = self._last_save = time.monotonic()
         self._seconds_a_byte = 1 / _BYTES_A_SECOND
 
-    def restore_shared(self, tally: Tally[Sum], comm: Communicator) -> list[int]:
-        """Take up this worker's part of what was saved. Returns the views that the team holds."""
-        earlier = _disjoint(entry for entry in self.entries if entry.kind == "coarse")
-        for entry in earlier[comm.rank :: comm.size]:
-            tally.take_up(entry)
-        return [view for entry in earlier for view in entry.views]
+    def restore_global(self, total: CheckpointedAccumulator, comm: Communicator) -> list[int]:
+        """Restore this worker's part of the global sums. Returns the views that all now hold."""
+        records = _choose_disjoint(each for each in self.saved if each.kind == Kind.GLOBAL_SUMS)
+        for record in records[comm.rank :: comm.size]:
+            total.restore(record)
+        return [view for record in records for view in record.views]
 
-    def save_shared(self, sums: Sequence[np.ndarray], views: np.ndarray) -> None:
-        if self.journal:
-            whole = self.journal.save("coarse", sums, sum(each.size for each in sums), views=views)
-            self.journal.clear("coarse", but=whole)
-
-    def state_of(self, slices: range) -> State:
-        entry = self._furthest(slices)
-        return dict(entry.state) if entry else {}
-
-    def restore_piece(self, tally: Tally[Piece]) -> None:
-        if entry := self._furthest(tally.slices):
-            tally.take_up(entry)
-
-    def save_if_due(self, tallies: Sequence[Tally[Any]], workers: int) -> None:
-        """The job can do without this, so it must not fail for it or take the output's room."""
-        journal, began, size = self.journal, time.monotonic(), 4 * sum(t.count for t in tallies)
-        if not journal or began - self._saved < self._interval(size):
+    def save_global(self, sums: Sequence[np.ndarray], views: np.ndarray) -> None:
+        """Save the complete global sums, in place of every worker's part."""
+        if not self.store:
             return
-        if shutil.disk_usage(journal.folder).free - journal.reserved >= size * workers:
+        count = sum(volume.size for volume in sums)
+        with self.store.start_record(Kind.GLOBAL_SUMS, count, views=views) as record:
+            for volume in sums:
+                record.write(volume)
+        self.store.remove(Kind.GLOBAL_SUMS, but=record.path)
+
+    def find_slab(self, slices: range) -> CheckpointRecord | None:
+        """The latest checkpoint of a slab."""
+        own = [each for each in self.saved if each.kind == Kind.SLAB_SUMS and each.slices == slices]
+        return max(own, key=lambda record: (record.state.passes, len(record.views)), default=None)
+
+    def save_if_due(self, totals: Sequence[CheckpointedAccumulator], workers: int) -> None:
+        """Save accumulators if it is time, but never fail for that or take the output's room."""
+        store, began = self.store, time.monotonic()
+        size = 4 * sum(total.count for total in totals)
+        if not store or began - self._last_save < self._interval(size):
+            return
+        if shutil.disk_usage(store.folder).free - store.reserved >= size * workers:
             try:
-                for tally in reversed(tallies):
-                    tally.save(journal)
+                for total in reversed(totals):
+                    total.save(store)
             except GbcError as error:
                 if not isinstance(error.__cause__, OSError):
                     raise
                 log.warning("going on without a checkpoint: %s", str(error))
             self._seconds_a_byte = (time.monotonic() - began) / size
-        self._saved = time.monotonic()
+        self._last_save = time.monotonic()
 
     def _interval(self, size: int) -> float:
         shortest, longest = SECONDS_BETWEEN_SAVES
         patience = min(max((time.monotonic() - self._started) / 4, shortest), longest)
         return max(patience, _WORK_FOR_EACH_SAVE * size * self._seconds_a_byte)
 
-    def _furthest(self, slices: range) -> Entry | None:
-        own = (e for e in self.entries if e.kind == "backprojection" and e.slices == slices)
-        return max(own, key=lambda e: (e.state.get("pass", 0), len(e.views)), default=None)
 
+def _choose_disjoint(records: Iterable[CheckpointRecord]) -> list[CheckpointRecord]:
+    """The largest records that share no view.
 
-def _disjoint(entries: Iterable[Entry]) -> list[Entry]:
-    """A run may have died between saving a sum and removing those that it replaces."""
-    chosen: list[Entry] = []
+    A run may have died between saving a sum and removing those that it replaces.
+    """
+    chosen: list[CheckpointRecord] = []
     counted: set[int] = set()
-    for entry in sorted(entries, key=lambda entry: -len(entry.views)):
-        if counted.isdisjoint(entry.views):
-            chosen.append(entry)
-            counted.update(entry.views)
+    for record in sorted(records, key=lambda record: -len(record.views)):
+        if counted.isdisjoint(record.views):
+            chosen.append(record)
+            counted.update(record.views)
     return chosen

@@ -1,129 +1,144 @@
-"""The one engine: a worker makes its share of the shared sums, and then its slabs."""
+"""The engine: it runs any method on a worker's slabs, feeding it views and saving checkpoints."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gbc_cli.jobs.checkpoints import Checkpoints, Tally
-from gbc_cli.jobs.memory import host_slices
-from gbc_cli.jobs.slabs import Share, runs, share_views
-from gbc_cli.methods.base import Method, Piece, State
+from gbc_cli.jobs.checkpoints import CheckpointedAccumulator, Checkpointer
+from gbc_cli.jobs.destination import ArrayWriter, SlabWriter
+from gbc_cli.jobs.memory import download_slices
+from gbc_cli.jobs.slabs import Share, share_views
+from gbc_cli.methods.base import Accumulator, IterationState, Method
 from gbc_cli.parallel.communicator import Communicator
-from gbc_cli.scan.stream import Stream
+from gbc_cli.scan.stream import ImageSource
 from gbc_cli.system import machine
 
 log = logging.getLogger(__name__)
 
-# Takes finished slices of the output: their numbers, their values a few at a time, and the state
-# in which their piece ended.
-Deliver = Callable[[range, Iterator[np.ndarray], State], object]
 
-
-def compute(method: Method, stream: Stream) -> np.ndarray:
-    """A volume that is known to be small: in one piece, by this process alone."""
+def reconstruct_small(method: Method, source: ImageSource) -> np.ndarray:
+    """Reconstruct a volume that is known to be small: as one slab, by this process alone."""
     volume = np.empty(method.grid.shape, np.float32)
     share = Share([range(len(volume))])
-    Worker(method, stream, share, Checkpoints(), Communicator()).run(filling(volume))
+    Worker(method, source, share, Checkpointer(), Communicator()).run(ArrayWriter(volume))
     return volume
 
 
-def filling(volume: np.ndarray) -> Deliver:
-    def fill(slices: range, values: Iterator[np.ndarray], _: State) -> None:
-        start = slices.start
-        for part in values:
-            volume[start : start + len(part)] = part
-            start += len(part)
-
-    return fill
-
-
 class Worker:
+    """One back end's part of a reconstruction: its share of the global pass, and its slabs."""
+
     def __init__(
         self,
         method: Method,
-        stream: Stream,
+        source: ImageSource,
         share: Share,
-        checkpoints: Checkpoints,
+        checkpointer: Checkpointer,
         comm: Communicator,
     ) -> None:
-        self.method, self.stream, self.backend = method, stream, stream.backend
-        self.share, self.checkpoints, self.comm = share, checkpoints, comm
-        self.in_one_piece = share.slabs == [range(method.grid.shape[0])]
-        self._repaired: list[int] = []  # pixels, in each pass
+        self.method, self.source, self.backend = method, source, source.backend
+        self.share, self.checkpointer, self.comm = share, checkpointer, comm
+        self.is_one_slab = share.slabs == [range(method.grid.shape[0])]
+        self.awaits_global_pass = True
+        self.global_result: object = None
+        self.repaired: int | None = None  # pixels, in this worker's first pass
 
-    def run(self, deliver: Deliver) -> int:
-        """Returns the pixels repaired in the first pass, in which the team reads each frame."""
+    def run(self, writer: SlabWriter) -> None:
+        """Reconstruct each slab, and hand it to the writer."""
         slabs = self.share.slabs
         with self.backend.activate():
-            begun = self._begin(slabs[0]) if slabs and self.share.begins_early else None
-            surroundings = self._surroundings(begun)
+            if not self.share.joins_global_pass:
+                self.run_global_pass()
             for number, slices in enumerate(slabs, 1):
-                label = "backprojecting" if self.in_one_piece else f"slab {number} of {len(slabs)}"
-                self._finish(begun or self._begin(slices), surroundings, label, deliver)
-                begun = None
-        return sum(self._repaired[:1])
+                self.release_memory()
+                label = "backprojecting" if self.is_one_slab else f"slab {number} of {len(slabs)}"
+                task = _Task(self, slices, label)
+                volume = self.method.reconstruct_slab(task)
+                self.release_memory()
+                writer.write_slab(slices, download_slices(self.backend, volume), task.state)
+                del volume
+                if not self.is_one_slab:
+                    log.info("slices %d to %d are done", slices.start, slices.stop - 1)
 
-    def _surroundings(self, begun: Tally[Piece] | None) -> Any:
-        method, comm, checkpoints = self.method, self.comm, self.checkpoints
-        if (empty := method.shared(self.backend)) is None:
-            return None
-        shared = Tally(empty, self.backend, len(method.sampling.views))
-        left = np.setdiff1d(method.sampling.usable, checkpoints.restore_shared(shared, comm))
-        views = share_views(method.sampling, left, comm.size)[comm.rank]
-        self._pass("backprojecting", views, None, [shared, begun] if begun else [shared])
+    def run_global_pass(
+        self, slab: CheckpointedAccumulator | None = None, slab_views: ArrayLike = ()
+    ) -> None:
+        """Make the method's global result. A slab may take the views that it needs on the way."""
+        method, comm, sampling = self.method, self.comm, self.method.sampling
+        self.awaits_global_pass = False
+        if (accumulator := method.start_global(self.backend)) is None:
+            return
+        total = CheckpointedAccumulator(accumulator, self.backend, len(sampling.views))
+        left = np.setdiff1d(sampling.usable, self.checkpointer.restore_global(total, comm))
+        views = share_views(sampling, left, comm.size)[comm.rank]
+        repaired = 0
+        if slab:
+            is_common = np.isin(views, slab_views) & ~slab.holds[views]
+            repaired += self.feed("backprojecting", views[is_common], None, [total, slab])
+            views = views[~is_common]
+        self.repaired = repaired + self.feed("backprojecting", views, None, [total])
 
-        sums = [self.backend.download(volume) for volume in empty.volumes]
-        del shared, empty
+        sums = [self.backend.download(volume) for volume in accumulator.volumes]
+        del total, accumulator
         for volume in sums:
             comm.allreduce(volume)
-        if comm.rank == 0 and len(left) and not self.in_one_piece:
-            checkpoints.save_shared(sums, method.sampling.usable)
-        self._release_memory()
-        return method.surroundings(self.backend, sums)
+        if comm.rank == 0 and len(left) and not self.is_one_slab:
+            self.checkpointer.save_global(sums, sampling.usable)
+        self.release_memory()
+        self.global_result = method.finish_global(self.backend, sums)
 
-    def _begin(self, slices: range) -> Tally[Piece]:
-        self._release_memory()
-        piece = self.method.piece(self.backend, slices, self.checkpoints.state_of(slices))
-        tally = Tally(piece, self.backend, len(self.method.sampling.views), slices)
-        self.checkpoints.restore_piece(tally)
-        return tally
+    def feed(
+        self,
+        label: str,
+        views: np.ndarray,
+        rows: np.ndarray | None,
+        totals: Sequence[CheckpointedAccumulator],
+    ) -> int:
+        """Add some views to each accumulator. Returns the count of pixels that were repaired."""
+        if not len(views):
+            return 0
+        with closing(self.source.read_batches(label, views, rows)) as batches:
+            for batch in batches:
+                self.comm.stop_if_failed()
+                for total in totals:
+                    total.add(batch)
+                self.checkpointer.save_if_due(totals, self.comm.size)
+                del batch  # or its images would outlive the pass
+        self.release_memory()
+        return int(self.source.repaired)
 
-    def _finish(self, tally: Tally[Piece], surroundings: Any, label: str, deliver: Deliver) -> None:
-        piece, slices = tally.sum, tally.slices
-        while True:
-            views = self.method.sampling.having(piece.rows)
-            if len(views := views[~tally.holds[views]]):
-                again = f", pass {piece.state['pass']}" if piece.state.get("pass") else ""
-                self._pass(label + again, views, piece.rows, [tally])
-            volume = piece.advance(surroundings)
-            self._release_memory()
-            if volume is not None:
-                break
-            tally.holds[:] = False
-        deliver(slices, host_slices(self.backend, volume), piece.state)
-        if not self.in_one_piece:
-            log.info("slices %d to %d are done", slices.start, slices.stop - 1)
-
-    def _pass(
-        self, label: str, views: np.ndarray, rows: np.ndarray | None, tallies: Sequence[Tally[Any]]
-    ) -> None:
-        with closing(self.stream(label, views, rows)) as batches:
-            for numbers, images in batches:
-                self.comm.check()
-                for tally in tallies:
-                    # One of them may have been saved later than the other.
-                    for new in runs(np.flatnonzero(~tally.holds[numbers])):
-                        tally.sum.add(numbers[new.start : new.stop], images[new.start : new.stop])
-                    tally.holds[numbers] = True
-                self.checkpoints.save_if_due(tallies, self.comm.size)
-            images = None
-        self._repaired.append(int(self.stream.repaired))
-        self._release_memory()
-
-    def _release_memory(self) -> None:
-        """This takes a tenth of a second, which a job with room to spare need not spend."""
+    def release_memory(self) -> None:
+        """Give freed memory back, if it is short. That takes a tenth of a second."""
         if self.share.is_tight:
             machine.release_freed_memory()
+
+
+class _Task:
+    """The `SlabTask` that the engine gives a method."""
+
+    def __init__(self, worker: Worker, slices: range, label: str) -> None:
+        self.worker, self.slices, self.label, self.backend = worker, slices, label, worker.backend
+        self.saved = worker.checkpointer.find_slab(slices)
+        self.state = self.saved.state if self.saved else IterationState()
+
+    @property
+    def global_result(self) -> object:
+        return self.worker.global_result
+
+    def accumulate(self, accumulator: Accumulator, views: np.ndarray, rows: np.ndarray) -> None:
+        worker, count = self.worker, len(self.worker.method.sampling.views)
+        total = CheckpointedAccumulator(accumulator, self.backend, count, self.slices, self.state)
+        if self.saved:
+            total.restore(self.saved)
+            self.saved = None
+        if self.state.passes:
+            worker.release_memory()
+        if worker.awaits_global_pass:
+            # The global pass takes views in rising order, and a slab that wants another must wait.
+            worker.run_global_pass(total, views if np.all(np.diff(views) > 0) else ())
+        label = f"{self.label}, pass {self.state.passes}" if self.state.passes else self.label
+        repaired = worker.feed(label, views[~total.holds[views]], rows, [total])
+        if worker.repaired is None:
+            worker.repaired = repaired

@@ -1,180 +1,230 @@
-"""A reconstruction into a file: claiming the output, and then the long work.
+"""A reconstruction into a file: locking the output, taking over saved work, and the long run.
 
 Every rank makes the same calls, and whatever they must agree on is settled here.
 """
 
 import logging
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, suppress
-from functools import cached_property, partial
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from gbc_cli.backends.correction import Correction
 from gbc_cli.config.output import Output
 from gbc_cli.errors import InputError
-from gbc_cli.io.atomic import check_output
+from gbc_cli.io.atomic import check_output, real_path
 from gbc_cli.io.keeping import set_aside
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.io.tomograms.header import Header
 from gbc_cli.io.tomograms.writing import tomogram_path
-from gbc_cli.jobs import identity
-from gbc_cli.jobs.allotment import Allotment
-from gbc_cli.jobs.assembly import Assembly, draft_in
-from gbc_cli.jobs.crew import Crew
-from gbc_cli.jobs.forecast import Forecast, forecast
-from gbc_cli.jobs.journal import Entry, Identity, Journal
-from gbc_cli.methods.base import Method, Rows
+from gbc_cli.jobs import fingerprint
+from gbc_cli.jobs.estimate import ResourceEstimate, estimate_resources
+from gbc_cli.jobs.resources import Resources
+from gbc_cli.jobs.store import CheckpointRecord, CheckpointStore, JobFingerprint
+from gbc_cli.jobs.workers import run_workers
+from gbc_cli.jobs.writer import OutputWriter, open_partial_output
+from gbc_cli.methods.base import IterationState, Method
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.base import Scan
-from gbc_cli.scan.stream import Stream
-from gbc_cli.system import machine
 from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
 
 
 class Job(ExitStack):
-    """Holds the lock on the output, from `claim` to the end of its `with` block."""
+    """One output file and its saved work. The lock lasts until the job's `with` block ends."""
 
     def __init__(
         self,
         scan: Scan,
-        allotment: Allotment,
+        resources: Resources,
         output: Output,
         comm: Communicator,
         *,
-        identify: Callable[[], Identity],
+        settings: JobFingerprint,
         other_inputs: Iterable[Path | None] = (),
         overwrite: bool = False,
         resume: bool = False,
     ) -> None:
+        """`settings` is from `fingerprint_settings`."""
         super().__init__()
-        self.scan, self.method, self.output, self.comm = scan, allotment.method, output, comm
-        self._identify, self._overwrite, self._resume = identify, overwrite, resume
+        self.scan, self.resources, self.output, self.comm = scan, resources, output, comm
+        self._settings, self._overwrite, self._resume = settings, overwrite, resume
         self.path = tomogram_path(output)
-        identity.refuse_input_as_output(self.path, [*scan.files, *other_inputs])
-        self.allotment = allotment
-        self._entries: list[Entry] = []
+        _refuse_input_as_output(self.path, [*scan.files, *other_inputs])
+        self.store = CheckpointStore(self.path, {})
+        self._kept: list[CheckpointRecord] = []
 
-    @cached_property
-    def journal(self) -> Journal:
-        return Journal(self.path, self._identify())
-
-    def rehearse(self) -> Forecast:
-        """Make the checks of `claim`, but only warn of what it would refuse."""
+    def dry_run(self, method: Method) -> ResourceEstimate:
+        """Make the checks of `lock_output`, but only warn of what it would refuse."""
         # Only an earlier run's work is worth reading any frame for.
-        earlier = Journal(self.path, {}).holds_work or (self._resume and self.path.exists())
-        if not (earlier and self.scan.files):
-            self.journal = Journal(self.path, {})
+        has_earlier_work = self.store.holds_work or (self._resume and self.path.exists())
+        if has_earlier_work and self.scan.files:
+            self._take_fingerprint()
+        is_checking = self.comm.rank == 0 and not self._is_complete()
+        if is_checking:
+            with _warning_of_refusal():
+                self._check_existing_output()
+                self._kept = self._find_work_to_keep()
+        self._kept = self.comm.allgather(self._kept)[0]
+        estimate = self._estimate(method)
+        if is_checking:
+            with _warning_of_refusal():
+                self._check_disk(estimate)
+        return estimate
 
-        def foreseen(check: Callable[[], Any]) -> Any:
-            try:
-                return None if self._is_finished() else check()
-            except InputError as error:
-                log.warning("the real run would stop, because %s", error)
-
-        self._entries = self.comm.run_on_root(lambda: foreseen(self._kept_work)) or []
-        expected = forecast(self.output, self.allotment, self._entries, self.comm)
-        self.comm.run_on_root(lambda: foreseen(partial(self._check_disk, expected)))
-        return expected
-
-    def claim(self) -> Forecast | None:
-        """None if there is nothing to do: the job is to be resumed, and is complete."""
+    def lock_output(self, method: Method) -> ResourceEstimate | None:
+        """Check the output and the disk, and lock them. None if a resumed job is complete."""
         comm = self.comm
-        self.journal = Journal(self.path, comm.run_on_root(self._identify))
-        if comm.run_on_root(self._is_finished):
-            comm.run_on_root(self.journal.remove_own)
+        self._take_fingerprint()
+        if comm.run_on_root(self._is_complete):
+            comm.run_on_root(self.store.remove_own)
             return None
-        self._entries = comm.run_on_root(partial(self._kept_work, lock=True))
-        expected = forecast(self.output, self.allotment, self._entries, comm)
-        comm.run_on_root(partial(self._check_disk, expected))
-        self.journal.reserved = expected.disk
-        expected.warn_if_overcommitted()
-        return expected
+        self._kept = comm.run_on_root(self._lock_and_find_work)
+        estimate = self._estimate(method)
+        comm.run_on_root(self._check_disk, estimate)
+        self.store.reserved = estimate.disk
+        estimate.warn_if_overcommitted()
+        return estimate
 
     def run(
         self, method: Method, correction: Correction, config_text: str, notes: dict[str, Any]
-    ) -> Rows:
-        """`method` is the job's own, without any views that proved unusable."""
-        comm, journal = self.comm, self.journal
-        text = config_text + identity.stamp(self.output, journal.identity)
-        header = Header(method.grid, method.support, text, notes=notes)
-        journal.boxes = identity.boxes_of(method)
-        entries = comm.run_on_root(partial(self._take_over, header))
+    ) -> list[IterationState]:
+        """Write the tomogram, and return the state that each slab ended in.
+
+        `method` is the one that the output was locked for, less any views that proved unusable.
+        """
+        comm, store = self.comm, self.store
+        text = config_text + fingerprint.make_stamp(self.output, store.fingerprint)
+        header = Header(method.grid, method.report.field_of_view, text, notes=notes)
+        store.grids = fingerprint.digest_grids(method)
+        kept = comm.run_on_root(self._take_over, header)
         try:
-            assembly = Assembly(self.output, header, journal, entries, comm)
-            stream = partial(Stream, self.scan.frames, correction, method.sampling)
-            crew = Crew(stream, assembly.receiving, journal, assembly.entries)
-            crew.run(self.allotment.for_method(method), comm)
-            comm.run_on_root(partial(identity.refuse_changed_input, self.scan, journal.identity))
-            states = assembly.finish(self._overwrite)
+            writer = OutputWriter(self.output, header, store, kept, comm)
+            run_workers(method, self.scan.frames, correction, writer, self.resources, comm)
+            comm.run_on_root(fingerprint.refuse_changed_input, self.scan, store.fingerprint)
+            return writer.finish(self._overwrite)
         except BaseException as error:
-            if not isinstance(error, InputError) and journal.holds_work:
+            if not isinstance(error, InputError) and store.holds_work:
                 flags = "--resume --overwrite" if self.path.exists() else "--resume"
-                log.warning("finished work is kept in %s; continue with %s", journal.folder, flags)
+                log.warning("finished work is kept in %s; continue with %s", store.folder, flags)
             raise
-        return method.outcome(states)
 
-    def peak_memory(self) -> int:
-        return max(self.comm.allgather(machine.peak_memory()))
+    def _take_fingerprint(self) -> None:
+        self.store.fingerprint = self.comm.run_on_root(
+            fingerprint.complete_fingerprint, self._settings, self.scan
+        )
 
-    def _is_finished(self) -> bool:
-        return self._resume and identity.is_finished(self.output, self.journal.identity)
+    def _estimate(self, method: Method) -> ResourceEstimate:
+        return estimate_resources(method, self.resources, self.output, self._kept, self.comm)
 
-    def _kept_work(self, *, lock: bool = False) -> list[Entry]:
-        path, journal, overwrite = self.path, self.journal, self._overwrite
-        if path.exists() and not overwrite and journal.own_entries():
+    def _is_complete(self) -> bool:
+        """Whether this job is to be resumed, and the output is already its own."""
+        if not self._resume:
+            return False
+        stamp = fingerprint.make_stamp(self.output, self.store.fingerprint)
+        with suppress(InputError), open_tomogram(self.path) as tomogram:
+            return bool(tomogram.grid) and tomogram.config_text.endswith(stamp)
+        return False
+
+    def _lock_and_find_work(self) -> list[CheckpointRecord]:
+        self._check_existing_output()
+        self.enter_context(self.store.lock())
+        return self._find_work_to_keep()
+
+    def _check_existing_output(self) -> None:
+        path, store = self.path, self.store
+        if path.exists() and not self._overwrite and store.list_own_records():
             raise InputError(
-                f"{path} already exists, and {journal.folder} holds an interrupted run to replace "
+                f"{path} already exists, and {store.folder} holds an interrupted run to replace "
                 "it; pass --resume --overwrite to continue that, or --overwrite to start afresh"
             )
-        check_output(path, overwrite)
-        if lock:
-            self.enter_context(journal.locked())
-        return identity.work_to_keep(journal, self.output, resume=self._resume, overwrite=overwrite)
+        check_output(path, self._overwrite)
 
-    def _check_disk(self, expected: Forecast) -> None:
-        """What the journal takes is either removed first, or part of what is needed."""
-        waiting = sum(entry.size for entry in self._entries)
-        if expected.disk > (free := expected.free_disk + self.journal.size - waiting):
-            needs = f"{self.path} needs {format_bytes(expected.disk)} of disk"
-            if expected.waiting:
-                needs += f", of which {format_bytes(expected.waiting)} is for work in progress"
+    def _find_work_to_keep(self) -> list[CheckpointRecord]:
+        """The records of an earlier run, which are never discarded unless the user says so."""
+        if self._overwrite and not self._resume:
+            return []
+        store, records = self.store, self.store.list_records()
+        changed = [
+            name
+            for name, digest in store.fingerprint.items()
+            if any(record.fingerprint.get(name) != digest for record in records)
+        ]
+        stored_as = fingerprint.digest_output(self.output)
+        if any(record.placed and stored_as not in record.draft for record in records):
+            changed.append("the output section")
+        if changed:
+            raise InputError(
+                f"{store.folder} holds the work of an interrupted run, but {' and '.join(changed)} "
+                "changed since; undo that and pass --resume, or pass --overwrite alone to start "
+                "afresh"
+            )
+        if records and not self._resume:
+            raise InputError(
+                f"{store.folder} holds the work of an interrupted run; "
+                "pass --resume to continue it, or --overwrite to start afresh"
+            )
+        return records
+
+    def _check_disk(self, estimate: ResourceEstimate) -> None:
+        # What the store takes is either removed first, or part of what is needed.
+        free = estimate.free_disk + self.store.size - sum(record.size for record in self._kept)
+        if estimate.disk > free:
+            needs = f"{self.path} needs {format_bytes(estimate.disk)} of disk"
+            if estimate.waiting:
+                needs += f", of which {format_bytes(estimate.waiting)} is for work in progress"
             raise InputError(f"{needs}, but only {format_bytes(free)} is free")
 
-    def _take_over(self, header: Header) -> list[Entry]:
+    def _take_over(self, header: Header) -> list[CheckpointRecord]:
         """Clear the way, and return the earlier work that is still of use."""
-        journal = self.journal
-        entries = [entry for entry in self._entries if identity.lies_on(entry, journal.boxes)]
+        store = self.store
+        records = [record for record in self._kept if fingerprint.is_on_grids(record, store.grids)]
         placed = [
-            entry
-            for entry in entries
-            if entry.placed
-            and draft_in(journal, entry.draft, self.output, header).holds(entry.placed)
+            record
+            for record in records
+            if record.placed
+            and open_partial_output(store, record.draft, self.output, header).holds(record.placed)
         ]
-        entries = [
-            e for e in entries if not e.placed or (e in placed and e.draft == placed[0].draft)
-        ]
-        if len(entries) < len(self._entries):
+        in_one_output = [record for record in placed if record.draft == placed[0].draft]
+        records = [record for record in records if not record.placed or record in in_one_output]
+        if len(records) < len(self._kept):
             log.warning(
-                "some work in %s is damaged or outdated, and will be done again", journal.folder
+                "some work in %s is damaged or outdated, and will be done again", store.folder
             )
-        journal.keep_only(entries)
+        store.keep_only(records)
         if _may_be_a_measurement(self.path):
             set_aside(self.path, "reconstruct")
-        if entries:
-            done = len({z for entry in entries if entry.is_finished for z in entry.slices})
+        if records:
             log.info(
                 "resuming with %d of %d slices finished, and %d saved sums over views",
-                *(done, header.grid.shape[0], sum(not e.is_finished for e in entries)),
+                len({z for record in records if record.is_finished for z in record.slices}),
+                header.grid.shape[0],
+                sum(not record.is_finished for record in records),
             )
-        return entries
+        return records
+
+
+@contextmanager
+def _warning_of_refusal() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        log.warning("the real run would stop, because %s", error)
+
+
+def _refuse_input_as_output(output: Path, inputs: Iterable[Path | None]) -> None:
+    if not output.exists():
+        return
+    target = real_path(output)
+    for file in inputs:
+        if file and real_path(file).is_relative_to(target):
+            raise InputError(f"output.path would replace {file}, which is an input; change it")
 
 
 def _may_be_a_measurement(path: Path) -> bool:
-    """An image or an HDF5 file that is no tomogram of ours. A strange folder is refused earlier."""
-    if not path.is_file():
+    """Whether it is an image or an HDF5 file that is no tomogram of ours."""
+    if not path.is_file():  # a strange folder is refused earlier
         return False
     with suppress(InputError), open_tomogram(path) as older:
         return not older.config_text

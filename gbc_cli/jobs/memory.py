@@ -1,11 +1,11 @@
-"""How much memory each stage of a reconstruction takes, and so how thick its slabs may be."""
+"""How much memory a worker takes at each step, and so how thick its slabs may be."""
 
 import math
 from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,162 +13,197 @@ from gbc_cli.backends.base import Array, Backend
 from gbc_cli.backends.sizes import image_bytes
 from gbc_cli.errors import InputError
 from gbc_cli.methods.base import Method
-from gbc_cli.system.machine import sufficient
+from gbc_cli.system.machine import memory_shortfall
 from gbc_cli.text.units import MEBIBYTE, format_bytes
 
-SLICES_A_COPY = 16  # between a back end's volume and a file
+SLICES_PER_COPY = 16  # between a back end's volume and a file
 THINNEST_SLAB = 8
-
 _BATCH = 64  # views; more is hardly faster
 # What each batch costs, in views: a sweep through the volume, and each thread's wait at its end.
 _SWEEP, _WAIT = 1.5, 0.15
-# Bytes of geometry a view: kept throughout, derived for each slab, and while a method is posed.
-KEPT_A_VIEW, _DERIVED_A_VIEW, POSING_A_VIEW = 600, 600, 2200
+# Bytes of geometry for each view: kept throughout, derived for a slab, and while setting up.
+KEPT_PER_VIEW, _DERIVED_PER_VIEW, SET_UP_PER_VIEW = 600, 600, 2200
 _LEEWAY = 32 * MEBIBYTE
 
 
-def host_slices(backend: Backend, volume: Array) -> Iterator[np.ndarray]:
-    for start in range(0, len(volume), SLICES_A_COPY):
-        yield backend.download(volume[start : start + SLICES_A_COPY])
+def download_slices(backend: Backend, volume: Array) -> Iterator[np.ndarray]:
+    """Yield a volume's slices on the host, a few at a time."""
+    for start in range(0, len(volume), SLICES_PER_COPY):
+        yield backend.download(volume[start : start + SLICES_PER_COPY])
+
+
+class Usage(NamedTuple):
+    """Bytes in use at one moment."""
+
+    host: int
+    backend: int
 
 
 @dataclass(frozen=True)
-class Footprint:
-    """Of one worker. A stage's need is a pair: bytes on the host, and bytes on the back end."""
+class Overheads:
+    """What decides a worker's memory apart from the method."""
 
-    method: Method
     frame_shape: tuple[int, int]
     pixel_bytes: int  # of a frame as it is read
-    threads: int
-    writer: int  # what writing the output takes
-    fitting: int  # and fitting anything to the frames
-    corrections: tuple[int, int]  # frames of float32: the most while they are found, and then
-    on_device: bool
-    readers: int  # threads that read frames
+    threads: int = 1  # that compute
+    readers: int = 1  # threads that read frames
+    writer: int = 0  # the bytes that writing the output takes
+    calibrating: int = 0  # the bytes that calibrating takes, before the first pass
+    correction_images: int = 0  # frames of float32 that the correction keeps
+    on_device: bool = False
 
-    def stages(self, slices: int, batch: int, *, first: bool) -> np.ndarray:
-        """For a slab. The `first` is begun while the shared sums are made."""
-        needs = self.method.needs(slices, self.threads)
-        piece, shared = needs.piece * (slices > 0), needs.shared
-        plane = max(math.prod(box.shape[1:]) for box in self.method.boxes)
-        copy = 2 * 4 * SLICES_A_COPY * plane
-        reading, images = self._stream(batch, needs.a_view)
 
-        held = np.array([0, shared] if first else [shared, 0])
-        stages = [held + np.array([reading + copy, piece + images])]
-        if first:
-            stages.append(np.array([2 * shared, piece + shared]))
+@dataclass(frozen=True)
+class MemoryModel:
+    """The peak memory of one worker, in bytes, as a function of its slab's size."""
+
+    method: Method
+    overheads: Overheads
+
+    def usage(self, slices: int, batch: int, *, with_global: bool) -> list[Usage]:
+        """The usage at each step of a slab, which may be begun during the global pass."""
+        estimate = self.method.memory.estimate(slices, self.overheads.threads)
+        slab, sums = estimate.accumulating if slices else 0, estimate.global_sums
+        plane = max(math.prod(grid.shape[1:]) for grid in self.method.accumulator_grids)
+        copy = 2 * 4 * SLICES_PER_COPY * plane
+        stream = self.stream_usage(batch, estimate.per_view)
+        if with_global:
+            steps = [
+                Usage(stream.host + copy, sums + slab + stream.backend),
+                Usage(2 * sums, slab + sums),
+            ]
+        else:
+            steps = [Usage(sums + stream.host + copy, slab + stream.backend)]
         if slices:
-            stages.append(np.array([shared + needs.advancing_host, needs.advancing]))
-            stages.append(np.array([shared + copy + self.writer, piece]))
-        return np.array(stages)
+            steps.append(Usage(sums + estimate.finishing_on_host, estimate.finishing))
+            steps.append(Usage(sums + copy + self.overheads.writer, slab))
+        return steps
+
+    def total_in_memory(self, batch: int) -> int:
+        """The peak of reconstructing the whole grid as one slab on the host, into an array."""
+        grid = self.method.grid
+        steps = self.usage(grid.shape[0], batch, with_global=True)
+        return max(step.host + step.backend for step in steps) + 4 * grid.size
 
     @property
-    def preparing(self) -> int:
-        """Before the first pass: finding the corrections, and posing the method."""
-        calibrating = self.corrections[0] * 4 * math.prod(self.frame_shape)
-        return calibrating + self.fitting + POSING_A_VIEW * len(self.method.sampling.views)
+    def before_first_pass(self) -> int:
+        """The bytes for calibrating, and for setting the method up."""
+        return self.overheads.calibrating + SET_UP_PER_VIEW * len(self.method.sampling.views)
 
-    def _stream(self, batch: int, a_view: int) -> tuple[int, int]:
-        sampling, pixels = self.method.sampling, math.prod(self.frame_shape)
-        batch = min(batch, len(sampling.views))
-        frames, image = 2 * batch * self.pixel_bytes * pixels, image_bytes(sampling.detector)
-        # The flat field, frames being decoded, and for each thread two images and the weights.
-        fixed = pixels * (4 * self.corrections[1] + 2 * self.pixel_bytes * min(self.readers, batch))
-        scratch = min(self.threads, batch) * (2 * max(4 * pixels, image) + image)
-        host = frames + fixed + _DERIVED_A_VIEW * len(sampling.views)
-        flats = 4 * pixels * max(self.corrections[1] - 3, 0)  # a back end has room for three
-        return host, batch * (image + a_view) + scratch + image + flats * self.on_device
+    def stream_usage(self, batch: int, per_view: int = 0) -> Usage:
+        """The usage of the stream, where the method takes `per_view` bytes more for each view."""
+        sampling, costs = self.method.sampling, self.overheads
+        batch = min(sampling.largest_batch(batch), len(sampling.views))
+        pixels, image = math.prod(costs.frame_shape), image_bytes(sampling.detector)
+        frames = (2 * batch + 2 * min(costs.readers, batch)) * costs.pixel_bytes * pixels
+        correction = 4 * pixels * costs.correction_images
+        host = frames + correction + _DERIVED_PER_VIEW * len(sampling.views)
+
+        detectors = [sampling.measured_detector, *(stage.detector for stage in sampling.stages)]
+        images = batch * (sum(map(image_bytes, detectors)) + per_view)
+        # Each thread has two images and the weights. A device has room set aside for three flats.
+        scratch = min(costs.threads, batch) * (2 * max(4 * pixels, image) + image)
+        flats = 4 * pixels * max(costs.correction_images - 3, 0) if costs.on_device else 0
+        return Usage(host, images + scratch + image + flats)
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The memory of a process, of which each of its `workers` takes an equal part."""
+    """The memory of a process, of which each of its workers takes an equal part."""
 
-    footprint: Footprint
-    limit: int
-    held: int  # by the program itself
+    model: MemoryModel
+    limit: int  # on the host, in bytes
+    held: int  # of that, by the program itself
     workers: int = 1
     device: int | None = None  # free on a GPU; None if the back end uses the host's memory
+
+    @property
+    def depth(self) -> int:
+        """The number of slices in the output."""
+        return self.model.method.grid.shape[0]
 
     @cached_property
     def batch(self) -> int:
         """The number of views at a time that is quickest. More of them leave thinner slabs."""
-        most = max(_BATCH, min(self.footprint.threads, 2 * _BATCH))
-        return min((most >> halvings for halvings in range(most.bit_length())), key=self._time)
+        most = max(_BATCH, min(self.model.overheads.threads, 2 * _BATCH))
+        sizes = [most >> halvings for halvings in range(most.bit_length())]
+        return min(sizes, key=self._relative_time)
 
-    def thickest(self, *, first: bool = False) -> int:
-        """The most slices that a slab may have, which for the `first` may be none."""
-        return self._thickest(self.batch, first=first)
+    def thickest(self, *, with_global: bool = False) -> int:
+        """The most slices that a slab may have, which during the global pass may be none."""
+        return self._find_thickest(self.batch, with_global=with_global)
 
-    def shares_first_pass(self, slabs: Sequence[range]) -> bool:
-        """Whether there is room to begin the first slab beside the shared sums."""
-        return bool(slabs) and len(slabs[0]) <= self.thickest(first=True)
+    def joins_global_pass(self, slabs: Sequence[range]) -> bool:
+        """Whether there is room to begin the first slab during the global pass."""
+        return bool(slabs) and len(slabs[0]) <= self.thickest(with_global=True)
 
-    def peaks(self, slabs: Sequence[range]) -> list[tuple[int, int]]:
-        """For each step of a worker: the bytes of the whole process, and those on its GPU."""
-        first = len(slabs[0]) if self.shares_first_pass(slabs) else 0
-        steps = [(first, True), *((slices, False) for slices in set(map(len, slabs)))]
-        return [self._needs(slices, self.batch, first=first) for slices, first in steps]
+    def peak(self, slabs: Sequence[range]) -> Usage:
+        """The peak of the whole process and of its GPU, if a worker has these slabs."""
+        first = len(slabs[0]) if self.joins_global_pass(slabs) else 0
+        peaks = [self._peak(first, self.batch, with_global=True)]
+        peaks += [self._peak(size, self.batch, with_global=False) for size in set(map(len, slabs))]
+        return largest(peaks)
 
     def still_fits(self, slabs: Sequence[range]) -> bool:
-        """For slabs that an earlier run chose. What the program holds differs a little."""
-        thickest = max(map(len, slabs), default=0)
-        return replace(self, held=self.held - _LEEWAY)._fits(thickest, self.batch, first=False)
+        """Whether an earlier run's slabs fit, given that what the program holds varies a little."""
+        thickest, lenient = max(map(len, slabs), default=0), replace(self, held=self.held - _LEEWAY)
+        return lenient._fits(thickest, self.batch, with_global=False)
 
-    def halved(self) -> Self:
-        """With half the device memory."""
+    def with_half_the_device(self) -> Self:
         return replace(self, device=(self.device or 0) // 2)
 
-    def shortfall(self) -> InputError | None:
-        """What to say if even the thinnest piece does not fit."""
-        grid = self.footprint.method.grid
-        thinnest = min(THINNEST_SLAB, grid.shape[0])
-        whole = self.footprint.method.indivisible
-        cases = [(grid.shape[0], True)] if whole else [(0, True), (thinnest, False)]
-        host, device = np.max([self._needs(n, 1, first=first) for n, first in cases], axis=0)
-        subject = "reconstruct {} × {} × {} voxels".format(*grid.shape)
-        if host > self.limit:
+    def find_shortfall(self) -> InputError | None:
+        """The error to raise if even the thinnest slab does not fit."""
+        method = self.model.method
+        if method.memory.indivisible:
+            least = self._peak(self.depth, 1, with_global=True)
+        else:
+            slab = self._peak(min(THINNEST_SLAB, self.depth), 1, with_global=False)
+            least = largest([self._peak(0, 1, with_global=True), slab])
+        task = "reconstruct {} × {} × {} voxels".format(*method.grid.shape)
+        if least.host > self.limit:
+            return memory_shortfall(least.host, self.limit, task, "ask for a smaller volume")
+        if self.device is not None and least.backend > self.device:
             return InputError(
-                f"{format_bytes(self.limit)} of memory is too little to {subject}; "
-                f"compute.memory: {sufficient(host)} would do, or ask for a smaller volume"
-            )
-        if self.device is not None and device > self.device:
-            return InputError(
-                f"the {format_bytes(self.device)} free on the GPU is too little to {subject}, "
-                f"which takes {format_bytes(device)}; set compute.device: cpu, or ask for a "
+                f"the {format_bytes(self.device)} free on the GPU is too little to {task}, which "
+                f"takes {format_bytes(least.backend)}; set compute.device: cpu, or ask for a "
                 "smaller volume"
             )
         return None
 
-    def totals(self, stages: np.ndarray) -> tuple[int, int]:
-        """The peak of the process and of each GPU, given what each stage of a worker needs."""
-        on_gpu = self.device is not None
-        host = stages[:, 0] if on_gpu else stages.sum(axis=1)
-        most = max(self.workers * int(host.max()), self.footprint.preparing)
-        return self.held + most, int(stages[:, 1].max()) * on_gpu
+    def _peak(self, slices: int, batch: int, *, with_global: bool) -> Usage:
+        steps = self.model.usage(slices, batch, with_global=with_global)
+        if self.device is None:
+            steps = [Usage(step.host + step.backend, 0) for step in steps]
+        worker = largest(steps)
+        most = max(self.workers * worker.host, self.model.before_first_pass)
+        return Usage(self.held + most, worker.backend)
 
-    def _time(self, batch: int) -> float:
-        """Roughly, as a multiple of the time with no limit."""
-        method = self.footprint.method
-        overhead = 1 + (_SWEEP + _WAIT * self.footprint.threads) / batch
-        if self._fits(method.grid.shape[0], batch, first=True):
+    def _relative_time(self, batch: int) -> float:
+        """Roughly the time with batches of this size, as a multiple of that with no limit."""
+        memory = self.model.method.memory
+        overhead = 1 + (_SWEEP + _WAIT * self.model.overheads.threads) / batch
+        if self._fits(self.depth, batch, with_global=True):
             return overhead
-        slices = self._thickest(batch, first=False)
-        if method.indivisible or not (slices and self._fits(0, batch, first=True)):
+        slices = self._find_thickest(batch, with_global=False)
+        if memory.indivisible or not (slices and self._fits(0, batch, with_global=True)):
             return math.inf
         # Each slab has two halos, and reading its views again costs about as much.
-        return overhead * (1 + 4 * method.halo / slices)
+        return overhead * (1 + 4 * memory.halo / slices)
 
-    def _needs(self, slices: int, batch: int, *, first: bool) -> tuple[int, int]:
-        return self.totals(self.footprint.stages(slices, batch, first=first))
+    def _fits(self, slices: int, batch: int, *, with_global: bool) -> bool:
+        peak = self._peak(slices, batch, with_global=with_global)
+        return peak.host <= self.limit and peak.backend <= (self.device or 0)
 
-    def _fits(self, slices: int, batch: int, *, first: bool) -> bool:
-        host, device = self._needs(slices, batch, first=first)
-        return host <= self.limit and device <= (self.device or 0)
+    def _find_thickest(self, batch: int, *, with_global: bool) -> int:
+        def is_too_thick(slices: int) -> bool:
+            return not self._fits(slices, batch, with_global=with_global)
 
-    def _thickest(self, batch: int, *, first: bool) -> int:
-        depth = self.footprint.method.grid.shape[0]
-        if self._fits(depth, batch, first=first):
-            return depth
-        return bisect(range(1, depth), False, key=lambda n: not self._fits(n, batch, first=first))
+        if not is_too_thick(self.depth):
+            return self.depth
+        return bisect(range(1, self.depth), False, key=is_too_thick)
+
+
+def largest(usages: Sequence[Usage]) -> Usage:
+    """The most that any of them takes on the host, and the most on the back end."""
+    return Usage(int(max(use.host for use in usages)), int(max(use.backend for use in usages)))

@@ -8,8 +8,8 @@ from itertools import chain, pairwise
 import numpy as np
 
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.jobs.journal import Entry
 from gbc_cli.jobs.memory import Budget
+from gbc_cli.jobs.store import CheckpointRecord, Kind
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.sampling import Sampling
 from gbc_cli.parallel.communicator import Communicator
@@ -24,36 +24,38 @@ class Share:
     """One worker's part of a plan."""
 
     slabs: list[range]
-    begins_early: bool = True  # there is room for its first slab beside the shared sums
+    joins_global_pass: bool = True  # there is room to begin its first slab in the global pass
     is_tight: bool = False  # memory must be given back as soon as it is free
 
 
-def agreed_plan(budget: Budget, entries: Sequence[Entry], comm: Communicator) -> tuple[Plan, Plan]:
-    """That of the whole team, and the part of it for this process's workers."""
+def agree_on_plan(
+    budget: Budget, records: Sequence[CheckpointRecord], comm: Communicator
+) -> tuple[Plan, Plan]:
+    """The plan of all the ranks, and the part of it for this process's workers."""
     first, workers = comm.rank * budget.workers, comm.size * budget.workers
-    plan = _earlier_plan(budget, entries, workers)
+    plan = _find_earlier_plan(budget, records, workers)
     if not all(comm.allgather(bool(plan))):  # ranks may have different budgets
-        plan = new_plan(budget, entries, workers)
+        plan = make_plan(budget, records, workers)
     own = plan[first : first + budget.workers]
     return list(chain(*comm.allgather(own))), own
 
 
-def new_plan(budget: Budget, entries: Sequence[Entry], workers: int) -> Plan:
-    """For what is left to do, given the entries of the journal."""
-    finished = [entry.slices for entry in entries if entry.is_finished]
-    begun = [entry.slices for entry in entries if entry.kind == "backprojection"]
-    first, thickest = budget.thickest(first=True), budget.thickest()
-    # A pass of their own for the shared sums costs less than a slab that is mostly halo.
+def make_plan(budget: Budget, records: Sequence[CheckpointRecord], workers: int) -> Plan:
+    """Plan the slabs that are left to do, given the saved work."""
+    finished = [record.slices for record in records if record.is_finished]
+    begun = [record.slices for record in records if record.kind == Kind.SLAB_SUMS]
+    first, thickest = budget.thickest(with_global=True), budget.thickest()
+    # A pass of their own for the global sums costs less than a slab that is mostly halo.
     first = first if 3 * first >= thickest else thickest
-    shares = share_slices(budget.footprint.method, finished, workers)
-    return [cut(share, first, thickest, begun) for share in shares]
+    shares = share_slices(budget.model.method, finished, workers)
+    return [cut_slabs(share, first, thickest, begun) for share in shares]
 
 
-def _earlier_plan(budget: Budget, entries: Sequence[Entry], workers: int) -> Plan:
-    """The cuts show faintly in the values, so an interrupted run's are kept if they still fit."""
-    done = {index for entry in entries if entry.is_finished for index in entry.slices}
-    left = [index for index in range(budget.footprint.method.grid.shape[0]) if index not in done]
-    for earlier in {repr(entry.plan): entry.plan for entry in entries}.values():
+def _find_earlier_plan(budget: Budget, records: Sequence[CheckpointRecord], workers: int) -> Plan:
+    """An interrupted run's plan, if it still fits, since the cuts show faintly in the values."""
+    done = {index for record in records if record.is_finished for index in record.slices}
+    left = [index for index in range(budget.depth) if index not in done]
+    for earlier in {repr(record.plan): record.plan for record in records}.values():
         plan = [[slab for slab in share if not done.issuperset(slab)] for share in earlier]
         slabs = list(chain(*plan))
         if len(plan) == workers and list(chain(*slabs)) == left and budget.still_fits(slabs):
@@ -61,10 +63,11 @@ def _earlier_plan(budget: Budget, entries: Sequence[Entry], workers: int) -> Pla
     return []
 
 
-def share_of(budget: Budget, slabs: list[range]) -> Share:
-    whole = slabs == [range(budget.footprint.method.grid.shape[0])]
-    peak = max(host for host, _ in budget.peaks(slabs))
-    return Share(slabs, budget.shares_first_pass(slabs), not whole or 2 * peak > budget.limit)
+def make_share(budget: Budget, slabs: list[range]) -> Share:
+    """The share of a worker that has these slabs."""
+    whole = slabs == [range(budget.depth)]
+    peak = budget.peak(slabs).host
+    return Share(slabs, budget.joins_global_pass(slabs), not whole or 2 * peak > budget.limit)
 
 
 def share_slices(method: Method, finished: Iterable[range], workers: int) -> Plan:
@@ -73,18 +76,18 @@ def share_slices(method: Method, finished: Iterable[range], workers: int) -> Pla
     for slices in finished:
         left[slices.start : slices.stop] = False
     numbers = np.flatnonzero(left)
-    work = (views_through(method.sampling, method.grid) + _FINISHING)[numbers]
+    work = (count_views_through(method.sampling, method.grid) + _FINISHING)[numbers]
     owners = ((work.cumsum() - work / 2) * workers // max(work.sum(), 1)).astype(int)
-    return [runs(numbers[owners == worker]) for worker in range(workers)]
+    return [_find_runs(numbers[owners == worker]) for worker in range(workers)]
 
 
 def share_views(sampling: Sampling, views: np.ndarray, workers: int) -> list[np.ndarray]:
-    """By height, so that a worker gets those that its slices need anyway."""
+    """Divide views by height, so that a worker gets those that its slices need anyway."""
     rising = views[np.argsort(sampling.views.source[views, 2], kind="stable")]
     return [np.sort(share) for share in np.array_split(rising, workers)]
 
 
-def views_through(sampling: Sampling, grid: Grid) -> np.ndarray:
+def count_views_through(sampling: Sampling, grid: Grid) -> np.ndarray:
     """For each slice, the number of views whose window holds its point on the axis."""
     z, views = grid.axis(0), sampling.views
     if not views.upright:
@@ -94,10 +97,10 @@ def views_through(sampling: Sampling, grid: Grid) -> np.ndarray:
     return np.searchsorted(heights, z + reach) - np.searchsorted(heights, z - reach)
 
 
-def cut(
+def cut_slabs(
     share: Sequence[range], first: int, thickest: int, begun: Sequence[range] = ()
 ) -> list[range]:
-    """As few and as even slabs as have at most `thickest` slices, or `first` for the first.
+    """Cut as few and as even slabs as have at most `thickest` slices, or `first` for the first.
 
     A slab that has been `begun` is cut again if it fits, so that its checkpoint serves.
     """
@@ -117,6 +120,6 @@ def cut(
     return slabs
 
 
-def runs(numbers: np.ndarray) -> list[range]:
+def _find_runs(numbers: np.ndarray) -> list[range]:
     parts = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     return [range(int(run[0]), int(run[-1]) + 1) for run in parts if len(run)]

@@ -1,114 +1,96 @@
-"""What the engine asks of a method.
+"""The contract between a reconstruction method and the engine that runs it.
 
-A method is sums over views. Some may be *shared*: they take every view whole, once for a scan, and
-give what each box needs to know of the rest of space. The others belong to a *piece*, which makes
-some slices of the output from the rays that reach them.
+A `Method` reconstructs one slab of slices at a time. It never reads a file: it gives the engine an
+`Accumulator`, and the engine feeds that the views, saving checkpoints on the way.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
+from gbc_cli.methods.memory import SlabMemory
+from gbc_cli.methods.report import Report
 from gbc_cli.methods.sampling import Sampling
+from gbc_cli.methods.stages import Batch
 
-Rows = list[tuple[str, str]]  # of a summary
-State = dict[str, Any]  # of values that JSON can hold
+# What a method computes once from all the views, for every slab to use.
+Global = TypeVar("Global", covariant=True)
 
 
-class Sum(Protocol):
+class Accumulator(Protocol):
+    """A running sum over views, such as a backprojection."""
+
     @property
     def volumes(self) -> Sequence[Array]:
-        """What a checkpoint must hold. Those of shared sums over different views may be added."""
+        """The back end's float32 arrays that hold the whole sum. A checkpoint saves these."""
 
-    def add(self, numbers: np.ndarray, images: Array) -> None:
-        """Take the weighted ideal images of some views. A piece may overwrite them."""
-
-
-class Piece(Sum, Protocol):
-    @property
-    def rows(self) -> np.ndarray:
-        """(views, 2): the first ideal row that this pass needs and one past the last.
-
-        Other rows hold anything finite, and a view that has none may be given or left out.
-        """
-
-    @property
-    def state(self) -> State:
-        """With the volumes, all that is needed to go on after any call of `add`.
-
-        Its "pass", if any, counts the passes that are complete. That of a finished piece goes to
-        `Method.outcome`.
-        """
-
-    def advance(self, surroundings: Any) -> Array | None:
-        """After a pass over the views: the finished slices, or None to ask for another pass."""
+    def add(self, batch: Batch) -> None:
+        """Add some views. A slab's accumulator may overwrite their images; a global one may not."""
 
 
 @dataclass(frozen=True)
-class Needs:
-    """Bytes, which are on the back end unless named otherwise."""
+class IterationState:
+    """How far the iteration of a slab has come. A direct method leaves it as it is."""
 
-    piece: int  # while views are added
-    advancing: int  # the piece included
-    advancing_host: int = 0
-    shared: int = 0  # as much again stays on the host, as the surroundings
-    a_view: int = 0  # for each view of a batch, beside its image
+    passes: int = 0  # that are complete
+    step: float = 0.0  # the length of the next update, or 0 if none has been chosen
+    # For each pass: the squared norms of the measured line integrals and of their residual.
+    squares: tuple[tuple[float, float], ...] = ()
 
 
-class Method(Protocol):
-    @property
-    def name(self) -> str:
-        """As `reconstruction.method` has it."""
+class SlabTask(Protocol[Global]):
+    """One slab to reconstruct, with what the engine offers for that."""
 
-    @property
-    def sampling(self) -> Sampling: ...
-
-    @property
-    def grid(self) -> Grid:
-        """Of the output."""
+    slices: range  # of the method's grid
+    backend: Backend
+    # Checkpoints record this. On resuming it is the saved one, and the method must begin with the
+    # pass that it describes.
+    state: IterationState
 
     @property
-    def support(self) -> Support: ...
+    def global_result(self) -> Global:
+        """What `Method.finish_global` gave. It is known once `accumulate` has returned."""
+
+    def accumulate(self, accumulator: Accumulator, views: np.ndarray, rows: np.ndarray) -> None:
+        """Make one pass over the views with these numbers, in this order.
+
+        `rows` is (all views, 2): the first row of each ideal image that is needed, and one past
+        the last. Other rows may hold anything finite. The volumes must start as zeros if a
+        checkpoint may be restored into them, which is so in a slab's first call.
+        """
+
+
+class Method(ABC, Generic[Global]):
+    """A reconstruction algorithm, set up for one scan and one volume."""
+
+    sampling: Sampling  # how frames become the images that the accumulators take
+    grid: Grid  # of the output
+    support: Support  # the region whose values it computes
+    memory: SlabMemory
+    report: Report
+
+    @abstractmethod
+    def reconstruct_slab(self, task: SlabTask[Global]) -> Array:
+        """Reconstruct `task.slices`. The result is [z, y, x] in 1/mm, on the back end."""
+
+    def start_global(self, backend: Backend) -> Accumulator | None:
+        """An empty accumulator for the whole of every view, if all slabs need one sum in common.
+
+        Workers divide the views between them, and the engine adds their volumes together.
+        """
+        return None
+
+    def finish_global(self, backend: Backend, sums: list[np.ndarray]) -> Global | None:
+        """Turn that accumulator's volumes into each task's `global_result`. They may be reused."""
+        return None
 
     @property
-    def boxes(self) -> Sequence[Grid]:
-        """Those on which sums lie. A checkpoint is of no use with any others."""
-
-    @property
-    def halo(self) -> int:
-        """About how many slices a piece computes on each side of its own."""
-
-    @property
-    def indivisible(self) -> str | None:
-        """Why the volume must be one piece, if it must."""
-
-    @property
-    def sufficient_views(self) -> int: ...
-
-    def needs(self, slices: int, threads: int) -> Needs:
-        """The most that a piece of this many slices takes. For 0, only `shared` and `a_view`."""
-
-    def shared(self, backend: Backend) -> Sum | None: ...
-
-    def surroundings(self, backend: Backend, sums: list[np.ndarray]) -> Any:
-        """For `Piece.advance`, from the shared volumes of all views, which may be overwritten."""
-
-    def piece(self, backend: Backend, slices: range, state: State) -> Piece:
-        """With volumes of zeros. `state` is empty, or else that of a checkpoint to fill them."""
-
-    def summary(self) -> Rows:
-        """Of the geometry."""
-
-    def figures(self) -> dict[str, float]:
-        """The numbers of the summary, in millimetres and degrees."""
-
-    def cautions(self) -> list[str]:
-        """What in the geometry will spoil the result."""
-
-    def outcome(self, states: Sequence[State]) -> Rows:
-        """What to say of the finished pieces, from the bottom up."""
+    def accumulator_grids(self) -> Sequence[Grid]:
+        """The grids of the accumulators. A checkpoint can be restored only on the same grids."""
+        return (self.grid,)

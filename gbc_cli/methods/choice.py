@@ -1,51 +1,52 @@
-"""The method that suits a scan and the settings."""
+"""Which method reconstructs which kind of trajectory."""
 
-import numpy as np
+from collections.abc import Callable
 
-from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.errors import InputError
-from gbc_cli.geometry.classification import TrajectoryKind, classify_trajectory
-from gbc_cli.geometry.views import Views
+from gbc_cli.geometry.classification import TrajectoryKind
+from gbc_cli.methods import truncation
 from gbc_cli.methods.base import Method
+from gbc_cli.methods.direct import DirectMethod
 from gbc_cli.methods.fdk.method import Fdk
 from gbc_cli.methods.gbc.method import Gbc
-from gbc_cli.methods.gbc.problem import pose_problem
-from gbc_cli.methods.refinement.method import refined
+from gbc_cli.methods.refinement.method import Refinement
+from gbc_cli.methods.request import Request
+
+# By the names of `reconstruction.method`.
+METHODS: dict[str, Callable[[Request], Method]] = {"gbc": Gbc.set_up, "fdk": Fdk}
+
+# The methods that take each kind of trajectory. `auto` chooses the first.
+METHODS_FOR = {
+    TrajectoryKind.CYLINDER: ("gbc",),
+    TrajectoryKind.SPHERE: ("gbc",),
+    TrajectoryKind.CIRCLE: ("fdk",),
+}
 
 
-def choose_method(
-    views: Views,
-    volume: Volume,
-    settings: Reconstruction,
-    *,
-    binning: int = 1,
-    usable: np.ndarray | None = None,
-) -> Method:
-    """Raises InputError for a scan that no method can reconstruct."""
-    if method_name(views, settings) == "fdk":
-        return Fdk(views, volume, settings, binning=binning, usable=usable)
-    problem = pose_problem(views, volume, settings, binning=binning, usable=usable)
-    return refined(problem) if settings.refine.passes else Gbc(problem)
+def build_method(request: Request) -> Method:
+    """Set up the method for a scan, with any refinement and truncation correction.
+
+    Raises InputError if the scan cannot be reconstructed as asked.
+    """
+    set_up = METHODS[choose_method(request)]
+    method = measured = set_up(request)
+    if wider := truncation.widen_detector(request, measured):
+        with truncation.explaining_refusals(wider):
+            method = set_up(wider.request)
+    if request.settings.refine.passes and isinstance(method, DirectMethod):
+        method = Refinement(method, request.settings)
+    if wider:
+        method.sampling = truncation.add_stage(method.sampling, wider)
+        method.report = truncation.report(measured.report, method.report, wider)
+    return method
 
 
-def method_name(views: Views, settings: Reconstruction) -> str:
-    """Which method the sources call for. Raises InputError if the settings ask for another."""
-    if classify_trajectory(views, settings.window.vertical_angle) != TrajectoryKind.CIRCLE:
-        if settings.method == "fdk":
-            raise InputError(
-                "reconstruction.method is fdk, which needs sources on a single circle about the z "
-                f"axis, but their heights span {np.ptp(views.source[:, 2]):.4g} mm. With auto, "
-                "GBC takes sources that fill a cylinder or a sphere."
-            )
-        return "gbc"
-    if settings.method == "gbc":
+def choose_method(request: Request) -> str:
+    """The name of the method to use. Raises InputError if the settings ask for an unfit one."""
+    asked, fit = request.settings.method, METHODS_FOR[request.trajectory]
+    if asked != "auto" and asked not in fit:
         raise InputError(
-            "the sources do not fill a cylinder: they lie on a single circle, which GBC cannot "
-            "reconstruct. Set reconstruction.method to auto or fdk."
+            f"reconstruction.method is {asked}, which cannot reconstruct sources that "
+            f"{request.trajectory.value}; set it to auto, or to {' or '.join(fit)}"
         )
-    if settings.refine.passes:
-        raise InputError(
-            "reconstruction.refine needs sources that fill a cylinder or a sphere, but these lie "
-            "on a single circle, which FDK reconstructs; set reconstruction.refine.passes to 0"
-        )
-    return "fdk"
+    return fit[0] if asked == "auto" else asked

@@ -1,10 +1,10 @@
-"""The windows of `reconstruction.filter`, which trade sharpness for less noise."""
+"""The choices of `reconstruction.filter`, which trade sharpness for less noise."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+_GAINS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,
     "shepp_logan": lambda f: np.sinc(f / 2),
     "cosine": lambda f: np.cos(np.pi * f / 2),
@@ -13,9 +13,9 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def filter_window(name: str, frequencies: np.ndarray) -> np.ndarray:
-    """The gain at frequencies given as fractions of the Nyquist one, beyond which it stays level.
+def filter_gain(name: str, frequencies: np.ndarray) -> np.ndarray:
+    """A filter's gain at frequencies in units of the Nyquist one, beyond which it stays level.
 
-    It is 1 at frequency 0, so that no window changes the level of a tomogram.
+    It is 1 at frequency 0, so that no filter changes the level of a tomogram.
     """
-    return _WINDOWS[name](np.minimum(np.abs(frequencies), 1.0))
+    return _GAINS[name](np.minimum(np.abs(frequencies), 1.0))

@@ -1,12 +1,11 @@
-"""The workers that share a reconstruction: one alone, a thread for each GPU, or MPI's ranks.
+"""Collective operations among workers: one alone, a thread for each GPU, or MPI's ranks.
 
-All of them run the same code, and must make the same calls on their team in the same order.
+All the workers run the same code, and must make the same collective calls in the same order.
 """
 
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -14,35 +13,46 @@ Value = TypeVar("Value")
 
 
 class Communicator:
-    """A worker's view of its team. This one is alone."""
+    """A worker's link to the others, as in MPI. This base class is for a worker that is alone."""
 
     rank = 0
     size = 1
 
     def allgather(self, value: Value) -> list[Value]:
-        """Every worker's value, once all have called."""
+        """Every worker's value, in order of rank, once all have called."""
         return [value]
 
     def allreduce(self, array: np.ndarray) -> None:
         """Replace a contiguous array by its sum over the workers."""
 
-    def check(self) -> None:
-        """Called often, to stop this worker if another has failed."""
-
     def barrier(self) -> None:
-        """Until every worker has come this far."""
+        """Wait until every worker has come this far."""
         self.allgather(None)
 
-    def run_on_root(self, function: Callable[[], Value]) -> Value:
+    def run_on_root(self, function: Callable[..., Value], *arguments: object) -> Value:
         """Call a function on the first worker, and give its result to all."""
-        result: Any = function() if self.rank == 0 else None
+        result: Any = function(*arguments) if self.rank == 0 else None
         return self.allgather(result)[0]
 
+    def abort(self) -> None:
+        """Make the other threads stop at their next call. Ranks are stopped by their launcher."""
 
-class _Thread(Communicator):
+    def stop_if_failed(self) -> None:
+        """Raise an exception if the workers have been aborted. Long loops call this often."""
+
+
+class ThreadCommunicator(Communicator):
+    """The communicator of threads in one process."""
+
     def __init__(self, rank: int, barrier: threading.Barrier, board: list[Any]) -> None:
         self.rank, self.size = rank, barrier.parties
         self._barrier, self._board = barrier, board
+
+    @classmethod
+    def make_group(cls, size: int) -> list[Self]:
+        """One communicator for each of so many threads."""
+        barrier, board = threading.Barrier(size), [None] * size
+        return [cls(rank, barrier, board) for rank in range(size)]
 
     def allgather(self, value: Value) -> list[Value]:
         self._board[self.rank] = value
@@ -61,27 +71,9 @@ class _Thread(Communicator):
                 other[...] = array
         self._barrier.wait()
 
-    def check(self) -> None:
+    def abort(self) -> None:
+        self._barrier.abort()
+
+    def stop_if_failed(self) -> None:
         if self._barrier.broken:
             raise threading.BrokenBarrierError
-
-
-def run_threads(workers: Sequence[Callable[[Communicator], object]]) -> None:
-    """Run each worker in a thread of its own. The first to fail stops the rest."""
-    barrier, board = threading.Barrier(len(workers)), [None] * len(workers)
-
-    def run(rank: int) -> None:
-        try:
-            workers[rank](_Thread(rank, barrier, board))
-        except threading.BrokenBarrierError:
-            pass
-        except BaseException:
-            barrier.abort()
-            raise
-
-    with ThreadPoolExecutor(len(workers), "gbc-worker") as pool:
-        try:
-            list(pool.map(run, range(len(workers))))
-        except BaseException:  # Ctrl-C reaches only this thread
-            barrier.abort()
-            raise

@@ -7,7 +7,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.classification import classify_trajectory
-from gbc_cli.geometry.validity import check_views
+from gbc_cli.geometry.validity import check_vectors, check_views
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.frames import Selection
 from gbc_cli.scan.base import Scan
@@ -67,7 +67,7 @@ class _ArrayFrames:
 
 
 def _file_mapping(array: Any) -> mmap.mmap | None:
-    """That behind a memory map whose pages can be dropped without losing any change."""
+    """The mapping behind a memory map, if its pages can be dropped without losing a change."""
     if getattr(array, "mode", None) not in ("r", "r+", "w+") or not hasattr(mmap, "MADV_DONTNEED"):
         return None
     while array is not None and not isinstance(array, mmap.mmap):
@@ -76,16 +76,10 @@ def _file_mapping(array: Any) -> mmap.mmap | None:
 
 
 def _checked_rows(vectors: Any, shape: tuple[int, int, int]) -> np.ndarray:
-    try:
-        rows = np.array(vectors, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"vectors is not an array of numbers: {error}") from error
-    if rows.ndim != 2 or rows.shape[1] != 12:
-        raise InputError(f"vectors must be [view, 12], but has the shape {rows.shape}")
+    rows = check_vectors(vectors)
     if len(rows) != shape[0]:
-        astra = "; ASTRA's own order is [row, view, column], which .transpose(1, 0, 2) mends"
-        raise InputError(
-            f"vectors has {len(rows)} views, but line_integrals has {shape[0]}"
-            + astra * (len(rows) == shape[1])
-        )
+        fault = f"vectors has {len(rows)} views, but line_integrals has {shape[0]}"
+        if len(rows) == shape[1]:
+            fault += "; ASTRA's own order is [row, view, column], which .transpose(1, 0, 2) mends"
+        raise InputError(fault)
     return rows

@@ -15,3 +15,4 @@ class ScanDescription:
     voxel_size: float | None = None
     phantom: Phantom = field(default_factory=Phantom)
     vertical_angle: float | None = None  # of the cone, if less than the detector is to be used
+    memory: int | None = None  # compute.memory, in bytes

@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.system import machine
 
 Item = TypeVar("Item")
@@ -18,25 +19,30 @@ _TRIALS = 4  # one quick frame says little: it may have been decoded for an earl
 
 @dataclass(frozen=True)
 class ReaderPool:
-    """Every rank must make the same calls, and each gets all the results."""
+    """This rank's threads for reading frames. Every rank must make the same calls of `map`."""
 
     threads: int = field(default_factory=machine.allowed_cores)
-    rank: int = 0
-    ranks: int = 1
-    # Calls a function on every rank, and gives each of them all the results, in order of rank.
-    gather: Callable[[Callable[[], Any]], list[Any]] = lambda work: [work()]
+    comm: Communicator = field(default_factory=Communicator)
+
+    @property
+    def ranks(self) -> int:
+        return self.comm.size
 
     def own(self, items: Sequence[Item]) -> Sequence[Item]:
-        start, stop = (len(items) * rank // self.ranks for rank in (self.rank, self.rank + 1))
-        return items[start:stop]
+        """This rank's run of the items."""
+        rank, count = self.comm.rank, len(items)
+        return items[count * rank // self.ranks : count * (rank + 1) // self.ranks]
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Each rank goes through its own run of the items."""
-        shares = self.gather(lambda: [function(item) for item in self.own(items)])
+        """Apply a function to each rank's own items, and give every rank all the results."""
+        shares = self.comm.allgather([function(item) for item in self.own(items)])
         return [result for results in shares for result in results]
 
     def spread(self, function: Callable[[int], object], count: int) -> None:
-        """Over this rank's threads, nearly in order, since neighbouring frames may share chunks."""
+        """Call a function for 0 to count − 1 on this rank's threads.
+
+        They go nearly in order, since neighbouring frames may share chunks.
+        """
         waiting = iter(range(count))
 
         def assist() -> None:

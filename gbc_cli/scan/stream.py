@@ -1,8 +1,12 @@
-"""Frames from disk to the ideal detector, a batch at a time, read while the last is computed."""
+"""The stream that takes frames from the disk to a method's images, a batch at a time.
+
+read → correct, bin, resample and weight (in one call of the back end) → each stage in turn
+"""
 
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from typing import Protocol
 
 import numpy as np
 
@@ -10,24 +14,39 @@ from gbc_cli.backends.base import Array, Backend, Preparation
 from gbc_cli.backends.correction import Correction
 from gbc_cli.io.frames import Frames
 from gbc_cli.methods.sampling import Sampling
+from gbc_cli.methods.stages import Batch, Pipeline
 from gbc_cli.scan.readers import ReaderPool
-from gbc_cli.scan.truncation import ContinuedSampling, Continuer
 from gbc_cli.system import machine
 from gbc_cli.system.progress import progress
 
-# The numbers of some views, and their weighted images on the ideal detector.
-Batches = Generator[tuple[np.ndarray, Array], None, None]
+Batches = Generator[Batch, None, None]
+
+
+class ImageSource(Protocol):
+    """Where the engine gets its images: a `Stream`, or something that stands in for one."""
+
+    backend: Backend
+    repaired: Array  # the count of pixels that were repaired in the latest pass
+
+    def read_batches(
+        self, label: str, views: np.ndarray, rows: np.ndarray | None = None
+    ) -> Batches:
+        """Yield the images of these views, in order. Each batch is valid until the next.
+
+        `label` is for the progress bar. `rows` is (all views, 2): the range of each image's rows
+        that is needed, by default all of them.
+        """
 
 
 def frame_dtype(frames: Frames) -> np.dtype:
-    """What frames are read as."""
+    """The type that frames are read as."""
     return np.dtype(np.uint16 if np.can_cast(frames.dtype, np.uint16) else np.float32)
 
 
 class Stream:
-    """Holds two batches of frames and one of images, however many views there are.
+    """The images of a scan's frames. One batch is read while the last is computed on.
 
-    It reads on as many `threads` as a back end on the host computes with, unless told otherwise.
+    It holds two batches of frames, and one of images for each stage, however many views there are.
     """
 
     def __init__(
@@ -39,48 +58,58 @@ class Stream:
         batch: int,
         threads: int | None = None,
     ) -> None:
+        """`threads` read the frames: by default as many as a back end on the host computes with."""
         self.frames, self.correction = frames, correction
         self.sampling, self.backend, self.batch = sampling, backend, batch
-        self.threads = threads or getattr(backend, "workers", None) or machine.allowed_cores()
-        self.repaired: Array = 0  # pixels, in the latest pass
+        threads = threads or getattr(backend, "workers", None) or machine.allowed_cores()
+        self.readers = ReaderPool(threads)
+        self.repaired: Array = 0
 
-    def __call__(self, label: str, views: np.ndarray, rows: np.ndarray | None = None) -> Batches:
-        """Images of the given views: whole, or else each with only its range of ideal `rows`."""
-        sampling, backend, size = self.sampling, self.backend, max(1, min(self.batch, len(views)))
-        detector, weights, continuer = sampling.detector, sampling.weights, None
-        if isinstance(sampling, ContinuedSampling):
-            detector, continuer = sampling.measured, Continuer(sampling, backend, size)
-            weights = np.ones(detector.shape, np.float32)
-        how = sampling.rectification
-        how = how if rows is None else how.restricted(rows, detector.shape[1])
-        preparation = Preparation(self.correction, how, weights)
-        buffer = backend.allocate_images(size, detector)
-
+    def read_batches(
+        self, label: str, views: np.ndarray, rows: np.ndarray | None = None
+    ) -> Batches:
+        sampling, backend, detector = self.sampling, self.backend, self.sampling.measured_detector
         self.repaired = 0
-        batches = self._read(views, how.stored_rows, size)
-        with closing(batches), progress(label, len(views)) as advance:
-            for numbers, frames in batches:
-                images = buffer[: len(frames)]
+        if not (planned := sampling.split(views, self.batch)):
+            return
+        rectification = sampling.rectification
+        if rows is not None:
+            rectification = rectification.restricted(rows, detector.shape[1])
+        # Rows that are to be extended are weighted afterwards.
+        weights = np.ones(detector.shape, np.float32) if sampling.truncation else sampling.weights
+        preparation = Preparation(self.correction, rectification, weights)
+        pipeline = Pipeline(backend, sampling.stages)
+        buffer = backend.allocate_images(max(len(numbers) for numbers, _ in planned), detector)
+
+        stored = self._read_ahead([numbers for numbers, _ in planned], rectification.stored_rows)
+        with closing(stored), progress(label, len(views)) as advance:
+            for (numbers, neighbours), frames in zip(planned, stored, strict=True):
+                images = buffer[: len(numbers)]
                 self.repaired += backend.prepare(frames, numbers, preparation, images)
-                yield numbers, continuer(images, how.ideal_rows[numbers]) if continuer else images
-                advance(len(frames))
+                valid_rows = rectification.ideal_rows[numbers]
+                yield pipeline.apply(Batch(numbers, images, valid_rows, neighbours))
+                advance(len(numbers) - neighbours)
 
-    def _read(self, views: np.ndarray, stored_rows: np.ndarray, size: int) -> Batches:
-        shape, dtype = (size, *self.frames.shape[1:]), frame_dtype(self.frames)
-        buffers = [self.backend.allocate_frames(shape, dtype) for _ in range(2)]
-
-        def read(start: int) -> tuple[np.ndarray, np.ndarray]:
-            numbers, frames = views[start : start + size], buffers[start // size % 2]
-
-            def read_one(place: int) -> None:
-                rows = slice(*stored_rows[numbers[place]].tolist())
-                self.frames.read(int(numbers[place]), rows, frames[place, rows])
-
-            ReaderPool(self.threads).spread(read_one, len(numbers))
-            return numbers, frames[: len(numbers)]
-
+    def _read_ahead(
+        self, batches: list[np.ndarray], stored_rows: np.ndarray
+    ) -> Generator[np.ndarray, None, None]:
+        """Yield the frames of each batch, while a thread reads the next into a second buffer."""
+        shape, dtype = (max(map(len, batches)), *self.frames.shape[1:]), frame_dtype(self.frames)
+        buffers = [self.backend.allocate_frames(shape, dtype) for _ in batches[:2]]
         with ThreadPoolExecutor(1, "gbc-reader") as reader:
-            ahead = reader.submit(read, 0)
-            for start in range(0, len(views), size):
-                batch, ahead = ahead.result(), reader.submit(read, start + size)
-                yield batch
+            ahead = reader.submit(self._read_frames, batches[0], stored_rows, buffers[0])
+            for index, numbers in enumerate(batches[1:], 1):
+                frames = ahead.result()
+                ahead = reader.submit(self._read_frames, numbers, stored_rows, buffers[index % 2])
+                yield frames
+            yield ahead.result()
+
+    def _read_frames(
+        self, numbers: np.ndarray, stored_rows: np.ndarray, buffer: np.ndarray
+    ) -> np.ndarray:
+        def read_frame(place: int) -> None:
+            rows = slice(*stored_rows[numbers[place]].tolist())
+            self.frames.read(int(numbers[place]), rows, buffer[place, rows])
+
+        self.readers.spread(read_frame, len(numbers))
+        return buffer[: len(numbers)]

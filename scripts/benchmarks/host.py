@@ -50,7 +50,7 @@ def write_scan(folder: Path, size: int, views: int, pixels: int | None) -> Path:
 def reconstruct_idly(config: str) -> None:
     from gbc_cli.backends.reference.backend import ReferenceBackend
     from gbc_cli.cli.app import main
-    from gbc_cli.jobs import allotment
+    from gbc_cli.jobs import resources
 
     class Idle(ReferenceBackend):
         name = "no kernels"
@@ -58,9 +58,9 @@ def reconstruct_idly(config: str) -> None:
         def nothing(self, *_: Any, **__: Any) -> Any:
             return 0
 
-        each = prepare = shrink = backproject = cosine_transform = nothing
+        for_each = prepare = bin_images = backproject = cosine_transform = nothing
 
-    allotment.select_backends = lambda _: [Idle()]
+    resources.select_backends = lambda _: [Idle()]
     main(["reconstruct", "--overwrite", "-q", config])
 
 

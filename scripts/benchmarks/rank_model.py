@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli import load_config
-from gbc_cli.commands.method import allotted
+from gbc_cli.commands.method import set_up_method
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.jobs.slabs import new_plan, views_through
+from gbc_cli.jobs.slabs import count_views_through, make_plan
 from gbc_cli.methods.gbc.problem import Problem
 from gbc_cli.parallel.communicator import Communicator
 
@@ -25,7 +25,7 @@ class Load:
 
 def updates(problem: Problem, box: Grid) -> float:
     """Of the voxels that are backprojected."""
-    views, columns = views_through(problem, box), math.prod(box.shape[1:])
+    views, columns = count_views_through(problem, box), math.prod(box.shape[1:])
     if region := problem.resolved(box):
         views = views[np.abs(box.axis(0) - region.centre[0]) <= region.height / 2]
         columns = np.count_nonzero(region.distance(box) <= region.radius)
@@ -35,8 +35,8 @@ def updates(problem: Problem, box: Grid) -> float:
 def busiest_rank(config_path: Path, settings: list[str], ranks: int) -> Load:
     config = load_config(config_path, settings)
     with open_configured_scan(config, or_planned=True) as scan:
-        allotment = allotted(config, scan, Communicator())
-    problem, (_, _, columns) = allotment.method.sampling, scan.frames.shape
+        method, resources = set_up_method(config, scan, Communicator())
+    problem, (_, _, columns) = method.sampling, scan.frames.shape
     assert isinstance(problem, Problem)
     coarse = sum(grid.size for grid in problem.levels.coarse)
     # The views of the coarse levels are shared out, but every rank deconvolves them.
@@ -44,7 +44,7 @@ def busiest_rank(config_path: Path, settings: list[str], ranks: int) -> Load:
     common += FINISHING * coarse
 
     loads = []
-    for slabs in new_plan(allotment.budget, [], ranks):
+    for slabs in make_plan(resources.budget_for(method), [], ranks):
         boxes = [problem.levels.box_for(slab.start, slab.stop) for slab in slabs]
         pixels = math.prod(scan.frames.shape) / ranks
         if ranks > 1 or len(slabs) > 1:

@@ -11,10 +11,10 @@ from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.io.frames import Selection
-from gbc_cli.jobs.engine import compute
+from gbc_cli.jobs.engine import reconstruct_small
 from gbc_cli.scan.base import Scan
 from gbc_cli.scan.stream import Stream
-from gbc_cli.scan.truncation import continued_method
+from tests.methods.requests import method_of
 
 RADIUS = 20.0
 
@@ -96,6 +96,8 @@ def reconstructed(scan, volume, reconstruction=None, backend=None, binning=1, **
     """The method and its tomogram."""
     settings, corrections = Reconstruction(**reconstruction or {}), Corrections(**corrections)
     diameter, correction = corrections.sample_diameter, calibrate(scan, corrections).correction
-    method = continued_method(scan.views, Volume(**volume), settings, diameter, binning=binning)
+    method = method_of(
+        scan.views, Volume(**volume), settings, sample_diameter=diameter, binning=binning
+    )
     stream = Stream(scan.frames, correction, method.sampling, backend or CpuBackend(1), 64)
-    return method, compute(method, stream)
+    return method, reconstruct_small(method, stream)

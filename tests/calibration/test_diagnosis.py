@@ -1,6 +1,5 @@
 """What the survey makes of circles, offset detectors and measured scans."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +9,7 @@ from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import config_from_dict, load_config
+from gbc_cli.parallel.communicator import Communicator, ThreadCommunicator
 from gbc_cli.scan.readers import ReaderPool
 from tests.calibration import rig
 
@@ -99,25 +99,17 @@ def test_ranks_share_the_reading_and_agree():
     views, truth = sample({})
     transmission = np.exp(-truth) * np.linspace(0.9, 1.1, 120)[:, None, None]
     transmission[17] = 0
-    settings, barrier, board = Corrections(drift=True, rings=True), threading.Barrier(3), {}
+    settings = Corrections(drift=True, rings=True)
 
-    def run(rank, ranks):
-        def gather(work):
-            board[rank] = work()
-            barrier.wait(10)
-            results = [board[each] for each in range(ranks)]
-            barrier.wait(10)
-            return results
-
+    def run(comm):
         scan, reads = counted(views, transmission), []
         read = scan.frames.read
         scan.frames.read = lambda *arguments: (reads.append(1), read(*arguments))
-        workers = ReaderPool(2, rank, ranks, gather) if ranks > 1 else ReaderPool(1)
-        return calibrate(scan, settings, workers), len(reads)
+        return calibrate(scan, settings, ReaderPool(2, comm)), len(reads)
 
-    alone, all_reads = run(0, 1)
+    alone, all_reads = run(Communicator())
     with ThreadPoolExecutor(3) as pool:
-        for shared, reads in pool.map(run, range(3), [3] * 3):
+        for shared, reads in pool.map(run, ThreadCommunicator.make_group(3)):
             assert reads < 0.5 * all_reads and np.flatnonzero(~shared.usable).tolist() == [17]
             for name in ("flats", "blend"):
                 fields = shared.correction.flat_field, alone.correction.flat_field

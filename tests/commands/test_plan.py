@@ -9,6 +9,7 @@ from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.scan import description
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import TrajectoryKind, classify_trajectory
 from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.scan.views import build_views
 from tests.scans import Experiment
@@ -41,7 +42,7 @@ def test_the_table_reads_back_as_a_scan_that_holds_the_sample(tmp_path, moves, u
     views = build_views(description(config), (104, 112))
     np.testing.assert_allclose(views.as_rows(), result.views.as_rows(), atol=1e-8)
     locus = fit_locus(views)
-    locus.judge(locus.coverage(views.source))
+    locus.judge(locus.measure_coverage(views.source))
     assert 20 <= locus.support.height < 21
     assert len(views) == pytest.approx(locus.views_needed(3.75 * 17.5 / 450.5), abs=1)
     assert np.all(np.diff(views.source[:, 2]) > 0)
@@ -51,7 +52,7 @@ def test_the_table_reads_back_as_a_scan_that_holds_the_sample(tmp_path, moves, u
 def test_a_sphere_is_written_as_vectors_with_short_moves(tmp_path):
     result = plan(design(tmp_path, source_to_axis=40, trajectory={"kind": "sphere"}))
     views = build_views(description(design(tmp_path, vectors=str(result.table))), (104, 112))
-    assert fit_locus(views).support.is_ball
+    assert classify_trajectory(views) == TrajectoryKind.SPHERE
     assert np.linalg.norm(np.diff(views.source, axis=0), axis=1).mean() < 0.25 * 40
     assert result.figure.read_bytes().startswith(b"\x89PNG")
 

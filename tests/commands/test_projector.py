@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 import gbc_cli
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.centre import find_scan_centre
+from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
@@ -128,7 +129,7 @@ def test_the_default_centre_is_that_of_reconstruct_arrays(kind):
     box = {"shape": (10, 12, 8), "voxel_size": 1.0}
     by_default, stated = (
         gbc_cli.reconstruct_arrays(pixels, views.as_rows(), **box, centre=centre)
-        for centre in (None, find_scan_centre(views))
+        for centre in (None, find_scan_centre(views, classify_trajectory(views)))
     )
     assert relative_error(stated, by_default) < 1e-5
 
@@ -137,7 +138,7 @@ def test_the_default_centre_is_that_of_reconstruct_arrays(kind):
 def test_the_default_centre_is_where_the_detectors_aim(views):
     lift = np.array([0, 0, 5.0])
     views = Views(views.source + lift, views.centre + lift, views.u, views.v, views.shape)
-    assert find_scan_centre(views) == pytest.approx((5, 0, 0), abs=1e-6)
+    assert find_scan_centre(views, classify_trajectory(views)) == pytest.approx((5, 0, 0), abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -15,26 +15,26 @@ import pytest
 
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.cli.app import main
-from gbc_cli.jobs import assembly, checkpoints, engine
-from gbc_cli.jobs.journal import Journal
+from gbc_cli.jobs import checkpoints, engine, writer
 from gbc_cli.jobs.memory import Budget
-from gbc_cli.methods.gbc.inversion import Inversion
+from gbc_cli.jobs.store import CheckpointStore
+from gbc_cli.methods.gbc import method as gbc
 from gbc_cli.parallel.launchers import launcher
 from gbc_cli.system import machine
 
 POINTS = {
     "batch": (CpuBackend, "prepare"),
-    "deconvolution": (Inversion, "finish"),
+    "deconvolution": (gbc, "normalise"),
     "sync": (os, "fsync"),
-    "writing": (assembly, "_trace"),
-    "publishing": (assembly, "publish"),
-    "tidying": (Journal, "keep_only"),
+    "writing": (writer, "_make_trace"),
+    "publishing": (writer, "publish"),
+    "tidying": (CheckpointStore, "keep_only"),
 }
 
 
 def thin_slabs(patch, most, releasing=False):
     """As a memory limit would, whatever this process happens to hold."""
-    patch.setattr(Budget, "_fits", lambda self, slices, batch, first: slices <= most)
+    patch.setattr(Budget, "_fits", lambda self, slices, batch, with_global: slices <= most)
     if not releasing:  # collecting the garbage of a whole test run takes longer than a slab
         patch.setattr(machine, "release_freed_memory", lambda: None)
 
@@ -71,8 +71,8 @@ def watch_reads(patch):
     """A list that receives the view and the rows of each read, once the long work has begun."""
     reads, run = [], engine.Worker.run
 
-    def begin(self, deliver):
-        frames = self.stream.frames
+    def begin(self, slab_writer):
+        frames = self.source.frames
         read = frames.read
 
         def watched(index, rows, out):
@@ -80,7 +80,7 @@ def watch_reads(patch):
             read(index, rows, out)
 
         patch.setattr(frames, "read", watched)
-        return run(self, deliver)
+        return run(self, slab_writer)
 
     patch.setattr(engine.Worker, "run", begin)
     return reads

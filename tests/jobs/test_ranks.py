@@ -2,6 +2,7 @@
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,11 +10,11 @@ import pytest
 import zarr
 
 from gbc_cli import InputError
-from gbc_cli.commands.method import configured_method
+from gbc_cli.commands.method import build_configured_method
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.io.tomograms import open_tomogram
-from gbc_cli.jobs import allotment
-from gbc_cli.parallel.communicator import run_threads
+from gbc_cli.jobs import resources
+from gbc_cli.parallel.communicator import ThreadCommunicator
 from gbc_cli.system import machine
 from tests.jobs.jobs import DEPTH, LOCAL, assert_matches, launch, mpiexec_program
 
@@ -112,17 +113,20 @@ def test_each_rank_takes_a_gpu_and_those_on_one_gpu_share_its_memory(job, monkey
     def one_of_two(compute, index):
         return SimpleNamespace(device_index=index % 2, free_memory=lambda: 8 * 2**30)
 
-    monkeypatch.setattr(allotment, "select_backend", one_of_two)
-    monkeypatch.setattr(allotment.devices, "identity", lambda index: (f"card {index}",))
+    monkeypatch.setattr(resources, "select_backend", one_of_two)
+    monkeypatch.setattr(resources.devices, "identity", lambda index: (f"card {index}",))
     config, found = job.config(), {}
     with open_configured_scan(config) as scan:
-        method = configured_method(config, scan)
+        method = build_configured_method(config, scan)
 
         def rank(comm):
-            share = allotment.allot(scan, config.corrections, method, config.compute, comm)
-            found[comm.rank] = share.backends[0].device_index, share.budget.device / 2**30
+            share = resources.allocate_resources(
+                scan, config.corrections, method, config.compute, comm
+            )
+            found[comm.rank] = share.backends[0].device_index, share.device / 2**30
 
-        run_threads([rank] * 3)
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(rank, ThreadCommunicator.make_group(3)))
     assert found == {0: (0, 4), 1: (1, 8), 2: (0, 4)}
 
 

@@ -13,7 +13,7 @@ from gbc_cli import GbcError, InputError
 from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.io.tomograms import open_tomogram
-from gbc_cli.jobs.journal import Journal
+from gbc_cli.jobs.store import CheckpointStore
 from tests.jobs.jobs import DEPTH, VIEWS, assert_matches
 from tests.jobs.mishaps import full_disk, interrupt, save_always, strike, thin_slabs, watch_reads
 
@@ -223,7 +223,7 @@ def test_an_output_that_names_an_input_is_refused(job, link):
         job.run({"output.path": "link.h5" if link else "scan.h5"}, overwrite=True)
     with h5py.File(job.scan) as file:
         assert "entry/reconstruction" not in file
-    assert not Journal(job.scan, {}).folder.exists()
+    assert not CheckpointStore(job.scan, {}).folder.exists()
 
 
 def test_a_resumed_run_cuts_the_same_slabs_and_gives_the_same_values(job, monkeypatch):

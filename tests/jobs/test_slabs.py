@@ -2,6 +2,7 @@ import gc
 import sys
 import tracemalloc
 from itertools import chain
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,14 +12,13 @@ from hypothesis import strategies as st
 from gbc_cli import InputError
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.calibration.calibrate import calibrate
-from gbc_cli.commands.method import configured_method
+from gbc_cli.commands.method import build_configured_method
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.io.tomograms import open_tomogram
-from gbc_cli.jobs import allotment, engine
-from gbc_cli.jobs.checkpoints import Checkpoints
+from gbc_cli.jobs import engine, resources
+from gbc_cli.jobs.checkpoints import CheckpointedAccumulator, Checkpointer
 from gbc_cli.jobs.engine import Worker
-from gbc_cli.jobs.journal import Journal
-from gbc_cli.jobs.slabs import Share, cut, share_slices
+from gbc_cli.jobs.slabs import Share, cut_slabs, share_slices
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.stream import Stream
 from tests.jobs.jobs import CORE, DEPTH, VIEWS, assert_matches
@@ -29,14 +29,16 @@ from tests.scans import Experiment
 @pytest.fixture(scope="module")
 def method(core):
     with open_configured_scan(core.config()) as scan:
-        return configured_method(core.config(), scan)
+        return build_configured_method(core.config(), scan)
 
 
 def test_one_piece_is_right_and_reads_each_frame_once(job, monkeypatch):
     reads = watch_reads(monkeypatch)
-    monkeypatch.setattr(Journal, "save", lambda *_, **__: pytest.fail("a needless checkpoint"))
+    monkeypatch.setattr(
+        CheckpointedAccumulator, "save", lambda *_: pytest.fail("a needless checkpoint")
+    )
     job.run()
-    assert [view for view, _ in reads] == list(range(VIEWS))
+    assert sorted(view for view, _ in reads) == list(range(VIEWS))
     assert job.result()[50:60, 8:14, 12:18].mean() == pytest.approx(0.01, rel=0.02)
     job.assert_complete()
 
@@ -106,11 +108,13 @@ def test_the_last_slab_of_more_than_2_to_the_31_voxels(core):
         }
         config, found = core.config(changes), {}
         with open_configured_scan(config) as scan:
-            method, last = configured_method(config, scan), range(depth - 8, depth)
+            method, last = build_configured_method(config, scan), range(depth - 8, depth)
             correction = calibrate(scan, config.corrections).correction
             stream = Stream(scan.frames, correction, method.sampling, CpuBackend(2), 64)
-            worker = Worker(method, stream, Share([last]), Checkpoints(), Communicator())
-            worker.run(lambda slices, values, _: found.update({slices: next(values)}))
+            worker = Worker(method, stream, Share([last]), Checkpointer(), Communicator())
+            worker.run(
+                SimpleNamespace(write_slab=lambda z, parts, _: found.update({z: next(parts)}))
+            )
         return found[range(depth - 8, depth)]
 
     expected = last_slices(64)
@@ -119,14 +123,14 @@ def test_the_last_slab_of_more_than_2_to_the_31_voxels(core):
 
 
 def test_devices_of_one_process_share_the_slabs(job, monkeypatch):
-    monkeypatch.setattr(allotment, "select_backends", lambda _: [CpuBackend(1) for _ in range(3)])
+    monkeypatch.setattr(resources, "select_backends", lambda _: [CpuBackend(1) for _ in range(3)])
     assert job.run()["device"].startswith("3 × CPU")
     job.assert_complete()
 
 
 def test_a_failing_device_stops_the_others_and_leaves_the_job_resumable(job, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(allotment, "select_backends", lambda _: [CpuBackend(1), CpuBackend(1)])
+        patch.setattr(resources, "select_backends", lambda _: [CpuBackend(1), CpuBackend(1)])
         strike(patch, "deconvolution", 2, full_disk)
         with pytest.raises(OSError, match="No space"):
             job.run()
@@ -151,7 +155,7 @@ def test_a_job_that_cannot_be_split_says_so(job, monkeypatch):
 def test_each_unfinished_slice_is_in_one_slab(method, finished, begun, workers, first, more):
     finished = [range(start, start + length) for start, length in finished]
     shares = [
-        cut(runs, first, first + more, [range(stop) for stop in begun])
+        cut_slabs(runs, first, first + more, [range(stop) for stop in begun])
         for runs in share_slices(method, finished, workers)
     ]
     slabs = list(chain(*shares))

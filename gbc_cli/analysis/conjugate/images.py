@@ -7,8 +7,6 @@ import numpy as np
 
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.correction import Correction
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
-from gbc_cli.geometry.rectification import Rectification
 from gbc_cli.io.frames import Frames
 from gbc_cli.methods.sampling import Sampling
 from gbc_cli.scan.stream import Stream
@@ -28,27 +26,9 @@ class Reader:
         self, views: np.ndarray, binning: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Of some views in rising order, numbered among themselves. Partial bins are left out."""
-        stream = self.stream(self._untouched(*binning.tolist()))
-        for numbers, images in stream("reading, binned {} × {}".format(*binning), views):
-            yield np.searchsorted(views, numbers), self.backend.download(images).copy()
-
-    def _untouched(self, by_row: int, by_column: int) -> Sampling:
-        count, rows, columns = self.frames.shape
-        shape = (rows // by_row, columns // by_column)
-        same, ones = np.tile(np.eye(3), (count, 1, 1)), np.ones(count)
-        return Sampling(
-            IdealViews(np.zeros((count, 3)), same, ones, ones, True, VoxelWeight.NONE),
-            IdealDetector(shape, (1, 1), (0, 0)),
-            Rectification(
-                binning=(by_row, by_column),
-                homography=same,
-                sideways=np.zeros(count, bool),
-                aligned=np.ones(count, bool),
-                stored_rows=np.tile([0, rows], (count, 1)),
-                ideal_rows=np.tile([0, shape[0]], (count, 1)),
-            ),
-            np.ones(shape, np.float32),
-        )
+        stream = self.stream(Sampling.as_measured(self.frames.shape, tuple(binning.tolist())))
+        for batch in stream.read_batches("reading, binned {} × {}".format(*binning), views):
+            yield np.searchsorted(views, batch.numbers), self.backend.download(batch.images).copy()
 
 
 def binned(batch: np.ndarray, by: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 from gbc_cli.config.evaluation import Limits
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.methods.base import Rows
+from gbc_cli.methods.report import Summary
 from gbc_cli.version import __version__
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class Evaluation:
     def title(self) -> str:
         return _title(self.tomogram, self.box)
 
-    def summary(self) -> Rows:
+    def summary(self) -> Summary:
         rows = [("reference", str(self.reference or "the simulated phantom"))]
         for name, value in self.box.items():
             words = _format(name, value)
@@ -112,7 +112,7 @@ class Quality:
     def title(self) -> str:
         return _title(self.tomogram, self.scores)
 
-    def summary(self) -> Rows:
+    def summary(self) -> Summary:
         part = self.part
         streaks = "" if self.streaks_removed else ", with the streaks of the halves"
         typical = sorted(self.mismatch)[len(self.mismatch) // 2]
@@ -185,7 +185,7 @@ def _report_footer(result: Evaluation | Quality) -> dict[str, Any]:
     }
 
 
-def _with_files(result: Evaluation | Quality, rows: Rows) -> Rows:
+def _with_files(result: Evaluation | Quality, rows: Summary) -> Summary:
     files = (("report", result.report), ("figure", result.figure))
     written = [(name, str(path)) for name, path in files if path]
     return [("tomogram", str(result.tomogram)), *rows, *written]

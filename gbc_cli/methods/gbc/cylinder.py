@@ -27,6 +27,8 @@ _INSTEAD = (
 
 @dataclass(frozen=True)
 class Cylinder:
+    """The `Locus` of sources on an upright cylinder. Lengths are in mm."""
+
     radius: float
     height: float
     centre: tuple[float, float, float]  # z, y, x
@@ -121,7 +123,7 @@ class Cylinder:
         )
         return math.ceil(per_slice * self.height / voxel_size)
 
-    def coverage(self, sources: np.ndarray) -> Coverage:
+    def measure_coverage(self, sources: np.ndarray) -> Coverage:
         x, y, z = (sources - self.centre[::-1]).T
         unrolled = np.stack([self.radius * np.arctan2(x, -y), z], axis=1)
         cells = band_cells(unrolled, 2 * math.pi * self.radius, self.height)
@@ -173,16 +175,8 @@ class Cylinder:
 
     def summary(self) -> list[tuple[str, str]]:
         angles = (math.degrees(2 * side.half_angle) for side in (self.horizontal, self.vertical))
-        support = self.support
         return [
             ("source cylinder", f"radius {self.radius:.5g} mm, height {self.height:.5g} mm"),
             ("cone angles", "{:.2f}° horizontal, {:.2f}° vertical".format(*angles)),
-            ("support", f"radius {support.radius:.5g} mm, height {support.height:.5g} mm"),
+            ("field of view", self.support.describe()),
         ]
-
-
-def refuse_circle() -> InputError:
-    return InputError(
-        "the sources do not fill a cylinder: they lie on a single circle, which needs "
-        "reconstruction.method: fdk or auto"
-    )

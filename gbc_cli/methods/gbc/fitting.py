@@ -6,10 +6,12 @@ import numpy as np
 
 from gbc_cli.config.reconstruction import WindowSettings
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.centre import middle_height
+from gbc_cli.geometry.edges import find_edge_normals
 from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round, upright_bases
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.views import Views
-from gbc_cli.methods.gbc.cylinder import Cylinder, refuse_circle
+from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.methods.gbc.window import Window
 
@@ -17,19 +19,20 @@ _DEFAULTS = WindowSettings()
 _OPEN = Window(1.0, 0.0)
 
 
-def fit_locus(views: Views, settings: WindowSettings = _DEFAULTS) -> Cylinder | Sphere:
-    """The surface that the sources lie on, with the widest window that every view covers."""
-    heights = views.source[:, 2]
-    span = float(np.ptp(heights))
-    if len(views) > 2 and span <= 1e-3 * np.ptp(views.source, axis=0).max():
-        raise refuse_circle()
+def fit_locus(
+    views: Views, settings: WindowSettings = _DEFAULTS, *, sphere: bool = False
+) -> Cylinder | Sphere:
+    """Fit the cylinder or sphere of the sources, with the widest window that every view covers."""
     if len(np.unique(views.source, axis=0)) < 8:
         raise InputError("fewer than 8 distinct source positions cannot fill a cylinder")
-
+    if sphere:
+        (x, y, z), radius, _ = fit_round(views.source)
+        return _make_sphere(radius, (z, y, x), views, settings)
+    heights = views.source[:, 2]
+    span = float(np.ptp(heights))
+    if span <= 1e-3 * np.ptp(views.source, axis=0).max():
+        raise InputError("the sources do not fill a cylinder: they keep to one height")
     (x, y), radius, scatter = fit_round(views.source[:, :2])
-    centre, sphere_radius, sphere_scatter = fit_round(views.source)
-    if scatter > 0.002 and sphere_scatter < min(scatter / 2, LARGEST_SCATTER):
-        return _sphere(sphere_radius, (centre[2], centre[1], centre[0]), views, settings)
     if not scatter < LARGEST_SCATTER:
         raise InputError(
             "the sources lie neither on a cylinder about the z axis nor on a sphere "
@@ -38,16 +41,19 @@ def fit_locus(views: Views, settings: WindowSettings = _DEFAULTS) -> Cylinder | 
         )
     # Evenly spread sources stop half a step short of each rim.
     step = span / (len(np.unique(heights.round(9))) - 1)
-    middle = float(heights.min()) + span / 2
-    # The ends of an irregular sequence are only known to a step or two.
-    middle = 0.0 if abs(middle) < 2 * span / len(views) else middle
+    middle = middle_height(heights)
     height = 2 * float(np.abs(heights - middle).max()) + step
-    return _cylinder(radius, height, (middle, y, x), views, settings)
+    return _make_cylinder(radius, height, (middle, y, x), views, settings)
 
 
-def fit_usable(views: Views, usable: np.ndarray, settings: WindowSettings) -> Cylinder | Sphere:
-    """Views that are lost at an end shorten a cylinder. Any others leave holes in the same one."""
-    locus, heights = fit_locus(views, settings), views.source[:, 2]
+def fit_usable(
+    views: Views, usable: np.ndarray, settings: WindowSettings, *, sphere: bool = False
+) -> Cylinder | Sphere:
+    """Fit the locus of the usable views.
+
+    Views that are lost at an end shorten a cylinder. Any others leave holes in the same one.
+    """
+    locus, heights = fit_locus(views, settings, sphere=sphere), views.source[:, 2]
     if not usable.any():
         raise InputError("no view is usable")
     low, high = heights[usable].min(), heights[usable].max()
@@ -61,11 +67,11 @@ def design_locus(scanner: Scanner, *, sphere: bool = False) -> Cylinder | Sphere
     """The locus of a scan not yet made. A cylinder starts with no height."""
     view = scanner.on_cylinder(np.zeros(1), np.zeros(1))
     if sphere:
-        return _sphere(scanner.source_to_axis, (0, 0, 0), view, _DEFAULTS)
-    return _cylinder(scanner.source_to_axis, 0.0, (0, 0, 0), view, _DEFAULTS)
+        return _make_sphere(scanner.source_to_axis, (0, 0, 0), view, _DEFAULTS)
+    return _make_cylinder(scanner.source_to_axis, 0.0, (0, 0, 0), view, _DEFAULTS)
 
 
-def _cylinder(
+def _make_cylinder(
     radius: float,
     height: float,
     centre: tuple[float, float, float],
@@ -73,7 +79,7 @@ def _cylinder(
     settings: WindowSettings,
 ) -> Cylinder:
     bases, _ = upright_bases(views.source, centre[2], centre[1])
-    across, upward, distance = _detector_edges(views, bases)
+    across, upward, distance = _find_edge_lines(views, bases)
     # The window's convex hull is a centred rectangle, which each edge bounds.
     side = across > upward
     right = up = 0.0
@@ -90,24 +96,24 @@ def _cylinder(
         radius,
         height,
         centre,
-        _horizontal_window(horizontal, settings),
-        _window(vertical, settings, "vertical_edge", min(0.10, 0.3 * vertical)),
+        _make_horizontal_window(horizontal, settings),
+        _make_window(vertical, settings, "vertical_edge", min(0.10, 0.3 * vertical)),
     )
 
 
-def _sphere(
+def _make_sphere(
     radius: float, centre: tuple[float, float, float], views: Views, settings: WindowSettings
 ) -> Sphere:
     bases, _ = Sphere(radius, centre, _OPEN).bases(views)
-    *_, distance = _detector_edges(views, bases)
-    return Sphere(radius, centre, _horizontal_window(math.atan(distance.min()), settings))
+    *_, distance = _find_edge_lines(views, bases)
+    return Sphere(radius, centre, _make_horizontal_window(math.atan(distance.min()), settings))
 
 
-def _horizontal_window(half_angle: float, settings: WindowSettings) -> Window:
-    return _window(half_angle, settings, "horizontal_edge", min(0.05, 0.1 * half_angle))
+def _make_horizontal_window(half_angle: float, settings: WindowSettings) -> Window:
+    return _make_window(half_angle, settings, "horizontal_edge", min(0.05, 0.1 * half_angle))
 
 
-def _window(half_angle: float, settings: WindowSettings, key: str, default: float) -> Window:
+def _make_window(half_angle: float, settings: WindowSettings, key: str, default: float) -> Window:
     chosen = getattr(settings, key)
     soft = 0.0 if not settings.soften else default if chosen is None else chosen
     if soft >= half_angle:
@@ -118,14 +124,10 @@ def _window(half_angle: float, settings: WindowSettings, key: str, default: floa
     return Window(half_angle, soft)
 
 
-def _detector_edges(views: Views, bases: np.ndarray) -> tuple[np.ndarray, ...]:
+def _find_edge_lines(views: Views, bases: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each edge of each detector, as a line |n_right| right + |n_up| up = distance."""
-    last_row, last_column = views.shape[0] - 0.5, views.shape[1] - 0.5
-    around = [(-0.5, -0.5), (-0.5, last_column), (last_row, last_column), (last_row, -0.5)]
-    corners = np.stack([np.matvec(bases, views.position(*at) - views.source) for at in around])
-    normals = np.cross(corners, np.roll(corners, 1, axis=0))
-    normals *= np.sign(np.vecdot(normals, corners.mean(axis=0)))[..., None]
-    missed = np.any((normals[..., 2] <= 0) | (corners[..., 2] <= 0), axis=0)
+    normals = find_edge_normals(views, bases)
+    missed = np.any(normals[..., 2] <= 0, axis=0)
     if missed.any():
         raise InputError(
             f"in view {missed.argmax()} the detector does not face the source across the axis: "

@@ -22,6 +22,8 @@ _LEAST_MARGIN = 2  # voxels of a level that the next finer one resolves beyond w
 
 @dataclass(frozen=True)
 class Levels:
+    """The output's grid and the ever coarser boxes around it."""
+
     output: Grid
     padded: Grid  # the output with its halo
     coarse: tuple[Grid, ...]  # finest first; each holds the one before on whole voxels
@@ -30,7 +32,7 @@ class Levels:
     dc_level: int  # which of the coarse levels holds the ring of air
 
     def box_for(self, start: int, stop: int) -> Grid:
-        """What must be backprojected to reconstruct these slices of the output."""
+        """The box that must be backprojected to reconstruct these slices of the output."""
         step, total = self.coarsening[0], self.padded.shape[0]
         offset = self.padded.slices_of(self.output)[0].start
         first = max(0, (offset + start - self.halo) // step * step)
@@ -41,7 +43,8 @@ class Levels:
         return self.padded.slab(first, first + length)
 
 
-def nest(output: Grid, locus: Locus, settings: LowPad) -> Levels:
+def nest_levels(output: Grid, locus: Locus, settings: LowPad) -> Levels:
+    """Lay out the halo and the coarse levels around an output."""
     support, voxel = locus.support, output.spacing[1]
     width = 2 * support.radius
     n = settings.coarsening or (2 if width < 96 * voxel else 4 if width < 1000 * voxel else 8)
@@ -49,7 +52,7 @@ def nest(output: Grid, locus: Locus, settings: LowPad) -> Levels:
     halo = np.multiply(coarsening, settings.halo)
     if settings.padding is not None:
         halo = np.ceil(np.multiply(output.shape, (settings.padding - 1) / 2)).astype(int)
-    padded = _grown(output, halo, halo, coarsening)
+    padded = _grow(output, halo, halo, coarsening)
 
     coarse: list[Grid] = []
     dc_level = None
@@ -63,17 +66,17 @@ def nest(output: Grid, locus: Locus, settings: LowPad) -> Levels:
         if box.spacing[1] >= settings.reach * width / 64 and dc_level is not None:
             margins = np.maximum(_shortfall(box, support, _reach(locus, settings.reach)), 0)
             before, after = np.maximum(margins, [before + settings.halo, after + settings.halo])
-            coarse.append(_grown(box, before, after, (1, 1, 1)))
+            coarse.append(_grow(box, before, after, (1, 1, 1)))
             break
         factor = (_RATIO, _RATIO, _RATIO)
         margin = _RATIO * settings.halo
-        box = _grown(box, before + margin, after + margin, factor)
+        box = _grow(box, before + margin, after + margin, factor)
         coarse.append(box)
     return Levels(output, padded, tuple(coarse), coarsening, int(halo[0]), dc_level or 0)
 
 
 def resolved_part(box: Grid, levels: Levels, locus: Locus, settings: LowPad) -> Support | None:
-    """What must be backprojected of a slab's box or of a coarse level, or None for all of it.
+    """The part of a slab's box or of a coarse level that must be backprojected; None for all.
 
     The deconvolution draws on the corners and on the outer half of the halo, but only on what is
     smooth in them, which the next coarser level holds already.
@@ -93,7 +96,7 @@ def resolved_part(box: Grid, levels: Levels, locus: Locus, settings: LowPad) -> 
 
 
 def ring_of_air(locus: Locus, grid: Grid) -> np.ndarray:
-    """Voxels just beyond the cone's edge, midway along the scan.
+    """The mask of the voxels just beyond the cone's edge, midway along the scan.
 
     Between the support and that edge the weights fade within a few coarse voxels, and their
     normalisation leaves a ripple that would bias the mean.
@@ -131,8 +134,8 @@ def _shortfall(box: Grid, support: Support, extent: np.ndarray) -> np.ndarray:
     return np.maximum(np.ceil(np.divide(lacking, box.spacing)), 0).astype(int)
 
 
-def _grown(box: Grid, before: np.ndarray, after: np.ndarray, multiple: Shape) -> Grid:
-    """Padded at least this much, to a multiple that the cosine transform is fast for."""
+def _grow(box: Grid, before: np.ndarray, after: np.ndarray, multiple: Shape) -> Grid:
+    """Pad a box by at least this much, to a multiple that the cosine transform is fast for."""
     least = box.shape + before + after
     spare = [_fast_multiple(n, m) - n for n, m in zip(least, multiple, strict=True)]
     return box.padded(
@@ -141,4 +144,4 @@ def _grown(box: Grid, before: np.ndarray, after: np.ndarray, multiple: Shape) ->
 
 
 def _fast_multiple(least: int, of: int) -> int:
-    return of * next_fast_len(-(-int(least) // of))
+    return of * next_fast_len(math.ceil(least / of))

@@ -1,99 +1,123 @@
-"""GBC as the engine sees it: the coarse levels are shared, and a piece is one backprojection."""
+"""Global backprojection-convolution, step by step as in the paper."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
-from gbc_cli.backends.sizes import image_bytes, volume_bytes
-from gbc_cli.methods.base import Needs, Rows, State
-from gbc_cli.methods.gbc.inversion import CoarseLevels, Inversion, Surroundings
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.methods.base import SlabTask
+from gbc_cli.methods.direct import Backprojection, DirectMethod
+from gbc_cli.methods.gbc import low_pad
+from gbc_cli.methods.gbc.dc import find_air_level, find_unreached_ends
+from gbc_cli.methods.gbc.deconvolution import deconvolve
+from gbc_cli.methods.gbc.levels import nest_levels
+from gbc_cli.methods.gbc.low_pad import CoarseLevels, CoarseReconstruction
+from gbc_cli.methods.gbc.memory import GbcMemory
+from gbc_cli.methods.gbc.normalisation import normalise
+from gbc_cli.methods.gbc.problem import Problem, pose_problem
+from gbc_cli.methods.report import Report
+from gbc_cli.methods.request import Request
 
 
-class Gbc:
-    name = "gbc"
+class Gbc(DirectMethod[CoarseReconstruction | None]):
+    """GBC. Its global result is a coarse reconstruction of all the space around the slabs."""
 
     def __init__(self, problem: Problem) -> None:
         self.sampling = self.problem = problem
-        self.grid, self.support, levels = problem.grid, problem.locus.support, problem.levels
-        self.boxes, self.halo = (self.grid, levels.padded, *levels.coarse), levels.halo
-        self.indivisible = None if levels.coarse else "without reconstruction.low_pad"
-        self.sufficient_views = problem.locus.views_needed(self.grid.spacing[0])
+        self.grid, self.support = problem.grid, problem.locus.support
+        self.memory, self.report = GbcMemory(problem), _make_report(problem)
 
-    def shared(self, backend: Backend) -> CoarseLevels | None:
-        return CoarseLevels(self.problem, backend) if self.problem.levels.coarse else None
+    @classmethod
+    def set_up(cls, request: Request) -> Self:
+        """Raises InputError unless the sources fill a cylinder or a sphere."""
+        return cls(pose_problem(request))
 
-    def surroundings(self, backend: Backend, sums: list[np.ndarray]) -> Surroundings | None:
-        return Inversion(self.problem, backend).surroundings(sums)
+    def reconstruct_slab(self, task: SlabTask[CoarseReconstruction | None]) -> Array:
+        problem, backend, slices = self.problem, task.backend, task.slices
+        box = problem.levels.box_for(slices.start, slices.stop)  # the slab and its halo
+        volume, rows = backend.allocate_volume(box.shape), problem.rows_reaching(box)
 
-    def piece(self, backend: Backend, slices: range, state: State) -> "Backprojection":
-        return Backprojection(self.problem, backend, slices)
-
-    def needs(self, slices: int, threads: int) -> Needs:
-        problem, levels = self.problem, self.problem.levels
-        # A box starts on a coarse voxel, so its depth depends on where the slab does.
-        starts = range(min(levels.coarsening[0], self.grid.shape[0] - slices + 1))
-        box = max((levels.box_for(z, z + slices) for z in starts), key=lambda box: box.shape[0])
-        volume, weights = volume_bytes(box), volume_bytes(problem.weight_grid(box))
-        planes = threads * 10 * 4 * box.shape[0] * max(box.shape[1:])
-        air = 0 if levels.coarse else volume * 5 // 4  # the copy and mask in which it is found
-        lost = 3 * volume // math.prod(levels.coarsening)
-        return Needs(
-            piece=volume,
-            advancing=volume + max(weights, lost) + planes,
-            advancing_host=max(2 * weights, air),
-            shared=2 * sum(map(volume_bytes, levels.coarse)),
-            a_view=image_bytes(problem.detector.binned(problem.shrink)) * (problem.shrink > 1),
+        # 1. Weight: the stream multiplies each image by problem.weights, as it resamples it.
+        # 2. Backproject.
+        B = Backprojection(
+            backend, problem.views, problem.detector, volume, box, problem.resolved(box)
         )
+        task.accumulate(B, problem.views_with(rows), rows)
+        coarse = task.global_result
 
-    def summary(self) -> Rows:
-        coverage = self.problem.coverage
-        gap = f"{coverage.gap:.4g} mm at {coverage.gap_centre}"
-        return [*self.problem.locus.summary(), ("largest gap", gap)]
+        # 3. Normalise the accumulated weights.
+        normalise(problem, backend, volume, box)
+        unreached = find_unreached_ends(backend, volume)
 
-    def figures(self) -> dict[str, float]:
-        locus = self.problem.locus
-        up, right = locus.extent
-        slope = up / math.hypot(1, right) if locus.upright else up
-        return {
+        # 4. Deconvolve, once the corners that were not backprojected have been filled.
+        low_pad.fill_corners(problem, backend, volume, box, coarse)
+        deconvolve(problem, backend, volume, box, problem.settings.filter)
+
+        # 5. Correct for the finite padding.
+        low_pad.correct_padding(problem, backend, volume, box, coarse)
+
+        # 6. Set the level of zero.
+        if coarse:
+            volume -= coarse.air_level
+        else:
+            volume -= find_air_level(problem, backend.download(volume), box, unreached)
+        return volume[box.slices_of(self.grid.slab(slices.start, slices.stop))]
+
+    def start_global(self, backend: Backend) -> CoarseLevels | None:
+        problem = self.problem
+        if not problem.levels.coarse:
+            return None
+        return CoarseLevels(problem, backend, weights=problem.settings.normalisation.enabled)
+
+    def start_global_change(self, backend: Backend) -> CoarseLevels | None:
+        problem = self.problem
+        return CoarseLevels(problem, backend, weights=False) if problem.levels.coarse else None
+
+    def finish_global(
+        self, backend: Backend, sums: list[np.ndarray]
+    ) -> CoarseReconstruction | None:
+        return low_pad.reconstruct_coarse_levels(self.problem, backend, sums)
+
+    def finish_probe(self, backend: Backend, volume: Array, grid: Grid) -> None:
+        deconvolve(self.problem, backend, volume, grid)
+
+    def on_grid(self, grid: Grid) -> Self:
+        problem = self.problem
+        levels = nest_levels(grid, problem.locus, problem.settings.low_pad)
+        return type(self)(replace(problem, levels=levels))
+
+    @property
+    def accumulator_grids(self) -> tuple[Grid, ...]:
+        return self.grid, self.problem.levels.padded, *self.problem.levels.coarse
+
+
+def _make_report(problem: Problem) -> Report:
+    locus, coverage, voxel = problem.locus, problem.coverage, problem.grid.spacing[0]
+    up, right = locus.extent
+    slope = up / math.hypot(1, right) if locus.upright else up
+    views, sufficient = len(problem.usable), locus.views_needed(voxel)
+    warnings = [coverage.warning] if coverage.warning else []
+    if views < 0.98 * sufficient:
+        warnings.append(
+            f"{views} views are fewer than the {sufficient} estimated to be sufficient for voxels "
+            f"of {voxel:.4g} mm; expect streaks, which reconstruction.refine.passes reduces"
+        )
+    return Report(
+        name="gbc",
+        field_of_view=locus.support,
+        sufficient_views=sufficient,
+        summary=[
+            *locus.summary(),
+            ("largest gap", f"{coverage.gap:.4g} mm at {coverage.gap_centre}"),
+        ],
+        values={
             "source_radius": locus.radius,
             "horizontal_cone_angle": math.degrees(2 * math.atan(right)),
             "vertical_cone_angle": math.degrees(2 * math.atan(slope)),
-            "largest_gap": self.problem.coverage.gap,
-        }
-
-    def cautions(self) -> list[str]:
-        cautions = [self.problem.coverage.warning] if self.problem.coverage.warning else []
-        if (views := len(self.problem.usable)) < 0.98 * self.sufficient_views:
-            cautions.append(
-                f"{views} views are fewer than the {self.sufficient_views} estimated to be "
-                f"sufficient for voxels of {self.grid.spacing[0]:.4g} mm; expect streaks, which "
-                "reconstruction.refine.passes reduces"
-            )
-        return cautions
-
-    def outcome(self, states: Sequence[State]) -> Rows:
-        return []
-
-
-class Backprojection:
-    """Of some slices of the output, with their halo."""
-
-    def __init__(self, problem: Problem, backend: Backend, slices: range) -> None:
-        self.problem, self.backend = problem, backend
-        self.output = problem.grid.slab(slices.start, slices.stop)
-        self.box = problem.levels.box_for(slices.start, slices.stop)
-        self.volumes = [backend.allocate_volume(self.box.shape)]
-        self.rows = problem.rows_reaching(self.box)
-        self.resolved = problem.resolved(self.box)
-        self.state: State = {}
-
-    def add(self, numbers: np.ndarray, images: Array) -> None:
-        detector, views = self.problem.detector, self.problem.views[numbers]
-        self.backend.backproject(images, detector, views, self.volumes[0], self.box, self.resolved)
-
-    def advance(self, surroundings: Surroundings | None) -> Array:
-        Inversion(self.problem, self.backend).finish(self.volumes[0], self.box, surroundings)
-        return self.volumes[0][self.box.slices_of(self.output)]
+            "largest_gap": coverage.gap,
+        },
+        warnings=warnings,
+    )

@@ -15,8 +15,8 @@ from gbc_cli.methods.gbc.upsampling import combine_upsampled
 _VIEWS_A_CALL = 512
 
 
-def weight_ratio(problem: Problem, accumulated: np.ndarray, grid: Grid) -> np.ndarray:
-    """Overwrites S_A with the factor."""
+def make_weight_ratio(problem: Problem, accumulated: np.ndarray, grid: Grid) -> np.ndarray:
+    """Turn the accumulated weights S_A into the factor, in place."""
     one_view = problem.locus.area / np.count_nonzero(problem.views.area) / problem.locus.radius**2
     epsilon = problem.settings.normalisation.epsilon or one_view / 2
     for S_A, S_E in zip(accumulated, problem.locus.expected_weight(grid), strict=True):
@@ -25,22 +25,27 @@ def weight_ratio(problem: Problem, accumulated: np.ndarray, grid: Grid) -> np.nd
 
 
 def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> None:
-    """S_A needs no data, and is as smooth as the window's edge, so a sparser grid will do."""
+    """Multiply a backprojection by the factor, unless normalisation is turned off.
+
+    S_A needs no data, and is as smooth as the window's edge, so a sparser grid will do.
+    """
+    if not problem.settings.normalisation.enabled:
+        return
     grid = problem.weight_grid(box)
     by = window_binning(problem.locus, problem.detector, problem.weight_stride[0])
     detector = problem.detector.binned(by)
-    window = backend.allocate_images(1, detector)
-    window[0] = backend.upload(problem.locus.ray_weight(*detector.tangents()).astype(np.float32))
+    weights = backend.allocate_images(1, detector)
+    weights[0] = backend.upload(problem.locus.ray_weight(*detector.tangents()).astype(np.float32))
 
     accumulated = backend.allocate_volume(grid.shape)
-    reaching = problem.having(problem.rows_reaching(grid))
-    needed = _widened(problem.resolved(box), grid)
+    reaching = problem.views_with(problem.rows_reaching(grid))
+    needed = _widen(problem.resolved(box), grid)
     for start in range(0, len(reaching), _VIEWS_A_CALL):
         views = problem.views[reaching[start : start + _VIEWS_A_CALL]]
-        backend.backproject(window, detector, views, accumulated, grid, needed)
+        backend.backproject(weights, detector, views, accumulated, grid, needed)
 
     accumulated = backend.download(accumulated)  # a device has room for only one such volume
-    ratio = backend.upload(weight_ratio(problem, accumulated, grid))
+    ratio = backend.upload(make_weight_ratio(problem, accumulated, grid))
     del accumulated
     if grid == box:
         volume *= ratio
@@ -48,8 +53,8 @@ def normalise(problem: Problem, backend: Backend, volume: Array, box: Grid) -> N
         combine_upsampled(backend, operator.imul, volume, box, ratio, grid)
 
 
-def _widened(part: Support | None, grid: Grid) -> Support | None:
-    """By the reach of cubic interpolation."""
+def _widen(part: Support | None, grid: Grid) -> Support | None:
+    """Enlarge a region by the reach of cubic interpolation."""
     if part is None:
         return None
     along, *across = (2 * step for step in grid.spacing)

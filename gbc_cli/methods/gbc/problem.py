@@ -5,26 +5,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gbc_cli.config.reconstruction import Reconstruction, Volume
+from gbc_cli.config.reconstruction import Reconstruction
+from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import pixel_pitch, rectify
 from gbc_cli.geometry.support import Support
-from gbc_cli.geometry.views import Views
 from gbc_cli.methods.gbc import shortcuts
 from gbc_cli.methods.gbc.fitting import fit_usable
-from gbc_cli.methods.gbc.levels import Levels, nest, resolved_part
+from gbc_cli.methods.gbc.levels import Levels, nest_levels, resolved_part
 from gbc_cli.methods.gbc.locus import Coverage, Locus
-from gbc_cli.methods.sampling import Sampling, averaging, output_grid
+from gbc_cli.methods.request import Request
+from gbc_cli.methods.sampling import Sampling
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(Sampling):
+    """GBC's sampling of the frames, with the source locus and the boxes to reconstruct."""
+
     settings: Reconstruction
     locus: Locus
     coverage: Coverage
     levels: Levels
-    shrink: int  # images are binned by this for the coarse levels
+    coarse_binning: int  # images are binned by this for the coarse levels
     binned_width: float  # of the blur that binning adds on the axis, as a box of that variance
 
     @property
@@ -40,13 +43,13 @@ class Problem(Sampling):
 
     @property
     def weight_stride(self) -> Shape:
-        """Fine voxels between the points at which S_A is accumulated."""
+        """The number of fine voxels between the points at which S_A is accumulated."""
         if stride := self.settings.normalisation.stride:
             return stride, stride, stride
         return shortcuts.weight_stride(self.locus, self.grid.spacing[0])
 
     def weight_grid(self, box: Grid) -> Grid:
-        """Those points, around a box. They lie on one lattice, so that slabs agree."""
+        """The points at which S_A is accumulated for a box. All slabs share one lattice."""
         if self.weight_stride == (1, 1, 1):
             return box
         whole, stride = self.levels.padded, self.weight_stride[0]
@@ -61,18 +64,12 @@ class Problem(Sampling):
         return np.sqrt(np.maximum(np.square(grid.spacing) - self.binned_width**2, 0))
 
 
-def pose_problem(
-    views: Views,
-    volume: Volume,
-    settings: Reconstruction,
-    *,
-    binning: int = 1,
-    usable: np.ndarray | None = None,
-) -> Problem:
-    """Raises InputError for a scan that the method cannot reconstruct."""
-    usable = np.ones(len(views), bool) if usable is None else usable
-    locus = fit_usable(views, usable, settings.window)
-    coverage = locus.coverage(views.source[usable])
+def pose_problem(request: Request) -> Problem:
+    """Fit the locus, and derive the rest. Raises InputError if the sources do not fill it."""
+    views, settings, usable = request.views, request.settings, request.usable_mask
+    is_sphere = request.trajectory == TrajectoryKind.SPHERE
+    locus = fit_usable(views, usable, settings.window, sphere=is_sphere)
+    coverage = locus.measure_coverage(views.source[usable])
     coverage = replace(coverage, warning=locus.judge(coverage))
     areas = np.zeros(len(views))
     areas[usable] = (
@@ -81,17 +78,16 @@ def pose_problem(
 
     bases, radii = locus.bases(views)
     pixel = np.multiply(pixel_pitch(views, bases), locus.radius)
-    grid = output_grid(volume, locus.support, binning * float(pixel.min()))
-    voxel = grid.spacing[0]
-    by = np.full(2, binning)
-    if settings.average_pixels:
-        by = np.maximum(by, averaging(voxel, pixel, views.shape))
-    detector, rectification = rectify(views, bases, locus.extent, (int(by[0]), int(by[1])))
+    grid, binning = request.make_grid(locus.support, pixel), request.choose_binning(pixel)
+    detector, rectification = rectify(
+        views, bases, locus.extent, (int(binning[0]), int(binning[1]))
+    )
     weights = locus.ray_weight(*detector.tangents()).astype(np.float32)
     if locus.upright:
         detector = replace(detector, steepest=locus.extent[0] / math.hypot(1, locus.extent[1]))
 
-    levels = nest(grid, locus, settings.low_pad)
+    levels = nest_levels(grid, locus, settings.low_pad)
+    coarse_voxel = levels.coarsening[0] * grid.spacing[0]
     return Problem(
         settings=settings,
         locus=locus,
@@ -101,6 +97,6 @@ def pose_problem(
         rectification=rectification,
         weights=weights,
         levels=levels,
-        shrink=shortcuts.coarse_binning(locus, detector, levels.coarsening[0] * voxel),
-        binned_width=float(np.sqrt(np.mean((by**2 - 1) * pixel**2))),
+        coarse_binning=shortcuts.coarse_binning(locus, detector, coarse_voxel),
+        binned_width=float(np.sqrt(np.mean((binning**2 - 1) * pixel**2))),
     )

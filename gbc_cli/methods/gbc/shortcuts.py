@@ -15,19 +15,19 @@ _CLEARANCE = 0.32
 
 
 def weight_stride(locus: Locus, voxel: float) -> Shape:
-    """Voxels between the points at which S_A is accumulated."""
+    """The number of voxels between the points at which S_A is accumulated."""
     clearance = min(1.0, (1 - locus.support.radius / locus.radius) / _CLEARANCE)
     along, across = (angle * clearance * locus.radius / voxel for angle in _detail(locus))
     return max(1, int(along / 5.5)), max(1, int(across / 4.2)), max(1, int(across / 4.2))
 
 
 def window_binning(locus: Locus, detector: IdealDetector, stride: int) -> int:
-    """Of the image from which S_A is accumulated."""
+    """The binning of the image from which S_A is accumulated."""
     return max(1, min(int(min(_detail(locus)) / 8 / max(detector.pitch)), stride))
 
 
 def coarse_binning(locus: Locus, detector: IdealDetector, coarse_voxel: float) -> int:
-    """Of the images for the coarse levels. Their S_A is binned alike, which forgives much."""
+    """The binning of the images for the coarse levels. S_A is binned alike, which forgives much."""
     edge = min(max(locus.edge, 0.05), _SMOOTHEST)
     return max(1, int(min(coarse_voxel / locus.radius, edge / 2.5) / max(detector.pitch)))
 

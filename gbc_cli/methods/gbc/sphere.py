@@ -19,6 +19,8 @@ _LARGEST_HOLE = math.radians(45)
 
 @dataclass(frozen=True)
 class Sphere:
+    """The `Locus` of sources on a sphere. Lengths are in mm."""
+
     radius: float
     centre: tuple[float, float, float]  # z, y, x
     cone: Window  # on γ, the angle between a ray and the line from its source to the centre
@@ -78,7 +80,7 @@ class Sphere:
         """The paper's doubled Crowther criterion: half the width in voxels for each radian."""
         return math.ceil(2 * math.pi * self.radius * self.cone.outer / voxel_size)
 
-    def coverage(self, sources: np.ndarray) -> Coverage:
+    def measure_coverage(self, sources: np.ndarray) -> Coverage:
         outward = sources - self.centre[::-1]
         cells = sphere_cells(outward / np.linalg.norm(outward, axis=1, keepdims=True))
         return Coverage(
@@ -107,5 +109,5 @@ class Sphere:
         return [
             ("source sphere", f"radius {self.radius:.5g} mm"),
             ("cone angle", f"{math.degrees(2 * self.cone.half_angle):.2f}°"),
-            ("support", f"a ball of radius {self.support.radius:.5g} mm"),
+            ("field of view", self.support.describe()),
         ]

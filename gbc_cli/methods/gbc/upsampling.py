@@ -25,7 +25,7 @@ def combine_upsampled(
     def use(y: int, plane: Array) -> None:
         combine(fine[:, y], plane)
 
-    _each_plane(backend, use, fine, fine_grid, coarse, coarse_grid)
+    _interpolate_planes(backend, use, fine, fine_grid, coarse, coarse_grid)
 
 
 def fill_outside(
@@ -43,10 +43,10 @@ def fill_outside(
     def use(y: int, plane: Array) -> None:
         fine[:, y] = backend.xp.where(squared <= room[y], fine[:, y], plane)
 
-    _each_plane(backend, use, fine, fine_grid, coarse, coarse_grid)
+    _interpolate_planes(backend, use, fine, fine_grid, coarse, coarse_grid)
 
 
-def _each_plane(
+def _interpolate_planes(
     backend: Backend,
     use: Callable[[int, Array], None],
     fine: Array,
@@ -54,14 +54,17 @@ def _each_plane(
     coarse: Array,
     coarse_grid: Grid,
 ) -> None:
-    """The deconvolution would turn the kinks of linear interpolation into a visible lattice."""
+    """Interpolate each plane of constant y, and pass it to `use`.
+
+    The deconvolution would turn the kinks of linear interpolation into a visible lattice.
+    """
     along_z, along_y, along_x = (_taps(fine_grid, coarse_grid, axis) for axis in range(3))
     z_taps = [(backend.upload(at), backend.upload(weight[:, None])) for at, weight in along_z]
     x_taps = [(backend.upload(at), backend.upload(weight)) for at, weight in along_x]
 
     def combine_planes(start: int) -> None:
         @lru_cache(4)
-        def stretched(y: int) -> Array:
+        def stretch_plane(y: int) -> Array:
             plane: Array = sum(coarse[:, y][at] * weight for at, weight in z_taps)
             # In the fine volume's memory order, whatever that is.
             result = backend.xp.empty_like(fine[:, 0])
@@ -69,7 +72,7 @@ def _each_plane(
             return result
 
         for y in range(start, min(start + _PLANES_A_TASK, fine_grid.shape[1])):
-            terms = (stretched(int(at[y])) * float(weight[y]) for at, weight in along_y)
+            terms = (stretch_plane(int(at[y])) * float(weight[y]) for at, weight in along_y)
             plane = next(terms)
             for term in terms:
                 plane += term

@@ -11,7 +11,7 @@ _HARD_BELOW = 1e-4
 
 @dataclass(frozen=True)
 class Window:
-    """Passes angles up to `half_angle` = Ω/2, and fades over the last `soft` radians of them."""
+    """A window that passes angles up to `half_angle` = Ω/2, fading over the last `soft` radians."""
 
     half_angle: float
     soft: float

@@ -15,7 +15,7 @@ LOWER = (np.s_[:-1], np.s_[:, :-1], np.s_[:, :, :-1])
 UPPER = (np.s_[1:], np.s_[:, 1:], np.s_[:, :, 1:])
 
 
-def denoised(xp: ModuleType, volume: Array, weight: float, iterations: int = ITERATIONS) -> Array:
+def denoise(xp: ModuleType, volume: Array, weight: float, iterations: int = ITERATIONS) -> Array:
     """The u that minimises ½ |u − volume|² + weight · Σ |∇u|.
 
     This is Beck and Teboulle's fast gradient projection. It seeks a field of vectors, none longer

@@ -7,8 +7,9 @@ from types import ModuleType
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
+from gbc_cli.config.reconstruction import Refine
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.geometry.support import Support
 from gbc_cli.methods.refinement import extent, total_variation
 from gbc_cli.methods.refinement.total_variation import LOWER, UPPER
 
@@ -20,12 +21,15 @@ _SPREADS = 4  # how many voxels along each axis a negative value may travel
 
 
 def tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
-    """Launches would bound a GPU, so it gets a few large tiles."""
-    return [max(size, on_gpu * math.ceil(n / 3)) for n, size in zip(grid.shape, TILE, strict=True)]
+    """The shape of a tile. Launches would bound a GPU, so it gets a few large ones."""
+    return [
+        max(size, math.ceil(n / 3)) if on_gpu else size
+        for n, size in zip(grid.shape, TILE, strict=True)
+    ]
 
 
 def tile_bytes(grid: Grid, threads: int) -> int:
-    """Of one temporary for each tile that is being worked on, whatever the back end."""
+    """The bytes of one temporary for each tile that is being worked on, on any back end."""
     halos = 2 * max(total_variation.HALO, _SPREADS)
     on_cpu, on_gpu = (
         int(np.minimum(np.add(tile_shape(grid, on_gpu=kind), halos), grid.shape).prod())
@@ -35,13 +39,15 @@ def tile_bytes(grid: Grid, threads: int) -> int:
 
 
 class Voxels:
-    def __init__(self, problem: Problem, backend: Backend, grid: Grid) -> None:
+    """The operators that act on the volume of one slab."""
+
+    def __init__(self, support: Support, settings: Refine, backend: Backend, grid: Grid) -> None:
         self.backend, self.grid = backend, grid
-        self.support, self.settings = problem.locus.support, problem.settings.refine
+        self.support, self.settings = support, settings
         self.radius = math.inf  # beyond which they are zero
         if self.settings.support:
             self.radius = self.support.radius + grid.spacing[1] / 2
-        self._fade = backend.upload(extent.fade(problem, grid))
+        self._fade = backend.upload(extent.fade(support, grid))
         shape = tile_shape(grid, on_gpu=backend.xp is not np)
         ranges = (
             [slice(start, min(start + size, length)) for start in range(0, length, size)]
@@ -49,12 +55,12 @@ class Voxels:
         )
         self._tiles = list(product(*ranges))
 
-    def sharpened(self, volume: Array) -> Array:
-        """S: three taps along each axis cancel the variance of the projector's interpolation."""
+    def sharpen(self, volume: Array) -> Array:
+        """Apply S, whose three taps along each axis cancel the blur of the projector."""
         result = self.backend.allocate_bordered_volume(self.grid.shape)
 
-        def sharpen(tile: Tile) -> None:
-            wider, core = _widened(tile, 1)
+        def sharpen_tile(tile: Tile) -> None:
+            wider, core = _add_halo(tile, 1)
             values = volume[wider] * self._fade[wider[0]]
             for lower, upper in zip(LOWER, UPPER, strict=True):
                 flow = values[upper] - values[lower]
@@ -63,7 +69,7 @@ class Voxels:
                 values[lower] -= flow
             result[tile] = values[core]
 
-        self.backend.for_each(sharpen, self._tiles)
+        self.backend.for_each(sharpen_tile, self._tiles)
         return result
 
     def damp(self, correction: Array, volume: Array) -> None:
@@ -71,7 +77,7 @@ class Voxels:
         xp = self.backend.xp
 
         def subtract(tile: Tile) -> None:
-            wider, core = _widened(tile, 2)
+            wider, core = _add_halo(tile, 2)
             excess = _laplacian(xp, _laplacian(xp, volume[wider]))[core]
             excess *= _DAMPING / 16
             correction[tile] -= excess
@@ -83,7 +89,7 @@ class Voxels:
     def step(self, volume: Array, correction: Array, length: float, weight: float) -> None:
         """x ← P(x + length · correction), which overwrites the correction too."""
         backend, xp = self.backend, self.backend.xp
-        spreads = _SPREADS * self.settings.non_negative
+        spreads = _SPREADS if self.settings.non_negative else 0
 
         def move(tile: Tile) -> None:
             values = correction[tile]
@@ -94,10 +100,10 @@ class Voxels:
             inside = self.support.distance(_part(self.grid, tile)) <= self.radius
             if not inside.any():
                 return
-            wider, core = _widened(tile, max(spreads, total_variation.HALO * bool(weight)))
+            wider, core = _add_halo(tile, max(spreads, total_variation.HALO if weight else 0))
             values = correction[wider]
             # Either way a copy, and in the same memory order.
-            values = total_variation.denoised(xp, values, weight) if weight else values * 1
+            values = total_variation.denoise(xp, values, weight) if weight else values * 1
             if spreads:
                 _cancel_negatives(xp, values)
             volume[tile] = values[core] * backend.upload(inside.astype(np.float32))
@@ -107,7 +113,7 @@ class Voxels:
 
 
 def _cancel_negatives(xp: ModuleType, values: Array) -> None:
-    """Hand them to their neighbours, and clip only what is left.
+    """Hand negative values to their neighbours, and clip only what is left.
 
     Clipping alone would keep the upper half of every streak, as a haze in air and pores.
     """
@@ -130,7 +136,7 @@ def _laplacian(xp: ModuleType, values: Array) -> Array:
     return result
 
 
-def _widened(tile: Tile, halo: int) -> tuple[Tile, Tile]:
+def _add_halo(tile: Tile, halo: int) -> tuple[Tile, Tile]:
     """A tile with a halo, and where the tile lies in that."""
     wider = tuple(slice(max(s.start - halo, 0), s.stop + halo) for s in tile)
     core = (slice(s.start - w.start, s.stop - w.start) for s, w in zip(tile, wider, strict=True))

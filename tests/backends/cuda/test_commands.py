@@ -47,7 +47,7 @@ def split_as_on_cpu(phantom, caplog, monkeypatch):
             tomogram = phantom.reconstruct(CUDA | TALL)
         ends = (record.args for record in caplog.records if record.msg.endswith("are done"))
         slabs = [range(first, last + 1) for first, last in ends]
-        monkeypatch.setattr("gbc_cli.jobs.slabs.new_plan", lambda *args: [slabs])
+        monkeypatch.setattr("gbc_cli.jobs.slabs.make_plan", lambda *args: [slabs])
         assert_matches(tomogram, phantom.reconstruct(CPU | TALL))
         return slabs
 

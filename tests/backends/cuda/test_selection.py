@@ -14,7 +14,7 @@ from gbc_cli.backends.select import select_backend, select_backends
 from gbc_cli.cli.app import main
 from gbc_cli.config.reconstruction import Compute
 from gbc_cli.errors import GbcError, InputError, OutOfDeviceMemory
-from gbc_cli.jobs.memory import SLICES_A_COPY, host_slices
+from gbc_cli.jobs.memory import SLICES_PER_COPY, download_slices
 from tests.backends.cases import preparation_for, prepared
 
 AUTO, CUDA = Compute(device="auto"), Compute(device="cuda")
@@ -153,15 +153,15 @@ def test_an_upload_does_not_wait_for_the_last_batchs_kernels(machine, new_backen
 
 def test_downloads_in_series_take_turns_in_two_pinned_buffers(machine, new_backend):
     backend, values = new_backend(), np.random.default_rng(0).random((100, 5, 6), np.float32)
-    parts, written = host_slices(backend, backend.upload(values)), []
+    parts, written = download_slices(backend, backend.upload(values)), []
     held = next(parts)[:]
     for part in parts:
         written.append(held.copy())
         held = part[:]
     np.testing.assert_array_equal(np.concatenate([*written, held]), values)
-    assert machine.GPUS[0].pinned == [values[:SLICES_A_COPY].nbytes] * 2
+    assert machine.GPUS[0].pinned == [values[:SLICES_PER_COPY].nbytes] * 2
     # What is still in use is never overwritten.
-    kept = [part[:] for part in host_slices(backend, backend.upload(values))]
+    kept = [part[:] for part in download_slices(backend, backend.upload(values))]
     np.testing.assert_array_equal(np.concatenate(kept), values)
 
 

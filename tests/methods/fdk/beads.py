@@ -11,9 +11,9 @@ from gbc_cli.backends.correction import Correction
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.geometry.scanner import Misalignment, Scanner
-from gbc_cli.jobs.engine import compute
-from gbc_cli.methods.choice import choose_method
+from gbc_cli.jobs.engine import reconstruct_small
 from gbc_cli.scan.stream import Stream
+from tests.methods.requests import method_of
 
 # x, y, z, radius, value
 BEADS = np.array([[1, -0.5, 0.3, 12, 0.02], [7, 3, 0.5, 5, 0.02], [-3, -7, -1, 4.5, 0.01]])
@@ -58,11 +58,13 @@ class Stack:
 
 
 def method_for(views, volume=VOLUME, usable=None, **settings):
-    return choose_method(views, Volume(**volume), Reconstruction(**settings), usable=usable)
+    return method_of(views, Volume(**volume), Reconstruction(**settings), usable=usable)
 
 
 def tomogram(method, frames, backend=CPU):
-    return compute(method, Stream(Stack(frames), Correction(), method.sampling, backend, 50))
+    return reconstruct_small(
+        method, Stream(Stack(frames), Correction(), method.sampling, backend, 50)
+    )
 
 
 def truth(grid, beads=BEADS):

@@ -10,7 +10,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.methods.fdk.ramp import ramp_taps
-from gbc_cli.methods.filters import filter_window
+from gbc_cli.methods.filters import filter_gain
 from tests.methods.fdk.beads import (
     BEADS,
     VOLUME,
@@ -67,8 +67,8 @@ def assert_true(views, volume=VOLUME, beads=BEADS, **options):
 def test_every_kind_of_scan_is_true_and_quiet(name):
     views, kind = SCANS[name]
     method = assert_true(views)
-    assert method.cautions() == []
-    assert dict(method.summary())["scan"].split(",")[0] == kind
+    assert method.report.warnings == []
+    assert dict(method.report.summary)["scan"].split(",")[0] == kind
 
 
 @settings(max_examples=8)
@@ -118,7 +118,7 @@ def test_the_corners_are_zero_unless_they_are_asked_for():
     plain = tomogram(method_for(views, wide), frames)
     method = assert_true(views, wide, low_pad={"coarse_corners": False})
     full = tomogram(method, frames)
-    assert not plain[0, :5, :5].any() and full[0, :5, :5].all() and method.cautions() == []
+    assert not plain[0, :5, :5].any() and full[0, :5, :5].all() and method.report.warnings == []
     np.testing.assert_allclose(plain[plain != 0], full[plain != 0], atol=2e-7)
 
 
@@ -183,7 +183,7 @@ def test_the_ramps_are_those_of_the_textbooks():
     np.testing.assert_allclose(ramp_taps(n, 1, "shepp_logan"), shepp_logan, atol=1e-5)
     hann = np.convolve(ramp, [0.25, 0.5, 0.25], "valid")
     np.testing.assert_allclose(ramp_taps(n[1:-1], 1, "hann"), hann, atol=1e-12)
-    np.testing.assert_allclose(filter_window("hamming", np.array([0, -1, 3])), [1, 0.08, 0.08])
+    np.testing.assert_allclose(filter_gain("hamming", np.array([0, -1, 3])), [1, 0.08, 0.08])
 
 
 def helix(turns, rise):
@@ -215,10 +215,9 @@ CYLINDER = SCANNER.on_cylinder(*low_discrepancy(900, 60, 60))
         (STACKED, {}, "a helix or a few circles"),
         (helix(5, 8), {}, "a helix or a few circles"),
         (helix(1, 2), {}, "do not fill"),
-        (STACKED, {"method": "fdk"}, "needs sources on a single circle"),
-        (CYLINDER, {"method": "fdk"}, "needs sources on a single circle"),
-        (circle(TURN), {"method": "gbc"}, "single circle, which GBC cannot"),
-        (circle(TURN), {"refine": {"passes": 1}}, "reconstruction.refine needs"),
+        (STACKED, {"method": "fdk"}, "fdk, which cannot reconstruct sources that are spread"),
+        (CYLINDER, {"method": "fdk"}, "fdk, which cannot reconstruct sources that are spread"),
+        (circle(TURN), {"method": "gbc"}, "gbc, which cannot .* single circle"),
     ],
 )
 def test_refusals(views, options, message):
@@ -235,5 +234,5 @@ def test_refusals(views, options, message):
     ],
 )
 def test_cautions(views, options, words):
-    [caution] = method_for(views, **options).cautions()
+    [caution] = method_for(views, **options).report.warnings
     assert words in caution

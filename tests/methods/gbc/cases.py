@@ -1,6 +1,7 @@
 """Scans in any cone, which GBC reconstructs in memory and in any slabs."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.trajectories import even_sphere, low_discrepancy
 from gbc_cli.methods.gbc.method import Gbc
+from gbc_cli.methods.stages import Batch
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 
 CPU = CpuBackend(2)
@@ -43,17 +45,27 @@ def prepared(problem, frames):
 
 
 def summed(total, images):
-    total.add(np.arange(len(images)), images)
+    total.add(Batch.of_whole_images(np.arange(len(images)), images))
     return total
+
+
+def finished(method, total):
+    return method.finish_global(CPU, [CPU.download(volume) for volume in total.volumes])
 
 
 def surroundings(problem, images):
     method = Gbc(problem)
-    sums = [CPU.download(volume) for volume in summed(method.shared(CPU), images).volumes]
-    return method.surroundings(CPU, sums)
+    return finished(method, summed(method.start_global(CPU), images))
+
+
+def task_for(slices, images, outer, afterwards=lambda accumulator: None):
+    def accumulate(accumulator, views, rows):
+        afterwards(summed(accumulator, images))
+
+    return SimpleNamespace(slices=slices, backend=CPU, global_result=outer, accumulate=accumulate)
 
 
 def reconstructed(problem, images, outer=None, slabs=None):
     outer = outer or surroundings(problem, images)
-    pieces = (Gbc(problem).piece(CPU, s, {}) for s in slabs or [range(problem.grid.shape[0])])
-    return np.concatenate([summed(piece, images).advance(outer) for piece in pieces])
+    tasks = (task_for(each, images, outer) for each in slabs or [range(problem.grid.shape[0])])
+    return np.concatenate([Gbc(problem).reconstruct_slab(task) for task in tasks])

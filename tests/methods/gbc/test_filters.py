@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
-from gbc_cli.methods.gbc.problem import pose_problem
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from tests.methods.gbc.cases import CPU, prepared, reconstructed, scan, surroundings
+from tests.methods.requests import problem_for
 
 
 @pytest.mark.parametrize("sphere", [False, True])
@@ -12,7 +12,7 @@ def test_each_window_lowers_the_noise_and_keeps_the_level(sphere):
     views, field = scan(150 if sphere else 300, 72, sphere=sphere)
     volume = Volume(shape=(20, 22, 24), voxel_size=field / 22, centre=(3, -2, 4))
     ramp, *others = (
-        pose_problem(views, volume, Reconstruction(filter=name))
+        problem_for(views, volume, Reconstruction(filter=name))
         for name in ("ramp", "shepp_logan", "cosine", "hamming", "hann")
     )
     ball = Ellipsoids(np.zeros((1, 3)), np.array([[62.0, 60, 64]]), np.zeros(1), np.ones(1))

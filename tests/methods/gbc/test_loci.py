@@ -13,8 +13,8 @@ from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.trajectories import even_sphere, helix, low_discrepancy
 from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.fitting import design_locus, fit_locus
-from gbc_cli.methods.gbc.problem import pose_problem
 from gbc_cli.methods.gbc.sphere import Sphere
+from tests.methods.requests import problem_for
 
 PAPER = Scanner(100.0, 243.0, (4.86, 4.86), (100, 100))
 NARROW = Scanner(60.0, 120.0, (1.0, 0.8), (20, 80))
@@ -26,7 +26,7 @@ def filled(scanner=PAPER, count=800):
 
 
 def pose(views):
-    return pose_problem(views, Volume(), Reconstruction())
+    return problem_for(views, Volume(), Reconstruction())
 
 
 def test_the_papers_geometry_has_the_papers_figures():
@@ -48,7 +48,7 @@ def test_the_fit_follows_scaling_and_translation(scale, shift, ball):
         u=views.u * scale,
         v=views.v * scale,
     )
-    before, after = fit_locus(views), fit_locus(moved)
+    before, after = pose(views).locus, pose(moved).locus
     assert isinstance(after, Sphere if ball else Cylinder)
     assert after.extent == pytest.approx(before.extent, rel=1e-4)
     assert after.support.extent / scale == pytest.approx(before.support.extent, rel=0.02)
@@ -95,7 +95,7 @@ SPHERE = OBLONG.on_sphere(*even_sphere(1500))
 @pytest.mark.parametrize(
     ("views", "reason"),
     [
-        (circles(1), "single circle.*fdk"),
+        (circles(1), "keep to one height"),
         (circles(2), "FDK"),
         (circles(4), "a few circles.*FDK"),
         (PAPER.on_cylinder(*helix(1440, np.radians(1), 384 / 1440)), "helix.*Katsevich"),
@@ -156,7 +156,7 @@ def test_views_lost_at_an_end_shorten_the_support(kept):
     views = PAPER.on_cylinder(*helix(1000, np.radians(8.9), 0.384))
     usable = np.zeros(1000, bool)
     usable[kept] = True
-    shortened = pose_problem(views, Volume(), Reconstruction(), usable=usable)
+    shortened = problem_for(views, Volume(), Reconstruction(), usable=usable)
     lost = 0.384 * np.count_nonzero(~usable)
     support = shortened.locus.support
     assert support.height == pytest.approx(pose(views).locus.support.height - lost)
@@ -167,4 +167,4 @@ def test_views_lost_at_an_end_shorten_the_support(kept):
 
 def test_views_lost_elsewhere_leave_the_locus_alone():
     views, usable = filled(), np.arange(800) < 720
-    assert pose_problem(views, Volume(), Reconstruction(), usable=usable).locus == pose(views).locus
+    assert problem_for(views, Volume(), Reconstruction(), usable=usable).locus == pose(views).locus

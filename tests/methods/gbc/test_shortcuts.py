@@ -6,11 +6,19 @@ import numpy as np
 import pytest
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
-from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.methods.gbc.method import Gbc
-from gbc_cli.methods.gbc.problem import pose_problem
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
-from tests.methods.gbc.cases import CPU, body, prepared, reconstructed, scan, summed
+from tests.methods.gbc.cases import (
+    CPU,
+    body,
+    finished,
+    prepared,
+    reconstructed,
+    scan,
+    summed,
+    task_for,
+)
+from tests.methods.requests import problem_for
 
 PLAIN = {"normalisation": {"stride": 1}, "low_pad": {"coarse_corners": False}}
 
@@ -18,11 +26,11 @@ PLAIN = {"normalisation": {"stride": 1}, "low_pad": {"coarse_corners": False}}
 def at_the_rim(views, field, voxels, window):
     """A region that runs from deep inside the support to well beyond it, and its plain twin."""
     settings = Reconstruction(window=window)
-    radius, voxel = fit_locus(views, settings.window).support.radius, 2 * field / voxels
+    radius, voxel = problem_for(views, None, settings).locus.support.radius, 2 * field / voxels
     centre = (0.1 * radius, 0, radius - 6 * voxel)
     volume = Volume(shape=(8, 16, 36), voxel_size=voxel, centre=centre)
-    plain = pose_problem(views, volume, Reconstruction(window=window, **PLAIN))
-    return pose_problem(views, volume, settings), replace(plain, shrink=1)
+    plain = problem_for(views, volume, Reconstruction(window=window, **PLAIN))
+    return problem_for(views, volume, settings), replace(plain, coarse_binning=1)
 
 
 def assert_as_good(problems, views, phantom):
@@ -82,16 +90,18 @@ def test_what_a_back_end_leaves_beyond_the_resolved_part_never_counts(sphere):
     """So neither does the full sum that a checkpoint of an earlier release holds there."""
     views, field = scan(100, 40, sphere=sphere)
     volume = Volume(shape=(12, 40, 44), voxel_size=field / 20, centre=(10, 3, -2))
-    problem = pose_problem(views, volume, Reconstruction())
+    problem = problem_for(views, volume, Reconstruction())
     images = prepared(problem, CPU.project_ellipsoids(body(60).as_rows(), views, 1))
     method = Gbc(problem)
-    shared, piece = (
-        summed(s, images) for s in (method.shared(CPU), method.piece(CPU, range(12), {}))
-    )
-    for grid, *volumes in [(piece.box, *piece.volumes), *shared.levels[:-1]]:
+
+    def spoil(grid, *volumes):
         outside = ~problem.resolved(grid).mask(grid)
         assert outside.mean() > 0.2
         for volume in volumes:
             volume[outside] = 77
-    outer = method.surroundings(CPU, [CPU.download(volume) for volume in shared.volumes])
-    np.testing.assert_array_equal(piece.advance(outer), reconstructed(problem, images))
+
+    coarse = summed(method.start_global(CPU), images)
+    for level in coarse.levels[:-1]:
+        spoil(*level)
+    task = task_for(range(12), images, finished(method, coarse), lambda B: spoil(B.grid, B.volume))
+    np.testing.assert_array_equal(method.reconstruct_slab(task), reconstructed(problem, images))

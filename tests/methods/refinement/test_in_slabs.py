@@ -2,21 +2,24 @@
 
 import re
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.calibration.calibrate import calibrate
-from gbc_cli.commands.method import configured_method
+from gbc_cli.commands.method import build_configured_method
 from gbc_cli.commands.scan import open_configured_scan
+from gbc_cli.commands.summary import describe_iteration
 from gbc_cli.errors import InputError
-from gbc_cli.jobs.checkpoints import Checkpoints
+from gbc_cli.jobs.checkpoints import CheckpointedAccumulator, Checkpointer
 from gbc_cli.jobs.engine import Worker
-from gbc_cli.jobs.journal import Journal
-from gbc_cli.jobs.memory import Footprint
+from gbc_cli.jobs.memory import MemoryModel, Overheads
 from gbc_cli.jobs.slabs import Share
-from gbc_cli.methods.refinement.iteration import Iteration
+from gbc_cli.methods.base import IterationState
+from gbc_cli.methods.gbc import method as gbc
+from gbc_cli.methods.refinement import method as refinement
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.scan.stream import Stream
 from tests.jobs.jobs import CORE, DEPTH, VIEWS, Job, launch
@@ -39,15 +42,15 @@ def job(core, tmp_path):
 
 def watched(core, most):
     """The tomogram, each pass's weight of total variation, and the reads."""
-    weights, advance = [], Iteration.advance
+    weights, denoising = [], refinement._denoising
 
-    def noting(self, common):
-        weights.append(common.weight)
-        return advance(self, common)
+    def noting(task):
+        weights.append(denoising(task))
+        return weights[-1]
 
     with pytest.MonkeyPatch.context() as patch:
         thin_slabs(patch, most)
-        patch.setattr(Iteration, "advance", noting)
+        patch.setattr(refinement, "_denoising", noting)
         reads = watch_reads(patch)
         return core.reconstruct(REFINED), weights, reads
 
@@ -86,31 +89,22 @@ def test_a_pass_reads_only_the_views_and_rows_that_reach_its_slab(halves):
 def test_a_run_that_is_interrupted_in_each_pass_gives_the_same_values(job, halves, monkeypatch):
     thin_slabs(monkeypatch, HALF)
     save_always(monkeypatch)
-    stops, save = [(HALF, 2), (HALF, 0), (0, 2), (0, 1)], Journal.save
-    passes, advance = [], Iteration.advance
+    stops, save = [(HALF, 2), (HALF, 0), (0, 2), (0, 1)], CheckpointedAccumulator.save
+    finished, normalise = [], gbc.normalise
 
-    def saving(self, *arguments, **facts):
-        path = save(self, *arguments, **facts)
-        if (
-            stops
-            and facts.get("state")
-            and (facts["slices"][0], facts["state"]["pass"]) == stops[-1]
-        ):
+    def saving(self, store):
+        save(self, store)
+        if stops and self.slices and (self.slices[0], self.state.passes) == stops[-1]:
             stops.pop()
             interrupt()
-        return path
 
-    def counting(self, common):
-        passes.append(self.state["pass"])
-        return advance(self, common)
-
-    monkeypatch.setattr(Journal, "save", saving)
-    monkeypatch.setattr(Iteration, "advance", counting)
+    monkeypatch.setattr(CheckpointedAccumulator, "save", saving)
+    monkeypatch.setattr(gbc, "normalise", lambda *given: finished.append(normalise(*given)))
     for resume in (False, True, True, True):
         with pytest.raises(KeyboardInterrupt):
             job.run(REFINED, resume=resume)
     summary = job.run(REFINED, resume=True)
-    assert passes == [0, 1, 2] * 2  # none was done twice
+    assert len(finished) == 3 * 2  # none was done twice
     assert (summary["refinement"], summary["residuals"].count("%")) == ("2 of 2 passes", 2)
     np.testing.assert_allclose(job.result(), halves[0], atol=1e-5 * halves[0].max())
 
@@ -125,9 +119,10 @@ def test_two_ranks(job, halves):
 def test_the_summary_of_slabs_that_stopped_at_different_passes(core):
     config = core.config({"reconstruction.refine.passes": 5})
     with open_configured_scan(config) as scan:
-        method = configured_method(config, scan)
-    states = [{"squares": [[60, 3], [60, 0.5]]}, {"squares": [[40, 1], [40, 0.94], [40, 0.5]]}]
-    assert dict(method.outcome(states)) == {
+        method = build_configured_method(config, scan)
+    squares = [((60, 3), (60, 0.5)), ((40, 1), (40, 0.94), (40, 0.5))]
+    states = [IterationState(squares=each) for each in squares]
+    assert dict(describe_iteration(method.report, states)) == {
         "refinement": "2 to 3 of 5 passes, after which the residual no longer fell",
         "residuals": "20 %, 12 %, 10 %",
     }
@@ -157,15 +152,15 @@ def test_the_estimate_of_memory_is_enough_and_not_far_over(job, strength):
     )
     with open_configured_scan(config) as scan:
         usable = np.arange(VIEWS) < VIEWS // 3
-        method = configured_method(config, scan, usable)
+        method = build_configured_method(config, scan, usable)
         correction = calibrate(scan, config.corrections).correction
         stream = Stream(scan.frames, correction, method.sampling, CpuBackend(1), 8)
-        worker = Worker(method, stream, Share([range(60)]), Checkpoints(), Communicator())
+        worker = Worker(method, stream, Share([range(60)]), Checkpointer(), Communicator())
         tracemalloc.start()
         try:
-            worker.run(lambda *_: None)
+            worker.run(SimpleNamespace(write_slab=lambda *_: None))
             _, peak = tracemalloc.get_traced_memory()
         finally:
             tracemalloc.stop()
-        footprint = Footprint(method, scan.frames.shape[1:], 4, 1, 0, 0, (0, 0), False, readers=1)
-    assert peak <= footprint.stages(60, 8, first=True).sum(axis=1).max() <= 1.6 * peak
+        model = MemoryModel(method, Overheads(scan.frames.shape[1:], 4))
+    assert peak <= max(map(sum, model.usage(60, 8, with_global=True))) <= 1.6 * peak

@@ -7,8 +7,9 @@ import yaml
 from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.methods.refinement import iteration, voxels
-from gbc_cli.methods.refinement.extent import moved
+from gbc_cli.methods.refinement import method as refinement
+from gbc_cli.methods.refinement import voxels
+from gbc_cli.methods.refinement.extent import take_box
 from tests.scans import Experiment, paper_geometry
 
 SIZE, SUFFICIENT = 32, 375
@@ -45,15 +46,20 @@ def gain(experiment, changes, truth=None):
 
 def after_each_pass(experiment, changes):
     """The tomograms that each lower limit on the passes would give, starting with one pass."""
-    volumes, advance = [], iteration.Iteration.advance
+    volumes, step, run = [], voxels.Voxels.step, refinement.Refinement.reconstruct_slab
+    outputs = []
 
-    def watched(self, surroundings):
-        result = advance(self, surroundings)
-        volumes.append(moved(self.backend, self.volume, self.voxels.grid, self.output).copy())
-        return result
+    def begun(self, task):
+        outputs.append(self.grid)
+        return run(self, task)
+
+    def watched(self, x, *arguments):
+        step(self, x, *arguments)
+        volumes.append(take_box(self.backend, x, self.grid, outputs[0]).copy())
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(iteration.Iteration, "advance", watched)
+        patch.setattr(refinement.Refinement, "reconstruct_slab", begun)
+        patch.setattr(voxels.Voxels, "step", watched)
         np.testing.assert_array_equal(experiment.reconstruct(changes), volumes[-1])
     return volumes[1:]
 
@@ -174,7 +180,7 @@ def test_few_views_do_not_diverge(tmp_path, views):
 
 
 def test_too_long_a_first_step_is_made_good(sparse, monkeypatch):
-    monkeypatch.setattr(iteration, "first_step", lambda problem: 3.0)
+    monkeypatch.setattr(refinement, "first_step", lambda problem: 3.0)
     assert gain(sparse, passes(10)) > 1.4
 
 

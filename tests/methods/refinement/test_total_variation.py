@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from gbc_cli.methods.refinement.total_variation import HALO, denoised, noise_level
+from gbc_cli.methods.refinement.total_variation import HALO, denoise, noise_level
 
 
 def objective(u, volume, weight, smoothing=0.0):
@@ -19,7 +19,7 @@ def test_each_side_of_a_step_moves_by_the_weight_over_its_length(axis):
         profile = np.float32([low] * 3 + [high] * 5)
         return np.moveaxis(np.tile(profile, (4, 2, 1)), 2, axis)
 
-    result = denoised(np, step(1, 3), 0.6, iterations=1000)
+    result = denoise(np, step(1, 3), 0.6, iterations=1000)
     np.testing.assert_allclose(result, step(1 + 0.6 / 3, 3 - 0.6 / 5), atol=1e-3)
 
 
@@ -28,8 +28,8 @@ def test_it_finds_the_minimum_that_a_general_optimiser_does():
     best = minimize(objective, volume.ravel().astype(float), (volume, 0.2, 1e-9)).x.reshape(
         volume.shape
     )
-    np.testing.assert_allclose(denoised(np, volume, 0.2, iterations=300), best, atol=1e-3)
-    np.testing.assert_allclose(denoised(np, volume, 0.2), best, atol=0.02)
+    np.testing.assert_allclose(denoise(np, volume, 0.2, iterations=300), best, atol=1e-3)
+    np.testing.assert_allclose(denoise(np, volume, 0.2), best, atol=0.02)
 
 
 @settings(max_examples=25)
@@ -40,16 +40,16 @@ def test_it_finds_the_minimum_that_a_general_optimiser_does():
 )
 def test_it_keeps_the_mean_and_follows_the_scale(seed, shape, scale):
     volume = np.random.default_rng(seed).normal(size=shape).astype(np.float32)
-    result = denoised(np, volume, 0.4)
+    result = denoise(np, volume, 0.4)
     assert result.mean() == pytest.approx(volume.mean(), abs=1e-5)
     assert objective(result, volume, 0.4) <= objective(volume, volume, 0.4) + 1e-6
-    np.testing.assert_allclose(denoised(np, volume * scale, 0.4 * scale) / scale, result, atol=1e-4)
+    np.testing.assert_allclose(denoise(np, volume * scale, 0.4 * scale) / scale, result, atol=1e-4)
 
 
 def test_a_halo_leaves_no_seam():
     volume = np.random.default_rng(1).normal(size=(30, 12, 14)).astype(np.float32)
-    part = denoised(np, volume[: 15 + HALO], 1.0)[:15]
-    np.testing.assert_allclose(part, denoised(np, volume, 1.0)[:15], atol=0.01)
+    part = denoise(np, volume[: 15 + HALO], 1.0)[:15]
+    np.testing.assert_allclose(part, denoise(np, volume, 1.0)[:15], atol=0.01)
 
 
 def test_the_noise_level_ignores_edges_slopes_and_what_is_outside():

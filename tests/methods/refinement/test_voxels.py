@@ -1,15 +1,13 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gbc_cli.backends.reference.backend import ReferenceBackend
-from gbc_cli.config.reconstruction import Reconstruction
+from gbc_cli.config.reconstruction import Refine
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
-from gbc_cli.methods.refinement.extent import moved
+from gbc_cli.methods.refinement.extent import take_box
 from gbc_cli.methods.refinement.voxels import Voxels
 
 GRID = Grid.centred((22, 25, 28), 1.0)
@@ -18,8 +16,8 @@ INNER = np.s_[5:-5, 5:-5, 5:-5]
 
 @pytest.fixture
 def voxels():
-    ball = SimpleNamespace(support=Support((0, 0, 0), 99, 198, is_ball=True))
-    return Voxels(SimpleNamespace(locus=ball, settings=Reconstruction()), ReferenceBackend(), GRID)
+    ball = Support((0, 0, 0), 99, 198, is_ball=True)
+    return Voxels(ball, Refine(), ReferenceBackend(), GRID)
 
 
 def test_sharpening_and_damping_scale_a_wave(voxels):
@@ -27,7 +25,7 @@ def test_sharpening_and_damping_scale_a_wave(voxels):
     wave = np.cos(2 * np.pi * sum(f * at for f, at in zip(cycles, GRID.mesh(), strict=True)))
     wave, u = wave.astype(np.float32), np.sin(np.pi * cycles) ** 2
     np.testing.assert_allclose(
-        voxels.sharpened(wave)[INNER], np.prod(1 + u / 3) * wave[INNER], atol=1e-5
+        voxels.sharpen(wave)[INNER], np.prod(1 + u / 3) * wave[INNER], atol=1e-5
     )
     correction = np.zeros_like(wave)
     voxels.damp(correction, wave)
@@ -56,5 +54,5 @@ def test_any_box_can_be_taken_from_a_volume(start, shape):
     volume = np.arange(1, 121, dtype=np.float32).reshape(grid.shape)
     target = Grid.from_corner(shape, 0.3, grid.lower + np.multiply(start, 0.3))
     box = tuple(slice(20 + first, 20 + first + n) for first, n in zip(start, shape, strict=True))
-    found = moved(ReferenceBackend(), volume, grid, target)
+    found = take_box(ReferenceBackend(), volume, grid, target)
     np.testing.assert_array_equal(found, np.pad(volume, 20)[box])

@@ -7,18 +7,15 @@ import numpy as np
 
 from gbc_cli.analysis.evaluation.quality.correlation import Correlation, shell_correlation
 from gbc_cli.analysis.evaluation.quality.mismatch import view_mismatch
-from gbc_cli.analysis.previews import PreviewReconstructor, Substitute
-from gbc_cli.analysis.reprojection import Model
+from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.analysis.subsets import halves
-from gbc_cli.backends.sizes import image_bytes
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
-from gbc_cli.jobs.engine import compute
 from gbc_cli.methods.base import Method
-from gbc_cli.scan.stream import Batches, Stream
+from gbc_cli.methods.reprojection import Reprojection
 from gbc_cli.system import machine
-from gbc_cli.text.units import MEBIBYTE, format_bytes
+from gbc_cli.text.units import MEBIBYTE
 
 _THINNEST_PART = 32  # voxels
 _FINEST_MODEL = 144  # voxels across the sample, up to which the model has the tomogram's own
@@ -42,49 +39,52 @@ class Assessment:
     mismatch: np.ndarray
 
 
-def assess(trials: PreviewReconstructor, grid: Grid, memory: int) -> Assessment:
+def assess(previews: PreviewReconstructor, grid: Grid, memory: int) -> Assessment:
     """Of a tomogram on that grid, which must reach into the support."""
-    support = trials.whole.support
-    overview, shape = _affordable(trials, grid, memory)
-    coarse = compute(overview, trials.stream(overview))
-    model = Model(coarse, overview.grid, trials.sample, trials.backend)
+    support = previews.field_of_view
+    overview, shape = _affordable(previews, grid, memory)
+    coarse = previews.reconstruct(overview)
+    model = Reprojection.of_tomogram(
+        overview.sampling, previews.backend, coarse, overview.grid, previews.sample
+    )
     part = _richest_part(coarse, overview.grid, grid, shape, support)
     del coarse
-    mismatch = view_mismatch(trials, overview, model)
+    mismatch = view_mismatch(previews, overview, model)
 
-    methods, scale = _halves(trials, part)
-    first, second = (compute(method, trials.stream(method)) for method in methods)
+    methods, scale = _halves(previews, part)
+    first, second = (previews.reconstruct(method) for method in methods)
     correlation = shell_correlation(first, second, part, support)
     mean, difference, inside = (first + second) / 2, scale * (first - second), support.mask(part)
     scatter = float(difference[inside].std())
     if is_fine := overview.grid.spacing == part.spacing:
         # Each half has streaks of its own, and what the model leaves unexplained has none.
-        first, second = (compute(half, _residuals(trials, half, model)) for half in methods)
+        first, second = (
+            previews.reconstruct(half, model.for_sampling(half.sampling, previews.backend))
+            for half in methods
+        )
         difference = scale * (first - second)
     noise = float(difference[inside].std())
     return Assessment(part, mean, difference, noise, scatter, is_fine, correlation, mismatch)
 
 
-def _affordable(trials: PreviewReconstructor, grid: Grid, memory: int) -> tuple[Method, np.ndarray]:
+def _affordable(
+    previews: PreviewReconstructor, grid: Grid, memory: int
+) -> tuple[Method, np.ndarray]:
     """The method for the model, and the shape of the part."""
-    voxel, width = grid.spacing[0], 2 * trials.sample.radius
+    voxel, width = grid.spacing[0], 2 * previews.sample.radius
     held = machine.resident_memory() + machine.COMPILER_MEMORY + _LEEWAY
-    frames = (2 * trials.batch + 8) * 4 * math.prod(trials.scan.views.shape)
-    images = (3 * trials.batch + 8) * image_bytes(trials.whole.sampling.detector)
     for fine, across, side in _EFFORTS:
         fine &= width <= _FINEST_MODEL * voxel
-        overview = trials.overview(voxel if fine else width / across, trials.views, _SURPLUS)
+        overview = previews.build_overview(
+            voxel if fine else width / across, previews.views, _SURPLUS
+        )
         shape = np.clip(grid.shape, _THINNEST_PART, side)
-        shape = np.clip(trials.whole.support.extent // voxel, 2, shape).astype(int)
-        needs, model = overview.needs(overview.grid.shape[0], 2), 4 * overview.grid.size
-        modelling = needs.advancing + needs.advancing_host + 2 * needs.shared + model
-        halving = 1.3 * model + _PART_BYTES * shape.prod()
-        if (needed := held + frames + images + int(max(modelling, halving))) <= memory:
+        shape = np.clip(previews.field_of_view.extent // voxel, 2, shape).astype(int)
+        model = 4 * overview.grid.size
+        halving = previews.estimate_stream_memory() + 1.3 * model + _PART_BYTES * shape.prod()
+        if (needed := held + max(previews.estimate_memory(overview), halving)) <= memory:
             return overview, shape
-    raise InputError(
-        f"{format_bytes(memory)} of memory is too little to evaluate this scan; "
-        f"compute.memory: {machine.sufficient(needed)} would do"
-    )
+    raise machine.memory_shortfall(needed, memory, "evaluate this scan")
 
 
 def _richest_part(
@@ -112,25 +112,19 @@ def _richest_part(
     )
 
 
-def _halves(trials: PreviewReconstructor, part: Grid) -> tuple[list[Method], np.float32]:
+def _halves(previews: PreviewReconstructor, part: Grid) -> tuple[list[Method], np.float32]:
     """Their methods, and the factor from their difference to the noise of the whole scan."""
     try:
         methods = [
-            trials.method(part, half) for half in halves(trials.scan.views.source, trials.views)
+            previews.build_method(part, half)
+            for half in halves(previews.scan.views.source, previews.views)
         ]
     except InputError as error:
         raise InputError(
             f"the scan has too few views to be judged by its halves; in one of them, {error}"
         ) from error
     # A view's noise counts by the square of its weight.
-    whole, *parts = (np.square(each.sampling.views.area).sum() for each in (trials.whole, *methods))
+    whole, *parts = (
+        np.square(each.sampling.views.area).sum() for each in (previews.whole, *methods)
+    )
     return methods, np.float32(math.sqrt(whole / sum(parts)))
-
-
-def _residuals(trials: PreviewReconstructor, method: Method, model: Model) -> Stream:
-    def batches(label: str, views: np.ndarray) -> Batches:
-        for numbers, images in trials.stream(method)(label, views):
-            model.subtract(method.sampling, numbers, images)
-            yield numbers, images
-
-    return Substitute(trials.backend, batches)

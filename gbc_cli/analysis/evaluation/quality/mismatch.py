@@ -3,9 +3,10 @@
 import numpy as np
 
 from gbc_cli.analysis.conjugate.images import binned
-from gbc_cli.analysis.previews import PreviewReconstructor, enclosed_rows, measured_columns
-from gbc_cli.analysis.reprojection import Model
+from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.methods.base import Method
+from gbc_cli.methods.reprojection import Reprojection
+from gbc_cli.methods.stages import Pipeline
 
 _BIN = 2  # pixels a side, of about a voxel each
 _PEERS = 33  # views of about the same height
@@ -13,25 +14,28 @@ _STANDS_OUT = 1.5  # times the mismatch of the worse views, those at this quanti
 _WORSE = 0.75
 
 
-def view_mismatch(trials: PreviewReconstructor, method: Method, model: Model) -> np.ndarray:
+def view_mismatch(
+    previews: PreviewReconstructor, method: Method, model: Reprojection
+) -> np.ndarray:
     """For every view, dropped or not: a root mean square of line integrals.
 
     Beyond the ends of the support no tomogram is complete, so rows whose rays go there are ill
     explained in all the views of one height. They are scaled down to the level of the others.
     """
-    backend, sampling = trials.backend, method.sampling
-    views, columns = np.arange(len(sampling.views)), measured_columns(sampling)
+    backend, sampling = previews.backend, method.sampling
+    views, columns = np.arange(len(sampling.views)), sampling.measured_columns
     rows = max(sampling.detector.shape[0] // _BIN, 1)
     squares, signal = np.zeros((2, len(views), rows), np.float32)
-    for numbers, images in trials.stream(method)("comparing the views", views):
-        signal[numbers] = _row_squares(backend.download(images[:, :, columns]))
-        model.subtract(sampling, numbers, images)
-        squares[numbers] = _row_squares(backend.download(images[:, :, columns]))
+    subtraction = Pipeline(backend, [model])
+    for batch in previews.read_unfiltered(method, "comparing the views", views):
+        signal[batch.numbers] = _row_squares(backend.download(batch.images[:, :, columns]))
+        subtraction.apply(batch)
+        squares[batch.numbers] = _row_squares(backend.download(batch.images[:, :, columns]))
 
-    usual = _usual(squares, sampling.views.source[:, 2], trials.views)
-    enclosed = enclosed_rows(sampling, trials.sample, views)[:, : _BIN * rows : _BIN]
-    weights = (signal * enclosed)[trials.views]
-    level = np.average(usual[trials.views], weights=weights if weights.any() else None)
+    usual = _usual(squares, sampling.views.source[:, 2], previews.views)
+    enclosed = previews.find_enclosed_rows(sampling, views)[:, : _BIN * rows : _BIN]
+    weights = (signal * enclosed)[previews.views]
+    level = np.average(usual[previews.views], weights=weights if weights.any() else None)
     squares *= np.divide(level, usual, out=np.ones_like(usual), where=(usual > level) & ~enclosed)
     whole = _row_squares(sampling.weights[None, :, columns]).sum()
     return np.asarray(np.sqrt(squares.sum(axis=1, dtype=float) / whole))

@@ -25,7 +25,7 @@ def judge_tomogram(
     tomogram: Tomogram, previews: PreviewReconstructor, memory: int, *, refined: bool
 ) -> tuple[Quality, QualityPlot]:
     """Assess the scan where the tomogram lies, and check that the tomogram came from it."""
-    grid, support = tomogram.grid, previews.whole.support
+    grid, support = tomogram.grid, previews.field_of_view
     if grid is None:
         raise InputError(
             f"{tomogram.path} does not say where its voxels are, so it cannot be judged by its "

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,8 +14,8 @@ from gbc_cli.config.reconstruction import Reconstruction, Volume
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.scan.stream import Stream
-from gbc_cli.scan.truncation import continued_method
 from tests.calibration import rig
+from tests.methods.requests import method_of
 from tests.scans import Experiment
 
 VOLUME = {"shape": (6, 30, 34), "voxel_size": 0.45}
@@ -48,20 +49,24 @@ def test_a_wide_core_has_its_level(radius, geometry, caplog):
     scan = core(radius, **geometry)
     method, tomogram = rig.reconstructed(scan, VOLUME, sample_diameter=2 * radius)
     assert not caplog.records
-    matrix = method.support.mask(method.grid) & (from_ball(method.grid) > 2.7)
+    matrix = method.report.field_of_view.mask(method.grid) & (from_ball(method.grid) > 2.7)
     assert tomogram[matrix].mean() == pytest.approx(0.05, rel=0.02)
     assert tomogram[from_ball(method.grid) < 1.3].mean() == pytest.approx(0.09, rel=0.02)
 
     plain, biased = rig.reconstructed(scan, VOLUME)
     assert biased[matrix].mean() > 0.055 and "corrections.sample_diameter" in caplog.text
-    assert method.support == plain.support
+    assert method.report.field_of_view == plain.report.field_of_view
 
 
 def test_the_default_volume_and_the_summary_are_of_what_was_measured():
     views = core(14, height=40).views
-    plain, wide = (continued_method(views, Volume(), Reconstruction(), d) for d in (None, 28))
-    assert wide.grid.shape == plain.grid.shape and wide.support.radius < 7.5
-    assert wide.summary()[:-1] == plain.summary() and "28 mm" in wide.summary()[-1][1]
+    plain, wide = (
+        method_of(views, Volume(), Reconstruction(), sample_diameter=d) for d in (None, 28)
+    )
+    assert wide.grid.shape == plain.grid.shape and wide.report.field_of_view.radius < 7.5
+    assert (
+        wide.report.summary[:-1] == plain.report.summary and "28 mm" in wide.report.summary[-1][1]
+    )
 
 
 @settings(max_examples=12)
@@ -76,16 +81,19 @@ def test_the_default_volume_and_the_summary_are_of_what_was_measured():
 def test_rows_are_those_of_a_wider_detector(radius, sideways, roll, offset, binning, backend):
     views = rig.trajectory(24, (31, 45), 17.0, sideways=sideways, roll=roll, horizontal=offset)
     scan = rig.scan_of(views, rig.integrals(views, [(radius, 0.05)]))
-    method = continued_method(views, Volume(), Reconstruction(), 2 * radius, binning=binning)
-    sampling, numbers = method.sampling, np.arange(3, 8)
+    method = method_of(
+        views, Volume(), Reconstruction(), sample_diameter=2 * radius, binning=binning
+    )
+    sampling, numbers = replace(method.sampling, filters=()), np.arange(3, 8)
     ideal = sampling.views[numbers].as_vectors(sampling.detector)
     expected = rig.integrals(ideal, [(radius, 0.05)]) * sampling.weights
     assert not expected[..., [0, -1]].any()
 
     stream = Stream(scan.frames, Correction(), sampling, backend, 8)
-    ((_, whole),) = stream("", numbers)
+    (whole,) = (batch.images for batch in stream.read_batches("", numbers))
     np.testing.assert_allclose(whole, expected, atol=0.025 * expected.max())
-    ((_, slab),) = stream("", numbers, np.tile([7, 10], (len(views), 1)))
+    rows = np.tile([7, 10], (len(views), 1))
+    (slab,) = (batch.images for batch in stream.read_batches("", numbers, rows))
     np.testing.assert_allclose(slab[:, 7:10], whole[:, 7:10], atol=1e-5)
 
 
@@ -107,7 +115,7 @@ def test_what_cannot_be_continued_is_refused_by_name():
         (sphere, 28, "sphere"),
     ]:
         with pytest.raises(InputError, match=f"sample_diameter .*{cause}"):
-            continued_method(views, Volume(), Reconstruction(), diameter)
+            method_of(views, Volume(), Reconstruction(), sample_diameter=diameter)
     scan = rig.scan_of(
         core(15.5).views, np.exp(-rig.integrals(core(15.5).views, [(15.5, 0.005)])), "transmission"
     )
@@ -121,7 +129,7 @@ def test_refinement_still_helps():
         settings = {"refine": {"passes": passes}}
         method, tomogram = rig.reconstructed(scan, VOLUME, settings, sample_diameter=28)
         truth = 0.05 + 0.04 * np.clip(0.5 + (BALL[3] - from_ball(method.grid)) / 0.45, 0, 1)
-        inside = method.support.mask(method.grid)
+        inside = method.report.field_of_view.mask(method.grid)
         assert tomogram[inside].mean() == pytest.approx(truth[inside].mean(), rel=0.02)
         errors.append(np.abs(tomogram - truth)[inside].mean())
     assert errors[1] < errors[0]
@@ -143,7 +151,7 @@ def test_the_command_gives_the_same_in_slabs(geometry, tmp_path, monkeypatch):
     assert np.median(whole) == pytest.approx(0.05, rel=0.02)
     cuts = []
     monkeypatch.setattr(
-        "gbc_cli.jobs.slabs.new_plan", lambda *_: cuts.append(1) or [[range(8), range(8, 16)]]
+        "gbc_cli.jobs.slabs.make_plan", lambda *_: cuts.append(1) or [[range(8), range(8, 16)]]
     )
     in_slabs = Experiment(tmp_path, mapping).reconstruct()
     assert cuts and np.abs(in_slabs - whole).mean() < 2e-4

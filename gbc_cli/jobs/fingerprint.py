@@ -1,0 +1,99 @@
+"""Digests of what decides a tomogram, so that the work of two different jobs is never mixed."""
+
+import hashlib
+import os
+
+import numpy as np
+
+from gbc_cli.calibration.survey import sample_rows
+from gbc_cli.config.corrections import Corrections
+from gbc_cli.config.fields import Section
+from gbc_cli.config.output import Output
+from gbc_cli.config.projections import Projections
+from gbc_cli.config.reconstruction import Reconstruction
+from gbc_cli.errors import InputError
+from gbc_cli.geometry.views import Views
+from gbc_cli.jobs.store import CheckpointRecord, JobFingerprint
+from gbc_cli.methods.base import Method
+from gbc_cli.scan.base import Measurements
+
+_FILES, _VOLUME = "the input files", "the volume"
+# Raise this when a correction to the method makes the sums that it saved before wrong.
+_REVISION = "1"
+
+
+def fingerprint_settings(
+    views: Views,
+    method: Method,
+    projections: Projections,
+    corrections: Corrections,
+    reconstruction: Reconstruction,
+) -> JobFingerprint:
+    """The part of a job's fingerprint that is known before there is any frame.
+
+    No path counts, so a job may be moved; nor does `compute`, which leaves the result alone.
+    """
+    paths = {"path", "parts", "flats", "flats_after", "darks"}
+    return {
+        "the projections section": _digest_section(projections, paths),
+        "the geometry": _digest(_round_lengths(views.as_rows())),
+        "the corrections section": _digest_section(corrections),
+        "the reconstruction section": _digest_section(reconstruction),
+        _VOLUME: digest_grids(method),
+    }
+
+
+def complete_fingerprint(settings: JobFingerprint, scan: Measurements) -> JobFingerprint:
+    """Add the part that the frames decide. The order of the entries is part of `make_stamp`."""
+    return {
+        "gbc's method": _REVISION,
+        _FILES: _digest_files(scan),
+        "the frames": _digest(sample_rows(scan.frames, False).tobytes()),
+        **settings,
+    }
+
+
+def digest_grids(method: Method) -> str:
+    boxes = [(grid.shape, grid.lower, grid.upper) for grid in method.accumulator_grids]
+    return _digest(_round_lengths(np.array(boxes)))
+
+
+def digest_output(output: Output) -> str:
+    """A digest of how the tomogram is stored."""
+    return _digest_section(output, {"path", "preview"})
+
+
+def is_on_grids(record: CheckpointRecord, grids: str) -> bool:
+    """Whether a record has these grids. Unusable frames may shorten a scan, and so move them."""
+    return (record.grids or record.fingerprint[_VOLUME]) == grids
+
+
+def refuse_changed_input(scan: Measurements, fingerprint: JobFingerprint) -> None:
+    if _digest_files(scan) != fingerprint[_FILES]:
+        raise InputError("the input files changed during the run; start afresh with --overwrite")
+
+
+def make_stamp(output: Output, fingerprint: JobFingerprint) -> str:
+    """A comment for the config that a tomogram records, by which --resume knows its own."""
+    return f"# job {_digest(*fingerprint.values(), digest_output(output))}\n"
+
+
+def _digest_files(scan: Measurements) -> str:
+    """A digest of names, sizes and times. Hashing every frame would take as long as the job."""
+    states = ((file.name, file.stat()) for file in scan.files)
+    return _digest(repr([(name, state.st_size, state.st_mtime_ns) for name, state in states]))
+
+
+def _digest_section(section: Section, exclude: set[str] | None = None) -> str:
+    """A digest without the defaults, so that a key which a later release adds changes nothing."""
+    return _digest(section.model_dump_json(exclude=exclude, exclude_defaults=True))
+
+
+def _round_lengths(lengths: np.ndarray) -> bytes:
+    """Drop the last bits, which may differ from one machine to the next."""
+    return (np.round(lengths * np.pi, 6) + 0.0).tobytes()  # π keeps round numbers off the ties
+
+
+def _digest(*parts: str | bytes) -> str:
+    data = (os.fsencode(part) if isinstance(part, str) else part for part in parts)
+    return hashlib.sha256(b"\0".join(data)).hexdigest()[:16]

@@ -1,0 +1,258 @@
+"""Writing finished slabs into the output file.
+
+Each worker puts its slices at their final place in a partial output, which lies in the checkpoint
+store's folder and takes the output's name when it is complete. A slab's record then holds only a
+*trace* of each slice: its middle row and column, for the preview. Slices that cannot be placed yet
+wait in the record whole: those of a Zarr chunk that two slabs share, and all of them if integer
+levels are to span a range that is not yet known.
+"""
+
+import logging
+import secrets
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from gbc_cli.config.output import Output
+from gbc_cli.errors import GbcError
+from gbc_cli.figures.slices import MidPlanes, draw_preview
+from gbc_cli.io.atomic import atomic_output, publish, real_path, writing
+from gbc_cli.io.tomograms import open_tomogram, tomogram_path
+from gbc_cli.io.tomograms.header import Header, Scaling
+from gbc_cli.io.tomograms.writing import PartialOutput
+from gbc_cli.jobs.fingerprint import digest_output
+from gbc_cli.jobs.store import CheckpointRecord, CheckpointStore, Kind
+from gbc_cli.methods.base import IterationState
+from gbc_cli.parallel.communicator import Communicator
+
+log = logging.getLogger(__name__)
+
+
+def awaits_range(output: Output) -> bool:
+    """Whether no slice can be written until the range of all of them is known."""
+    return output.dtype == "uint16" and not output.range
+
+
+def open_partial_output(
+    store: CheckpointStore, name: str, output: Output, header: Header
+) -> PartialOutput:
+    """The partial output in the store's folder of this name, whether or not it exists yet."""
+    path = store.folder / name / "new" / real_path(store.output).name
+    scaling = Scaling.spanning(*output.range or (0, 0)) if output.dtype == "uint16" else None
+    return PartialOutput(path, output, replace(header, scaling=scaling))
+
+
+class OutputWriter:
+    """The `Destination` that is a file. It continues the partial output of the `kept` records."""
+
+    def __init__(
+        self,
+        output: Output,
+        header: Header,
+        store: CheckpointStore,
+        kept: Sequence[CheckpointRecord],
+        comm: Communicator,
+    ) -> None:
+        self.output, self.store, self.comm, self.grid = output, store, comm, header.grid
+        earlier = next((record.draft for record in kept if record.placed), None)
+        token = None if earlier else comm.run_on_root(secrets.token_hex, 4)
+        self.name = earlier or f"draft-{digest_output(output)}-{token}"
+        self.partial = open_partial_output(store, self.name, output, header)
+        self._laid_out_header = ""
+        if not earlier and not awaits_range(output):
+            comm.run_on_root(self._lay_out)
+
+    def list_saved_work(self) -> list[CheckpointRecord]:
+        records = self.store.list_own_records()
+        return [record for record in records if not record.placed or record.draft == self.name]
+
+    def open_writer(self) -> "BackgroundWriter":
+        return BackgroundWriter(self)
+
+    def finish(self, overwrite: bool) -> list[IterationState]:
+        """Place what still waits, and publish the output. Returns the state of each slab."""
+        comm, path = self.comm, tomogram_path(self.output)
+        comm.barrier()
+        slabs = comm.run_on_root(self._list_finished_slabs)
+        with writing(path):
+            if awaits_range(self.output):
+                self._lay_out_for_range(slabs)
+            traces = self._place_waiting_slices(slabs)
+            for level in range(1, len(self.partial.coarse_levels) + 1):
+                self.partial.coarsen(level, comm.rank, comm.size)
+                comm.barrier()
+        comm.run_on_root(self._publish, slabs, traces, overwrite)
+        return [slab.state for slab in slabs]
+
+    def count_values_before(self, index: int, slices: range, placed: range) -> int:
+        """The number of values that come before a slice in its slab's record."""
+        _, ny, nx = self.grid.shape
+        traces = len(range(placed.start, min(placed.stop, index)))
+        return traces * (ny + nx + 1) + (index - slices.start - traces) * ny * nx
+
+    def _lay_out(self) -> None:
+        with writing(self.store.output):
+            self.partial.path.parent.mkdir(parents=True)
+            self.partial.lay_out()
+        self._laid_out_header = self.partial.header.to_json()
+
+    def _read(self, slab: CheckpointRecord, index: int) -> np.ndarray:
+        """Read a slice that waits, or the trace of one that is placed."""
+        _, ny, nx = self.grid.shape
+        skip = self.count_values_before(index, slab.slices, slab.placed)
+        return slab.read(skip, (ny + nx + 1,) if index in slab.placed else (ny, nx))
+
+    def _list_finished_slabs(self) -> list[CheckpointRecord]:
+        slabs = [record for record in self.list_saved_work() if record.is_finished]
+        slabs.sort(key=lambda slab: slab.slices.start)
+        held = (slab.slices for slab in slabs if not slab.placed or self.partial.holds(slab.placed))
+        if missing := set(range(self.grid.shape[0])).difference(*held):
+            raise GbcError(
+                f"slice {min(missing)} is missing from {self.store.folder}; "
+                "all ranks must share that folder"
+            )
+        return slabs
+
+    def _lay_out_for_range(self, slabs: Sequence[CheckpointRecord]) -> None:
+        comm, ends = self.comm, []
+        for index, slab in list(_find_owners(slabs).items())[comm.rank :: comm.size]:
+            image = self._read(slab, index)
+            if (finite := image[np.isfinite(image)]).size:
+                ends += [float(finite.min()), float(finite.max())]
+        ends = [end for each in comm.allgather(ends) for end in each] or [0.0]
+        scaling = Scaling.spanning(min(ends), max(ends))
+        self.partial.header = replace(self.partial.header, scaling=scaling)
+        comm.run_on_root(self._lay_out)
+
+    def _place_waiting_slices(self, slabs: Sequence[CheckpointRecord]) -> dict[int, np.ndarray]:
+        """Place the slices that wait in records, and return their traces."""
+        comm, traces = self.comm, {}
+        with self.partial.placing() as place:
+            for index, slab in _find_owners(slabs).items():
+                is_own = index // self.partial.layer % comm.size == comm.rank
+                if is_own and index not in slab.placed:
+                    image = self._read(slab, index)
+                    traces[index] = _make_trace(image, place(index, image))
+        return {index: trace for each in comm.allgather(traces) for index, trace in each.items()}
+
+    def _publish(
+        self, slabs: Sequence[CheckpointRecord], late: dict[int, np.ndarray], overwrite: bool
+    ) -> None:
+        path, owners = tomogram_path(self.output), _find_owners(slabs).items()
+        traces = np.stack([late[z] if z in late else self._read(slab, z) for z, slab in owners])
+        if clipped := traces[:, -1].sum(dtype=np.float64):
+            span = "{:g} ... {:g} /mm (output.range)".format(*self.output.range or (0, 0))
+            log.warning("%d voxels were clipped to %s", clipped, span)
+        with writing(path):
+            if self.partial.header.to_json() != self._laid_out_header:  # it has more warnings now
+                self.partial.restate()
+            publish(self.store.folder / self.name, real_path(path), overwrite)
+        self.store.keep_only([])
+        if self.output.preview:
+            _write_preview(path, self.partial.header, traces)
+
+
+class BackgroundWriter:
+    """The `SlabWriter` of one worker, which goes on computing while a thread waits for the disk."""
+
+    def __init__(self, destination: OutputWriter) -> None:
+        self._destination = destination
+        self._thread = ThreadPoolExecutor(1, "gbc-writer")
+        self._pending: Future[None] | None = None
+        self._slab: _SlabInProgress | None = None
+
+    def write_slab(self, slices: range, parts: Iterable[np.ndarray], state: IterationState) -> None:
+        self._wait()
+        slab = self._slab = _SlabInProgress(self._destination, slices, state)
+        for part in parts:
+            self._wait()
+            self._pending = self._thread.submit(slab.write, part)
+        self._wait()
+        self._pending = self._thread.submit(slab.commit)
+
+    def _wait(self) -> None:
+        if self._pending:
+            self._pending.result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._thread.shutdown()
+        if self._slab:
+            self._slab.close()
+        if failure is None:
+            self._wait()
+
+
+class _SlabInProgress:
+    """A finished slab on its way into the partial output and into its record."""
+
+    def __init__(self, writer: OutputWriter, slices: range, state: IterationState) -> None:
+        self._writer, self._slices, self._next = writer, slices, slices.start
+        partial, store = writer.partial, writer.store
+        self._placed = range(0) if awaits_range(writer.output) else partial.whole_layers(slices)
+        count = writer.count_values_before(slices.stop, slices, self._placed)
+        self._files = ExitStack()
+        if self._placed:
+            with writing(store.output):
+                self._place = self._files.enter_context(partial.placing())
+        self._record = store.start_record(
+            Kind.FINISHED_SLAB, count, slices, state=state, draft=writer.name, placed=self._placed
+        )
+
+    def write(self, images: np.ndarray) -> None:
+        """Take the next few slices, [z, y, x]."""
+        writer = self._writer
+        for image in images:
+            index, self._next = self._next, self._next + 1
+            if writer.output.mask:
+                inside = writer.partial.header.support.mask(writer.grid.slab(index, index + 1))
+                image = np.where(inside[0], image, 0)
+            if index in self._placed:
+                with writing(writer.store.output):
+                    image = _make_trace(image, self._place(index, image))
+            self._record.write(image)
+
+    def commit(self) -> None:
+        """Put the slices safely on disk, and only then the record that vouches for them."""
+        with writing(self._writer.store.output):
+            self._files.close()
+        self._record.commit()
+        self._writer.store.remove(Kind.SLAB_SUMS, self._slices)
+
+    def close(self) -> None:
+        """Abandon whatever has not been committed."""
+        with suppress(OSError):
+            self._files.close()
+        self._record.discard()
+
+
+def _find_owners(slabs: Sequence[CheckpointRecord]) -> dict[int, CheckpointRecord]:
+    """The slab of each slice, from the bottom up. One that has placed the slice is preferred."""
+    owners = {index: slab for slab in slabs for index in slab.slices}
+    owners |= {index: slab for slab in slabs for index in slab.placed}
+    return dict(sorted(owners.items()))
+
+
+def _make_trace(image: np.ndarray, clipped: int) -> np.ndarray:
+    """The middle row and column, for the preview, and the count of voxels that were clipped."""
+    ny, nx = image.shape
+    return np.concatenate([image[ny // 2], image[:, nx // 2], [clipped]], dtype=np.float32)
+
+
+def _write_preview(path: Path, header: Header, traces: np.ndarray) -> None:
+    planes, nx = MidPlanes(header.grid.shape), header.grid.shape[2]
+    try:
+        with open_tomogram(path) as tomogram:
+            level = tomogram.read(planes.middle[0], planes.middle[0] + 1)[0]
+        planes.images = [level, traces[:, :nx], traces[:, nx:-1]]
+        with atomic_output(Path(f"{path}.preview.png"), overwrite=True) as partial:
+            draw_preview(planes, header.grid, path.name).save(partial, compress_level=1)
+    except GbcError as error:
+        log.warning("the tomogram is complete, but has no preview: %s", str(error))

@@ -1,0 +1,73 @@
+"""What to tell the user of a circular scan."""
+
+import math
+
+from gbc_cli.config.reconstruction import Reconstruction
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.redundancy import CENTRED, Redundancy
+from gbc_cli.geometry.support import Support
+from gbc_cli.methods.report import Report
+
+
+def make_report(
+    redundancy: Redundancy, support: Support, grid: Grid, settings: Reconstruction
+) -> Report:
+    """FDK's report on a circle, of which `redundancy` holds the usable views."""
+    circle, voxel = redundancy.circle, grid.spacing[0]
+    horizontal = math.degrees(math.atan(circle.right) - math.atan(circle.left))
+    vertical = math.degrees(math.atan(circle.top) - math.atan(circle.bottom))
+    steepest = math.degrees(math.atan(max(-circle.bottom, circle.top)))
+    sufficient = math.ceil(math.pi * support.radius / voxel * redundancy.arc / math.tau - 1e-6)
+    warnings = _warn_of_geometry(redundancy, sufficient, voxel)
+    if ignored := settings.keys_of_gbc_alone():
+        keys = " and ".join(ignored)
+        warnings.insert(0, f"this circle is reconstructed by FDK, which takes no notice of {keys}")
+    return Report(
+        name="fdk",
+        field_of_view=support,
+        sufficient_views=sufficient,
+        summary=[
+            ("source circle", f"radius {circle.radius:.5g} mm, at z {circle.centre[0] + 0:.5g} mm"),
+            ("scan", _describe_scan(redundancy)),
+            ("cone angles", f"{horizontal:.2f}° horizontal, {vertical:.2f}° vertical"),
+            ("field of view", support.describe()),
+            (
+                "accuracy",
+                f"values away from the mid-plane are approximate; rays leave it by {steepest:.1f}°",
+            ),
+        ],
+        values={
+            "source_radius": circle.radius,
+            "horizontal_cone_angle": horizontal,
+            "vertical_cone_angle": vertical,
+            "arc": math.degrees(redundancy.arc),
+            "mid_plane": circle.centre[0],
+        },
+        warnings=warnings,
+    )
+
+
+def _describe_scan(redundancy: Redundancy) -> str:
+    circle, arc = redundancy.circle, math.degrees(redundancy.arc)
+    if len(redundancy.holes):
+        return f"a short scan of {arc:.4g}°" if arc < 340 else f"{arc:.4g}° of a full turn"
+    if circle.short_side >= CENTRED * circle.long_side:
+        return "a full turn"
+    overlap = 2 * circle.short_side / (circle.right - circle.left)
+    return f"a full turn with an offset detector, of which {overlap:.0%} overlaps"
+
+
+def _warn_of_geometry(redundancy: Redundancy, sufficient: int, voxel: float) -> list[str]:
+    warnings, views = [], int((redundancy.intervals > 0).sum())
+    if redundancy.bridged:
+        middle, width = map(math.degrees, redundancy.bridged)
+        warnings.append(
+            f"the sources leave a gap of {width:.3g}° about source angle {middle % 360:.0f}°, "
+            "which the opposite rays do not make up for; expect streaks in that direction"
+        )
+    if 2 * views < sufficient:
+        warnings.append(
+            f"{views} views are under half of the {sufficient} estimated to be sufficient for "
+            f"voxels of {voxel:.4g} mm; expect streaks"
+        )
+    return warnings
