@@ -165,9 +165,7 @@ def _check_count(described: ScanDescription, count: int) -> None:
 def check_memory(described: ScanDescription, count: int, advice: str) -> None:
     """Refuse so many views that their geometry alone would not fit, before any is built."""
     needed = machine.PROGRAM_MEMORY + _BYTES_A_VIEW * count
-    if count > _MANY_VIEWS and needed > (
-        limit := machine.memory_limit(getattr(described, "memory", None))
-    ):
+    if count > _MANY_VIEWS and needed > (limit := machine.memory_limit(described.memory)):
         raise InputError(
             f"the geometry of {count} views does not fit in {format_bytes(limit)}; {advice}. If "
             f"there are that many, compute.memory: {machine.sufficient(needed)} would do for the "

@@ -12,7 +12,7 @@ from gbc_cli.commands.init import init
 from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.loading import load_config
-from gbc_cli.config.reconstruction import Reconstruction, Volume
+from gbc_cli.config.reconstruction import Volume
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import pixels
 from tests.io.txrm import write_txrm
@@ -439,8 +439,6 @@ def test_a_mirrored_ge_scan_is_named(tmp_path, caplog, section, key, ours):
 
 @pytest.mark.parametrize(("offset", "roll", "tilt"), [(0, 0, 30), (0.6, 1, -35), (0.3, 0, 1)])
 def test_a_tilted_nikon_axis_is_described_truly(tmp_path, caplog, offset, roll, tilt):
-    if abs(tilt) > 5 and "iterative" not in str(Reconstruction.model_fields["method"]):
-        pytest.skip("needs the iterative method")
     stated = f"ObjectOffsetX={offset}\nObjectRoll={roll}\nObjectTilt={tilt}"
     (file := tmp_path / "core.xtekct").write_text(nikon_text(stated))
     config, views = described(file, tmp_path)
