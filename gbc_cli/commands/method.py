@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gbc_cli.analysis.conjugate.check import check_conjugate_rays
-from gbc_cli.analysis.hardening import fit_hardening
+from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.summary import warn_of_limits
@@ -72,7 +72,7 @@ def set_up_method(
     if in_memory:
         held += 4 * method.grid.size
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
-    fitting = _HARDENING_MEMORY if config.corrections.beam_hardening == "auto" else _CHECKING_MEMORY
+    fitting = _HARDENING_MEMORY if config.corrections.fits_hardening else _CHECKING_MEMORY
     resources = allocate_resources(
         scan, config.corrections, method, compute, comm, held=held, writer=writer, fitting=fitting
     )
@@ -98,8 +98,9 @@ def calibrate_scan(
     warn_of_limits(method)
     backend, voxel_size = resources.backends[0], method.grid.spacing[0]
     comm.run_on_root(check_conjugate_rays, scan, calibration, backend, voxel_size)
-    if config.corrections.beam_hardening != "auto":
+    if not config.corrections.fits_hardening:
         return method, calibration.correction
-    settings, diameter = config.reconstruction, config.corrections.sample_diameter
-    fitted = comm.run_on_root(fit_hardening, scan, calibration, settings, config.compute, diameter)
+    fitted = comm.run_on_root(
+        fit_hardening, scan, calibration, config.corrections, config.reconstruction, config.compute
+    )
     return method, replace(calibration.correction, hardening=fitted)

@@ -8,7 +8,7 @@ from gbc_cli.config.fields import PositiveLength, Section
 
 _FORMS = {
     "rings": "true, false, or a width from 2 to 64 pixels",
-    "beam_hardening": "auto, or up to 8 coefficients such as [1, 0.08]",
+    "beam_hardening": "auto, uniform, or up to 8 coefficients such as [1, 0.08]",
 }
 
 
@@ -25,12 +25,20 @@ class Corrections(Section):
     """Repair a pixel whose transmission exceeds that of its neighbours by this much, e.g. 0.1."""
     rings: bool | Annotated[int, Field(ge=2, le=64)] = False
     """Remove the detector's fixed pattern. A number gives the widest stripe; true is 4 pixels."""
-    beam_hardening: Annotated[tuple[float, ...], Field(max_length=8)] | Literal["auto"] = ()
-    """[c1, c2, ...] replaces each line integral p by c1 p + c2 p^2 + ...; auto fits them."""
+    beam_hardening: (
+        Annotated[tuple[float, ...], Field(max_length=8)] | Literal["auto", "uniform"]
+    ) = ()
+    """[c1, c2, ...] replaces each line integral p by c1 p + c2 p^2 + ...; auto fits them, and so
+    does uniform, for a sample of one material and air."""
     sample_diameter: PositiveLength | None = None
     """The diameter of a centred core that is wider than the cone, for truncation correction."""
     drop_unusable: bool = True
     """Leave out blank and unusable frames."""
+
+    @property
+    def fits_hardening(self) -> bool:
+        """Whether the beam-hardening polynomial is to be fitted to the scan."""
+        return isinstance(self.beam_hardening, str)
 
     @field_validator("rings", "beam_hardening", mode="wrap")
     @classmethod

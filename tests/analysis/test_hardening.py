@@ -6,7 +6,7 @@ import pytest
 from numpy.polynomial.polynomial import polyval
 
 from gbc_cli import reconstruct
-from gbc_cli.analysis.hardening import fit_hardening
+from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.scan import open_configured_scan
 from scripts.benchmarks.cores import Stored, measured, rod, scan_views, shape_error, two_energies
@@ -32,7 +32,9 @@ def fitted(folder, views, integrals, diameter=None):
     config = stored.config(corrections={"sample_diameter": diameter}, compute={"threads": 1})
     with open_configured_scan(config) as scan:
         calibration = calibrate(scan, config.corrections)
-        return fit_hardening(scan, calibration, config.reconstruction, config.compute, diameter)
+        return fit_hardening(
+            scan, calibration, config.corrections, config.reconstruction, config.compute
+        )
 
 
 def gain(polynomial, true):
@@ -89,7 +91,7 @@ def test_a_circle_serves_for_a_sample_that_is_not_round(tmp_path, kind, caplog):
 
 def test_a_circle_says_why_it_cannot_serve_for_a_rod(tmp_path, caplog):
     assert fitted(tmp_path, CIRCLE, two_energies(0.15 * rod(CIRCLE, 5.6, 60))) == ()
-    assert "far from round" in caplog.text
+    assert "far from round" in caplog.text and "also takes uniform" in caplog.text
 
 
 def test_nothing_is_fitted_to_air(tmp_path):
@@ -106,3 +108,15 @@ def test_a_region_gets_the_polynomial_of_the_whole(tmp_path):
     whole = polynomial()
     assert whole[0] == 1 < 1 + whole[1]
     assert polynomial(shape=[2, 5, 4], voxel_size=0.9, centre=[1, 0, 2]) == whole
+
+
+@pytest.mark.parametrize("setting", ["auto", "uniform"])
+def test_the_summary_tells_no_hardening_from_a_failed_fit(tmp_path, setting):
+    def verdict(integrals):
+        volume, corrections = {"shape": [1, 8, 8]}, {"beam_hardening": setting}
+        config = Stored(tmp_path, CIRCLE, integrals).config(volume=volume, corrections=corrections)
+        return dict(reconstruct(config, overwrite=True).summary())["beam hardening"]
+
+    assert "none found" in verdict(two_rods(CIRCLE))
+    assert "fit failed" in verdict(0.1 * rod(CIRCLE, 9, 80))
+    assert verdict(two_energies(two_rods(CIRCLE))).endswith("], fitted")
