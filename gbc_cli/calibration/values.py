@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 def missing_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
     """The error for counts that have neither flats nor an open-beam level."""
-    kind = apparent(lines, layout)
+    kind = guess_kind(lines, layout)
     if kind not in (None, "counts"):
         return _wrong_kind("counts", kind, lines)
     return InputError(
@@ -25,7 +25,7 @@ def missing_open_beam(lines: np.ndarray, layout: Layout) -> InputError:
 
 def check_values(declared: str, lines: np.ndarray, survey: Survey, layout: Layout) -> None:
     """Refuse frames that are not of the `declared` kind. `lines` come from `sample_rows`."""
-    kind = apparent(lines, layout)
+    kind = guess_kind(lines, layout)
     brightest = np.median(np.fmax(survey.mean, np.fmax(*survey.margin.T)))
     if kind not in (None, declared):
         # Counts may be in any unit, so they are doubted only if the open beam disagrees too.
@@ -54,7 +54,7 @@ def check_sign(integrals: np.ndarray) -> None:
         )
 
 
-def apparent(lines: np.ndarray, layout: Layout) -> str | None:
+def guess_kind(lines: np.ndarray, layout: Layout) -> str | None:
     """The kind of values that lines from `sample_rows` appear to hold, or None if it is unclear.
 
     Air tells them apart: it is 0 in line integrals, and the brightest part of the other two.

@@ -78,7 +78,7 @@ def reconstruct_arrays(
 
 def _check_line_integrals(scan: Scan) -> None:
     layout = Layout.of(scan.views, scan.trajectory)
-    looks = values.apparent(sample_rows(scan.frames, layout.sideways), layout)
+    looks = values.guess_kind(sample_rows(scan.frames, layout.sideways), layout)
     if looks in ("counts", "transmission"):
         raise InputError(
             f"line_integrals looks like {looks}; pass -log(transmission), which is 0 in air"

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gbc_cli import reconstruct_arrays
+from gbc_cli import reconstruct, reconstruct_arrays
 from gbc_cli.calibration.calibrate import calibrate, check_corrections
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import load_config
 from gbc_cli.errors import InputError
+from scripts.benchmarks.cores import Stored
 from tests.calibration import rig
 
 SHAPE, BEAM = (40, 64), 20_000
@@ -206,3 +207,11 @@ def test_the_dentures_holder_is_named_until_it_is_cropped(shared_data, caplog):
             calibrate(scan, config.corrections)
     (warning,) = caplog.messages
     assert "holder" in warning and "projections.crop.rows: [0, 121]" in warning
+
+
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_a_dry_run_refuses_counts_without_an_open_beam_as_the_real_run_does(tmp_path, dry_run):
+    scan = Stored(tmp_path, VIEWS, np.round(BEAM * np.exp(-TRUTH)))
+    config = scan.config(projections={"path": "scan.h5", "dataset": "frames"})
+    with pytest.raises(InputError, match=r"projections\.open_beam .* about 20000"):
+        reconstruct(config, dry_run=dry_run)
