@@ -1,5 +1,6 @@
 """Tomograms written as a reconstruction writes them."""
 
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tomograms.header import Header
 from gbc_cli.jobs.store import CheckpointStore
 from gbc_cli.jobs.writer import OutputWriter
@@ -18,4 +19,4 @@ def write_tomogram(output, volume, grid, support, config_text="", slab=None, ove
             for start in reversed(range(0, len(volume), slab)):
                 slices = range(len(volume))[start : start + slab]
                 writer.write_slab(slices, (volume[z : z + 1] for z in slices), IterationState())
-        output_writer.finish(overwrite)
+        output_writer.finish(OutputFile(output.path, "reconstruct", overwrite))

@@ -104,7 +104,7 @@ def run_init(
         typer.Option(
             "--from",
             metavar="FILE_OR_FOLDER",
-            help="A folder of images, or a Nikon .xtekct, Bruker .log, GE .pca, "
+            help="A folder of images, or a Nikon .xtekct, Bruker .log, GE .pca, Zeiss .txrm, "
             "or RX Solutions .xml or .csv.",
         ),
     ] = None,

@@ -24,30 +24,41 @@ def prepare_output(
 
     With no `command` it is a file that is named after another, and that every run replaces.
     """
-    inputs = {other: key for key, other in _list_paths(config) if key not in keys}
-    output = OutputFile(path, command, overwrite, inputs)
-    if path.exists() and output.find_foreign():  # only then is it worth opening the inputs
-        files = {file: key for other, key in inputs.items() for file in _list_parts(other, config)}
-        output = replace(output, inputs=files | inputs)
+    output = guard_inputs(OutputFile(path, command, overwrite), config, keys)
     output.check()
     return output
 
 
-def _list_paths(section: Section, prefix: str = "") -> Iterator[tuple[str, Path]]:
-    for name, value in section:
-        if isinstance(value, Path):
-            yield prefix + name, value
-        elif isinstance(value, Section):
-            yield from _list_paths(value, f"{prefix}{name}.")
+def guard_inputs(output: OutputFile, config: Config, keys: Collection[str]) -> OutputFile:
+    """Give an output, as its inputs, the paths of all the config's keys but its own `keys`."""
+    inputs = {path: key for key, path in _list_paths(config) if key not in keys}
+    if output.find_foreign():  # only then is it worth opening them
+        parts = {file: key for path, key in inputs.items() for file in _list_parts(path, config)}
+        inputs = parts | inputs
+    return replace(output, inputs=inputs)
+
+
+def _list_paths(value: object, key: str = "") -> Iterator[tuple[str, Path]]:
+    """Every path in a config, or in a part of one, with its dotted key."""
+    if isinstance(value, Path):
+        yield key, value
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _list_paths(item, key)
+    elif isinstance(value, Section):
+        for name, inner in value:
+            yield from _list_paths(inner, f"{key}.{name}" if key else name)
 
 
 def _list_parts(path: Path, config: Config) -> list[Path]:
     """The files that an input is read from: a series, linked files, or flats that it names."""
-    settings = config.projections if path == config.projections.path else None
+    settings = (
+        config.projections if path in (config.projections.path, *config.projections.parts) else None
+    )
     with suppress(InputError):
         dataset = open_raw_dataset(path, settings)
         with closing(dataset.frames):
-            return list(dataset.files)
+            return [*dataset.files, *dataset.beside.values()]
     with suppress(InputError):
         return [*path.rglob("*")] if path.is_dir() else find_files(path)
     return []

@@ -10,6 +10,7 @@ from typing import Any
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import check_corrections
 from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
+from gbc_cli.commands.outputs import guard_inputs
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.commands.summary import (
     describe_iteration,
@@ -21,6 +22,7 @@ from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import ConfigLike, dump_config, resolve_config
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tomograms import tomogram_path
 from gbc_cli.jobs.job import Job
 from gbc_cli.methods.base import Method
@@ -84,15 +86,11 @@ def reconstruct(
         path = tomogram_path(config.output)
         with open_configured_scan(config, or_planned=dry_run) as scan:
             method, resources = set_up_method(config, scan, comm)
+            file = OutputFile(path, "reconstruct", overwrite)
+            file = comm.run_on_root(guard_inputs, file, config, ["output.path"])
+            settings = fingerprint_config(config, scan, method)
             with Job(
-                scan,
-                resources,
-                config.output,
-                comm,
-                settings=fingerprint_config(config, scan, method),
-                other_inputs=(config.simulation.phantom.path, config.evaluation.reference),
-                overwrite=overwrite,
-                resume=resume,
+                scan, resources, config.output, file, comm, settings=settings, resume=resume
             ) as job:
                 if dry_run:
                     summary, numbers = _dry_run(config, method, job)
@@ -105,19 +103,30 @@ def _run(
     config: Config, method: Method, job: Job, warnings: list[str], started: float
 ) -> tuple[Summary, Numbers]:
     scan, estimate = job.scan, job.lock_output(method)
-    if estimate is None:
-        return [("tomogram", f"{job.path}, which was already complete")], method_as_json(method)
-    method, correction = calibrate_scan(config, scan, method, job.resources, job.comm)
-    hardening = {"beam_hardening": list(correction.hardening)}
-    notes = {
-        "method": method.report.name,
-        **hardening,
-        "simulated": scan.simulated,
-        "warnings": warnings,
-    }
-    states = job.run(method, correction, dump_config(config), notes)
+    if job.completed is None:
+        method, correction = calibrate_scan(config, scan, method, job.resources, job.comm)
+        notes: dict[str, Any] = {
+            "method": method.report.name,
+            "beam_hardening": list(correction.hardening),
+            "simulated": scan.simulated,
+            "warnings": warnings,
+            "summary": method_as_json(method),
+        }
+        states = job.run(method, correction, dump_config(config), notes)
+    else:
+        notes = job.completed
+        _repeat_warnings(notes.get("warnings", []), warnings, job.comm)
 
     peak, seconds = max(job.comm.allgather(machine.peak_memory())), time.monotonic() - started
+    numbers = {
+        **notes.get("summary", method_as_json(method)),
+        "beam_hardening": notes.get("beam_hardening", []),
+        **estimate.as_json(),
+        "peak_memory": peak,
+        "time": seconds,
+    }
+    if job.completed is not None:
+        return [("tomogram", f"{job.path}, which was already complete")], numbers
     summary = [
         *describe_method(method, scan),
         *_describe_hardening(correction, config.corrections),
@@ -127,8 +136,14 @@ def _run(
         ("tomogram", str(job.path)),
         ("time", f"{seconds:.1f} s"),
     ]
-    cost = {"peak_memory": peak, "time": seconds}
-    return summary, method_as_json(method) | hardening | estimate.as_json() | cost
+    return summary, numbers
+
+
+def _repeat_warnings(earlier: list[str], given: list[str], comm: Communicator) -> None:
+    """Log those warnings of the run that wrote the tomogram which this one has not given."""
+    for warning in earlier:
+        if comm.rank == 0 and warning not in given:
+            log.warning("%s", warning)
 
 
 def _dry_run(config: Config, method: Method, job: Job) -> tuple[Summary, Numbers]:

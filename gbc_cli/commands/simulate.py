@@ -77,6 +77,8 @@ def simulate(config: ConfigLike, *, overwrite: bool = False) -> SimulatedScan:
     stored = config.projections
     if stored.path is None:
         raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
+    if stored.parts:
+        raise InputError("gbc simulate writes one scan; give projections.path in place of parts")
     _batch_size(config)  # refuses an absurd detector before anything of its size is made
     described = complete_trajectory(description(config), config.reconstruction.window)
     views = stored_views(described)

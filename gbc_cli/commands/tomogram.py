@@ -69,17 +69,19 @@ def open_tomogram(path: Path | str) -> TomogramArray:
     """Open a tomogram in any format that `reconstruct` writes, without reading its voxels.
 
     >>> import gbc_cli
-    >>> from pathlib import Path
-    >>> _ = Path("scan.yaml").write_text('''
-    ... projections: {path: scan.h5}
-    ... geometry:
-    ...   {source_to_axis: 60, source_to_detector: 180, trajectory: {kind: circle, views: 60},
-    ...    detector: {shape: [24, 32], pixel_size: 1.5}}
-    ... simulation: {phantom: {ellipsoids: [{semi_axes: [4, 5, 5], value: 0.1}]}}
-    ... volume: {shape: [5, 21, 25], voxel_size: 0.5}
-    ... output: {path: ball.nrrd}''')
-    >>> config = gbc_cli.load_config("scan.yaml")
-    >>> _ = gbc_cli.simulate(config), gbc_cli.reconstruct(config)
+    >>> config = {
+    ...     "projections": {"path": "scan.h5"},
+    ...     "geometry": {
+    ...         "source_to_axis": 60,
+    ...         "source_to_detector": 180,
+    ...         "detector": {"shape": [24, 32], "pixel_size": 1.5},
+    ...         "trajectory": {"kind": "circle", "views": 60},
+    ...     },
+    ...     "simulation": {"phantom": {"ellipsoids": [{"semi_axes": [4, 5, 5], "value": 0.1}]}},
+    ...     "volume": {"shape": [5, 21, 25], "voxel_size": 0.5},
+    ...     "output": {"path": "ball.nrrd", "dtype": "uint8"},
+    ... }
+    >>> scan, result = gbc_cli.simulate(config), gbc_cli.reconstruct(config)
     >>> with gbc_cli.open_tomogram("ball.nrrd") as tomogram:
     ...     print(tomogram.z, tomogram[2].shape, f"{tomogram[2, 10, 12]:.2f} /mm")
     [-1.  -0.5  0.   0.5  1. ] (21, 25) 0.10 /mm

@@ -36,6 +36,16 @@ class MidPlanes:
         self.images[1][index] = image[y]
         self.images[2][index] = image[:, x]
 
+    def move_level_to_sample(self) -> int:
+        """Choose the level plane from the upright ones: the middle slice, unless that is air."""
+        matter = (
+            np.nan_to_num(np.hstack(self.images[1:])).clip(min=0).mean(axis=1, dtype=np.float64)
+        )
+        z, y, x = self.middle
+        if matter[z] < matter.max() / 4:
+            self.middle = (int(matter.argmax()), y, x)
+        return self.middle[0]
+
     def caption(self, normal: int, grid: Grid, unit: str = "mm") -> str:
         """The position of the plane at right angles to an axis, such as 'z = 0.5 mm'."""
         position = round(float(grid.axis(normal)[self.middle[normal]]), 9) + 0.0

@@ -60,6 +60,12 @@ class OutputFile:
 
     def check(self, needs: int = 0) -> None:
         """Refuse now what `write` would refuse later, or a disk without `needs` bytes free."""
+        self.check_inputs()
+        atomic.check_writable(self.target, needs)
+        self._check_existing()
+
+    def check_inputs(self) -> None:
+        """Refuse a path that is one of the inputs, or a folder that holds one."""
         real = real_path(self.path)
         for other, key in self.inputs.items():
             is_inside = real.is_dir() and other.exists() and real in real_path(other).parents
@@ -68,8 +74,6 @@ class OutputFile:
                     f"{self.path} would replace {other}, which is an input ({key}); "
                     "choose another path"
                 )
-        atomic.check_writable(self.target, needs)
-        self._check_existing()
 
     @contextmanager
     def write(self) -> Iterator[Path]:

@@ -8,7 +8,7 @@ from itertools import chain
 
 from gbc_cli.config.output import Output
 from gbc_cli.io.atomic import free_disk
-from gbc_cli.io.tomograms.writing import layer_of, tomogram_bytes, tomogram_path
+from gbc_cli.io.tomograms.writing import choose_format, tomogram_bytes, tomogram_path
 from gbc_cli.jobs.memory import largest
 from gbc_cli.jobs.resources import Resources
 from gbc_cli.jobs.slabs import agree_on_plan
@@ -34,9 +34,7 @@ class ResourceEstimate:
     limit: int
     device_memory: int  # the peak on a GPU, if there is one
     tomogram: int  # bytes on disk
-    waiting: (
-        int  # bytes on disk of what waits in the checkpoint store until the tomogram is complete
-    )
+    waiting: int  # bytes on disk of the saved work, until the tomogram is complete
     free_disk: int
 
     @property
@@ -94,7 +92,7 @@ def estimate_resources(
     plan, own = agree_on_plan(budget, saved, comm)
     peak = largest(comm.allgather(largest([budget.peak(slabs) for slabs in own])))
     slabs, (depth, height, width) = list(chain(*plan)), method.grid.shape
-    shared_layers = 2 * (layer_of(output) - 1) * max(len(slabs) - 1, 0)
+    shared_layers = 2 * (choose_format(output).chunk_depth - 1) * max(len(slabs) - 1, 0)
     unplaced = min(depth if awaits_range(output) else shared_layers, sum(map(len, slabs)))
     waiting = 4 * height * width * unplaced
     if slabs and slabs != [range(depth)]:

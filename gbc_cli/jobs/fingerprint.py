@@ -2,6 +2,9 @@
 
 import hashlib
 import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +23,9 @@ from gbc_cli.scan.base import Measurements
 _FILES, _VOLUME = "the input files", "the volume"
 # Raise this when a correction to the method makes the sums that it saved before wrong.
 _REVISION = "1"
+# A file, or a numbered series, up to this size is compared by content. Hashing every frame of a
+# real scan would take as long as the job, so larger ones are compared by size and time.
+_MOST_BYTES_HASHED = 8 * 2**20
 
 
 def fingerprint_settings(
@@ -47,10 +53,36 @@ def complete_fingerprint(settings: JobFingerprint, scan: Measurements) -> JobFin
     """Add the part that the frames decide. The order of the entries is part of `make_stamp`."""
     return {
         "gbc's method": _REVISION,
-        _FILES: _digest_files(scan),
+        **_digest_inputs(scan.files),
         "the frames": _digest(sample_rows(scan.frames, False).tobytes()),
         **settings,
     }
+
+
+def in_older_form(fingerprint: JobFingerprint, scan: Measurements) -> JobFingerprint:
+    """The same job as earlier releases knew it, with one digest of its files' sizes and times."""
+    older = {}
+    for name, digest in fingerprint.items():
+        if not name.startswith(_FILES):
+            older[name] = digest
+        elif _FILES not in older:
+            older[_FILES] = _digest_states(scan.files)
+    return older
+
+
+def is_in_older_form(fingerprint: JobFingerprint) -> bool:
+    return _FILES in fingerprint
+
+
+def list_changes(then: JobFingerprint, now: JobFingerprint, scan: Measurements) -> list[str]:
+    """The names of what differs between two jobs. Of a series, its newest file is named too."""
+    changes, series = [], _group_files(scan.files)
+    for name in now | then:
+        if then.get(name) != now.get(name):
+            files = series.get(name, [])
+            newest = max(files, key=os.path.getmtime) if len(files) > 1 else None
+            changes.append(f"{name[:-1]}, most lately {newest.name})" if newest else name)
+    return changes
 
 
 def digest_grids(method: Method) -> str:
@@ -69,8 +101,14 @@ def is_on_grids(record: CheckpointRecord, grids: str) -> bool:
 
 
 def refuse_changed_input(scan: Measurements, fingerprint: JobFingerprint) -> None:
-    if _digest_files(scan) != fingerprint[_FILES]:
-        raise InputError("the input files changed during the run; start afresh with --overwrite")
+    """Refuse to publish a tomogram whose input files are no longer those that it began with."""
+    now = fingerprint | _digest_inputs(scan.files)
+    if is_in_older_form(fingerprint):
+        now = in_older_form(now, scan)
+    if changes := list_changes(fingerprint, now, scan):
+        raise InputError(
+            f"{' and '.join(changes)} changed during the run; start afresh with --overwrite"
+        )
 
 
 def make_stamp(output: Output, fingerprint: JobFingerprint) -> str:
@@ -78,9 +116,30 @@ def make_stamp(output: Output, fingerprint: JobFingerprint) -> str:
     return f"# job {_digest(*fingerprint.values(), digest_output(output))}\n"
 
 
-def _digest_files(scan: Measurements) -> str:
-    """A digest of names, sizes and times. Hashing every frame would take as long as the job."""
-    states = ((file.name, file.stat()) for file in scan.files)
+def _group_files(files: Sequence[Path]) -> dict[str, list[Path]]:
+    """Each input file or numbered series, under its name in a fingerprint."""
+    series: dict[str, list[Path]] = {}
+    for file in files:
+        series.setdefault(re.sub(r"\d+", "*", file.stem) + file.suffix, []).append(file)
+    return {
+        f"{_FILES} ({pattern if len(group) > 1 else group[0].name})": group
+        for pattern, group in series.items()
+    }
+
+
+def _digest_inputs(files: Sequence[Path]) -> JobFingerprint:
+    digests = {}
+    for name, group in _group_files(files).items():
+        if sum(file.stat().st_size for file in group) <= _MOST_BYTES_HASHED:
+            digests[name] = _digest(*(_digest(file.name, file.read_bytes()) for file in group))
+        else:
+            digests[name] = _digest_states(group)
+    return digests
+
+
+def _digest_states(files: Sequence[Path]) -> str:
+    """A digest of the files' names, sizes and times."""
+    states = ((file.name, file.stat()) for file in files)
     return _digest(repr([(name, state.st_size, state.st_mtime_ns) for name, state in states]))
 
 

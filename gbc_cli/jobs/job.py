@@ -4,19 +4,16 @@ Every rank makes the same calls, and whatever they must agree on is settled here
 """
 
 import logging
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from gbc_cli.backends.correction import Correction
 from gbc_cli.config.output import Output
 from gbc_cli.errors import InputError
-from gbc_cli.io.atomic import check_output, real_path
-from gbc_cli.io.keeping import set_aside
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.io.tomograms.header import Header
-from gbc_cli.io.tomograms.writing import tomogram_path
 from gbc_cli.jobs import fingerprint
 from gbc_cli.jobs.estimate import ResourceEstimate, estimate_resources
 from gbc_cli.jobs.resources import Resources
@@ -39,20 +36,21 @@ class Job(ExitStack):
         scan: Scan,
         resources: Resources,
         output: Output,
+        file: OutputFile,
         comm: Communicator,
         *,
         settings: JobFingerprint,
-        other_inputs: Iterable[Path | None] = (),
-        overwrite: bool = False,
         resume: bool = False,
     ) -> None:
-        """`settings` is from `fingerprint_settings`."""
+        """`file` is the tomogram's, and `settings` is from `fingerprint_settings`."""
         super().__init__()
         self.scan, self.resources, self.output, self.comm = scan, resources, output, comm
-        self._settings, self._overwrite, self._resume = settings, overwrite, resume
-        self.path = tomogram_path(output)
-        _refuse_input_as_output(self.path, [*scan.files, *other_inputs])
-        self.store = CheckpointStore(self.path, {})
+        self._settings, self._overwrite, self._resume = settings, file.overwrite, resume
+        self.file, self.path = file, file.path
+        comm.run_on_root(file.check_inputs)
+        self.store = CheckpointStore(file.target, {})
+        # The notes in the output's header, once `lock_output` has found that it is complete.
+        self.completed: dict[str, Any] | None = None
         self._kept: list[CheckpointRecord] = []
 
     def dry_run(self, method: Method) -> ResourceEstimate:
@@ -61,7 +59,7 @@ class Job(ExitStack):
         has_earlier_work = self.store.holds_work or (self._resume and self.path.exists())
         if has_earlier_work and self.scan.files:
             self._take_fingerprint()
-        is_checking = self.comm.rank == 0 and not self._is_complete()
+        is_checking = self.comm.rank == 0 and self._read_notes_if_complete() is None
         if is_checking:
             with _warning_of_refusal():
                 self._check_existing_output()
@@ -73,13 +71,14 @@ class Job(ExitStack):
                 self._check_disk(estimate)
         return estimate
 
-    def lock_output(self, method: Method) -> ResourceEstimate | None:
-        """Check the output and the disk, and lock them. None if a resumed job is complete."""
+    def lock_output(self, method: Method) -> ResourceEstimate:
+        """Check the output and the disk, and lock them, unless a resumed job proves complete."""
         comm = self.comm
         self._take_fingerprint()
-        if comm.run_on_root(self._is_complete):
+        self.completed = comm.run_on_root(self._read_notes_if_complete)
+        if self.completed is not None:
             comm.run_on_root(self.store.remove_own)
-            return None
+            return self._estimate(method)
         self._kept = comm.run_on_root(self._lock_and_find_work)
         estimate = self._estimate(method)
         comm.run_on_root(self._check_disk, estimate)
@@ -103,7 +102,7 @@ class Job(ExitStack):
             writer = OutputWriter(self.output, header, store, kept, comm)
             run_workers(method, self.scan.frames, correction, writer, self.resources, comm)
             comm.run_on_root(fingerprint.refuse_changed_input, self.scan, store.fingerprint)
-            return writer.finish(self._overwrite)
+            return writer.finish(self.file)
         except BaseException as error:
             if not isinstance(error, InputError) and store.holds_work:
                 flags = "--resume --overwrite" if self.path.exists() else "--resume"
@@ -111,21 +110,33 @@ class Job(ExitStack):
             raise
 
     def _take_fingerprint(self) -> None:
-        self.store.fingerprint = self.comm.run_on_root(
-            fingerprint.complete_fingerprint, self._settings, self.scan
-        )
+        self.store.fingerprint = self.comm.run_on_root(self._compute_fingerprint)
+
+    def _compute_fingerprint(self) -> JobFingerprint:
+        """The job's fingerprint, in the form of any saved work that it is to continue."""
+        found = fingerprint.complete_fingerprint(self._settings, self.scan)
+        saved = self.store.list_records() if self._resume or not self._overwrite else []
+        if any(fingerprint.is_in_older_form(record.fingerprint) for record in saved):
+            return fingerprint.in_older_form(found, self.scan)
+        return found
+
+    def _read_notes_if_complete(self) -> dict[str, Any] | None:
+        """The output's notes, if this job is to be resumed and the output is already its own."""
+        if not (self._resume and self.path.exists()):
+            return None
+        forms = self.store.fingerprint, fingerprint.in_older_form(self.store.fingerprint, self.scan)
+        stamps = tuple(fingerprint.make_stamp(self.output, form) for form in forms)
+        try:
+            with open_tomogram(self.path) as tomogram:
+                is_own = tomogram.grid and tomogram.config_text.endswith(stamps)
+                return tomogram.notes if is_own else None
+        except InputError as error:
+            if not (self._overwrite or self.file.find_foreign()):
+                log.warning("the output is not complete: %s", error)
+            return None
 
     def _estimate(self, method: Method) -> ResourceEstimate:
         return estimate_resources(method, self.resources, self.output, self._kept, self.comm)
-
-    def _is_complete(self) -> bool:
-        """Whether this job is to be resumed, and the output is already its own."""
-        if not self._resume:
-            return False
-        stamp = fingerprint.make_stamp(self.output, self.store.fingerprint)
-        with suppress(InputError), open_tomogram(self.path) as tomogram:
-            return bool(tomogram.grid) and tomogram.config_text.endswith(stamp)
-        return False
 
     def _lock_and_find_work(self) -> list[CheckpointRecord]:
         self._check_existing_output()
@@ -139,17 +150,18 @@ class Job(ExitStack):
                 f"{path} already exists, and {store.folder} holds an interrupted run to replace "
                 "it; pass --resume --overwrite to continue that, or --overwrite to start afresh"
             )
-        check_output(path, self._overwrite)
+        self.file.check()
 
     def _find_work_to_keep(self) -> list[CheckpointRecord]:
         """The records of an earlier run, which are never discarded unless the user says so."""
         if self._overwrite and not self._resume:
             return []
         store, records = self.store, self.store.list_records()
+        earlier = {tuple(record.fingerprint.items()): record.fingerprint for record in records}
         changed = [
             name
-            for name, digest in store.fingerprint.items()
-            if any(record.fingerprint.get(name) != digest for record in records)
+            for then in earlier.values()
+            for name in fingerprint.list_changes(then, store.fingerprint, self.scan)
         ]
         stored_as = fingerprint.digest_output(self.output)
         if any(record.placed and stored_as not in record.draft for record in records):
@@ -193,8 +205,6 @@ class Job(ExitStack):
                 "some work in %s is damaged or outdated, and will be done again", store.folder
             )
         store.keep_only(records)
-        if _may_be_a_measurement(self.path):
-            set_aside(self.path, "reconstruct")
         if records:
             log.info(
                 "resuming with %d of %d slices finished, and %d saved sums over views",
@@ -211,22 +221,3 @@ def _warning_of_refusal() -> Iterator[None]:
         yield
     except InputError as error:
         log.warning("the real run would stop, because %s", error)
-
-
-def _refuse_input_as_output(output: Path, inputs: Iterable[Path | None]) -> None:
-    if not output.exists():
-        return
-    target = real_path(output)
-    for file in inputs:
-        if file and real_path(file).is_relative_to(target):
-            raise InputError(f"output.path would replace {file}, which is an input; change it")
-
-
-def _may_be_a_measurement(path: Path) -> bool:
-    """Whether it is an image or an HDF5 file that is no tomogram of ours."""
-    if not path.is_file():  # a strange folder is refused earlier
-        return False
-    with suppress(InputError), open_tomogram(path) as older:
-        return not older.config_text
-    with path.open("rb") as file:
-        return file.read(4) in (b"\x89HDF", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

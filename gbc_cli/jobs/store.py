@@ -22,7 +22,7 @@ from typing import Any, Self
 import numpy as np
 
 from gbc_cli.errors import GbcError, InputError
-from gbc_cli.io.atomic import lock_file, real_path, writing
+from gbc_cli.io.atomic import lock_file, writing
 from gbc_cli.methods.base import IterationState
 
 log = logging.getLogger(__name__)
@@ -116,7 +116,7 @@ class CheckpointStore:
 
     def __init__(self, output: Path, fingerprint: JobFingerprint) -> None:
         self.output, self.fingerprint = output, fingerprint
-        self.folder = Path(f"{real_path(output)}.resume")
+        self.folder = Path(f"{output}.resume")
         self.reserved = 0  # bytes of the disk that the job cannot do without
         # Each record notes these.
         self.plan: list[list[range]] = []

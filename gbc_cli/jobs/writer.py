@@ -21,10 +21,13 @@ import numpy as np
 from gbc_cli.config.output import Output
 from gbc_cli.errors import GbcError
 from gbc_cli.figures.slices import MidPlanes, draw_preview
-from gbc_cli.io.atomic import atomic_output, publish, real_path, writing
+from gbc_cli.io.atomic import writing
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tomograms import open_tomogram, tomogram_path
+from gbc_cli.io.tomograms.base import PartialOutput
 from gbc_cli.io.tomograms.header import Header, Scaling
-from gbc_cli.io.tomograms.writing import PartialOutput
+from gbc_cli.io.tomograms.ome_zarr import ZarrOutput
+from gbc_cli.io.tomograms.writing import choose_format
 from gbc_cli.jobs.fingerprint import digest_output
 from gbc_cli.jobs.store import CheckpointRecord, CheckpointStore, Kind
 from gbc_cli.methods.base import IterationState
@@ -35,16 +38,19 @@ log = logging.getLogger(__name__)
 
 def awaits_range(output: Output) -> bool:
     """Whether no slice can be written until the range of all of them is known."""
-    return output.dtype == "uint16" and not output.range
+    return output.dtype != "float32" and not output.range
 
 
 def open_partial_output(
     store: CheckpointStore, name: str, output: Output, header: Header
 ) -> PartialOutput:
     """The partial output in the store's folder of this name, whether or not it exists yet."""
-    path = store.folder / name / "new" / real_path(store.output).name
-    scaling = Scaling.spanning(*output.range or (0, 0)) if output.dtype == "uint16" else None
-    return PartialOutput(path, output, replace(header, scaling=scaling))
+    path = store.folder / name / "new" / store.output.name
+    if output.dtype != "float32":
+        low, high = output.range or (0, 0)
+        scaling = Scaling.spanning(low, high, output.dtype)
+        header = replace(header, scaling=scaling, integer_type=output.dtype)
+    return choose_format(output)(path, header)
 
 
 class OutputWriter:
@@ -63,9 +69,9 @@ class OutputWriter:
         token = None if earlier else comm.run_on_root(secrets.token_hex, 4)
         self.name = earlier or f"draft-{digest_output(output)}-{token}"
         self.partial = open_partial_output(store, self.name, output, header)
-        self._laid_out_header = ""
+        self._created_header = ""
         if not earlier and not awaits_range(output):
-            comm.run_on_root(self._lay_out)
+            comm.run_on_root(self._create)
 
     def list_saved_work(self) -> list[CheckpointRecord]:
         records = self.store.list_own_records()
@@ -74,19 +80,20 @@ class OutputWriter:
     def open_writer(self) -> "BackgroundWriter":
         return BackgroundWriter(self)
 
-    def finish(self, overwrite: bool) -> list[IterationState]:
+    def finish(self, file: OutputFile) -> list[IterationState]:
         """Place what still waits, and publish the output. Returns the state of each slab."""
         comm, path = self.comm, tomogram_path(self.output)
         comm.barrier()
         slabs = comm.run_on_root(self._list_finished_slabs)
         with writing(path):
             if awaits_range(self.output):
-                self._lay_out_for_range(slabs)
+                self._create_for_range(slabs)
             traces = self._place_waiting_slices(slabs)
-            for level in range(1, len(self.partial.coarse_levels) + 1):
-                self.partial.coarsen(level, comm.rank, comm.size)
-                comm.barrier()
-        comm.run_on_root(self._publish, slabs, traces, overwrite)
+            if isinstance(self.partial, ZarrOutput):
+                for level in range(1, len(ZarrOutput.levels(self.grid))):
+                    self.partial.fill_level(level, comm.rank, comm.size)
+                    comm.barrier()
+        comm.run_on_root(self._publish, slabs, traces, file)
         return [slab.state for slab in slabs]
 
     def count_values_before(self, index: int, slices: range, placed: range) -> int:
@@ -95,11 +102,11 @@ class OutputWriter:
         traces = len(range(placed.start, min(placed.stop, index)))
         return traces * (ny + nx + 1) + (index - slices.start - traces) * ny * nx
 
-    def _lay_out(self) -> None:
+    def _create(self) -> None:
         with writing(self.store.output):
             self.partial.path.parent.mkdir(parents=True)
-            self.partial.lay_out()
-        self._laid_out_header = self.partial.header.to_json()
+            self.partial.create()
+        self._created_header = self.partial.header.to_json()
 
     def _read(self, slab: CheckpointRecord, index: int) -> np.ndarray:
         """Read a slice that waits, or the trace of one that is placed."""
@@ -118,30 +125,30 @@ class OutputWriter:
             )
         return slabs
 
-    def _lay_out_for_range(self, slabs: Sequence[CheckpointRecord]) -> None:
+    def _create_for_range(self, slabs: Sequence[CheckpointRecord]) -> None:
         comm, ends = self.comm, []
         for index, slab in list(_find_owners(slabs).items())[comm.rank :: comm.size]:
             image = self._read(slab, index)
             if (finite := image[np.isfinite(image)]).size:
                 ends += [float(finite.min()), float(finite.max())]
         ends = [end for each in comm.allgather(ends) for end in each] or [0.0]
-        scaling = Scaling.spanning(min(ends), max(ends))
-        self.partial.header = replace(self.partial.header, scaling=scaling)
-        comm.run_on_root(self._lay_out)
+        scaling = Scaling.spanning(min(ends), max(ends), self.output.dtype)
+        self.partial = replace(self.partial, header=replace(self.partial.header, scaling=scaling))
+        comm.run_on_root(self._create)
 
     def _place_waiting_slices(self, slabs: Sequence[CheckpointRecord]) -> dict[int, np.ndarray]:
         """Place the slices that wait in records, and return their traces."""
         comm, traces = self.comm, {}
-        with self.partial.placing() as place:
+        with self.partial.open_writer(shared=comm.size > 1) as place:
             for index, slab in _find_owners(slabs).items():
-                is_own = index // self.partial.layer % comm.size == comm.rank
+                is_own = index // self.partial.chunk_depth % comm.size == comm.rank
                 if is_own and index not in slab.placed:
                     image = self._read(slab, index)
                     traces[index] = _make_trace(image, place(index, image))
         return {index: trace for each in comm.allgather(traces) for index, trace in each.items()}
 
     def _publish(
-        self, slabs: Sequence[CheckpointRecord], late: dict[int, np.ndarray], overwrite: bool
+        self, slabs: Sequence[CheckpointRecord], late: dict[int, np.ndarray], file: OutputFile
     ) -> None:
         path, owners = tomogram_path(self.output), _find_owners(slabs).items()
         traces = np.stack([late[z] if z in late else self._read(slab, z) for z, slab in owners])
@@ -149,12 +156,12 @@ class OutputWriter:
             span = "{:g} ... {:g} /mm (output.range)".format(*self.output.range or (0, 0))
             log.warning("%d voxels were clipped to %s", clipped, span)
         with writing(path):
-            if self.partial.header.to_json() != self._laid_out_header:  # it has more warnings now
-                self.partial.restate()
-            publish(self.store.folder / self.name, real_path(path), overwrite)
+            if self.partial.header.to_json() != self._created_header:  # it has more warnings now
+                self.partial.update_header()
+            file.publish(self.partial.path)
         self.store.keep_only([])
         if self.output.preview:
-            _write_preview(path, self.partial.header, traces)
+            _write_preview(file, self.partial.header, traces)
 
 
 class BackgroundWriter:
@@ -196,12 +203,13 @@ class _SlabInProgress:
     def __init__(self, writer: OutputWriter, slices: range, state: IterationState) -> None:
         self._writer, self._slices, self._next = writer, slices, slices.start
         partial, store = writer.partial, writer.store
-        self._placed = range(0) if awaits_range(writer.output) else partial.whole_layers(slices)
+        self._placed = range(0) if awaits_range(writer.output) else partial.whole_chunks(slices)
         count = writer.count_values_before(slices.stop, slices, self._placed)
         self._files = ExitStack()
         if self._placed:
             with writing(store.output):
-                self._place = self._files.enter_context(partial.placing())
+                shared = writer.comm.size > 1
+                self._place = self._files.enter_context(partial.open_writer(shared))
         self._record = store.start_record(
             Kind.FINISHED_SLAB, count, slices, state=state, draft=writer.name, placed=self._placed
         )
@@ -246,13 +254,15 @@ def _make_trace(image: np.ndarray, clipped: int) -> np.ndarray:
     return np.concatenate([image[ny // 2], image[:, nx // 2], [clipped]], dtype=np.float32)
 
 
-def _write_preview(path: Path, header: Header, traces: np.ndarray) -> None:
+def _write_preview(file: OutputFile, header: Header, traces: np.ndarray) -> None:
     planes, nx = MidPlanes(header.grid.shape), header.grid.shape[2]
+    planes.images[1:] = traces[:, :nx], traces[:, nx:-1]
+    z = planes.move_level_to_sample()
+    preview = OutputFile(Path(f"{file.path}.preview.png"), None, inputs=file.inputs)
     try:
-        with open_tomogram(path) as tomogram:
-            level = tomogram.read(planes.middle[0], planes.middle[0] + 1)[0]
-        planes.images = [level, traces[:, :nx], traces[:, nx:-1]]
-        with atomic_output(Path(f"{path}.preview.png"), overwrite=True) as partial:
-            draw_preview(planes, header.grid, path.name).save(partial, compress_level=1)
+        with open_tomogram(file.path) as tomogram:
+            planes.images[0] = tomogram.read(z, z + 1)[0]
+        with preview.write() as new:
+            draw_preview(planes, header.grid, file.path.name).save(new, compress_level=1)
     except GbcError as error:
         log.warning("the tomogram is complete, but has no preview: %s", str(error))

@@ -12,7 +12,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import nrrd, open_tomogram, tiff
-from gbc_cli.io.tomograms.hdf5 import Hdf5Store
+from gbc_cli.io.tomograms.hdf5 import Hdf5Output
 from gbc_cli.io.tomograms.header import Header, Scaling
 from tests.tomograms import write_tomogram
 
@@ -26,7 +26,7 @@ def header_of(shape):
 
 @posix
 @pytest.mark.parametrize(
-    ("name", "kind"), [("t.tif", tiff.TiffStackStore), ("t.nrrd", nrrd.NrrdStore)]
+    ("name", "kind"), [("t.tif", tiff.TiffStackOutput), ("t.nrrd", nrrd.NrrdOutput)]
 )
 @pytest.mark.parametrize(
     ("config", "warnings", "kept"),
@@ -34,43 +34,43 @@ def header_of(shape):
     ids=["a warning", "a longer config", "too many warnings"],
 )
 def test_a_header_grows_in_a_file_over_4_gib(tmp_path, name, kind, config, warnings, kept):
-    store = kind(tmp_path / name, header_of((2100, 1024, 1024)))
-    store.create()
-    with store.open_writer(shared=False) as write:
+    partial = kind(tmp_path / name, header_of((2100, 1024, 1024)))
+    partial.create()
+    with partial.open_writer(shared=False) as write:
         for index in (0, 2099):
-            write(index, np.full((1024, 1024), index + 1, "<u2"))
+            write(index, np.full((1024, 1024), 2.0 * (index + 1)))
     late = [f"{number:1000}" for number in range(warnings)]
-    grown = replace(store.header, config_text=config, notes={"warnings": late})
-    replace(store, header=grown).update_header()
-    with open_tomogram(store.path) as tomogram:
+    grown = replace(partial.header, config_text=config, notes={"warnings": late})
+    replace(partial, header=grown).update_header()
+    with open_tomogram(partial.path) as tomogram:
         found = tomogram.notes["warnings"]
         assert tomogram.config_text == config and len(found) in kept and found == late[: len(found)]
         assert (tomogram.read(0, 1) == 2).all() and (tomogram.read(2099, 2100) == 4200).all()
-    store.path.unlink()
+    partial.path.unlink()
 
 
 @posix
 def test_a_huge_stack_from_a_release_that_left_no_room_is_finished(tmp_path, monkeypatch):
     monkeypatch.setattr(tiff, "SPARE_ROOM", 0)
-    store = tiff.TiffStackStore(tmp_path / "t.tif", header_of((2100, 1024, 1024)))
-    store.create()
-    replace(store, header=replace(store.header, config_text="a: 1000\n")).update_header()
-    assert tifffile.memmap(store.path).shape == (2100, 1024, 1024)
-    assert tiff.read_header(store.path).config_text == "a: 1\n"
-    store.path.unlink()
+    partial = tiff.TiffStackOutput(tmp_path / "t.tif", header_of((2100, 1024, 1024)))
+    partial.create()
+    replace(partial, header=replace(partial.header, config_text="a: 1000\n")).update_header()
+    assert tifffile.memmap(partial.path).shape == (2100, 1024, 1024)
+    assert tiff.read_header(partial.path).config_text == "a: 1\n"
+    partial.path.unlink()
 
 
 @posix
-@pytest.mark.parametrize("kind", [tiff.TiffStackStore, nrrd.NrrdStore, Hdf5Store])
+@pytest.mark.parametrize("kind", [tiff.TiffStackOutput, nrrd.NrrdOutput, Hdf5Output])
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_shared_file_is_written_synchronously(tmp_path, monkeypatch, kind, shared):
     """Only then does Linux's NFS client send the bytes that were written, and not whole pages."""
     import fcntl
 
-    store, flags = kind(tmp_path / "t", header_of((3, 5, 7))), []
-    store.create()
+    partial, flags = kind(tmp_path / "t", header_of((3, 5, 7))), []
+    partial.create()
     monkeypatch.setattr(os, "fsync", lambda file: flags.append(fcntl.fcntl(file, fcntl.F_GETFL)))
-    with store.open_writer(shared) as write:
+    with partial.open_writer(shared) as write:
         write(1, np.ones((5, 7), "<u2"))
     assert [bool(each & os.O_DSYNC) for each in flags] == [shared]
 

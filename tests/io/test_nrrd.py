@@ -30,7 +30,7 @@ def test_itk_reads_the_values_spacing_and_origin(tmp_path):
     assert image.GetOrigin() == pytest.approx((3 - 5 * 0.0125, -2 - 3.5 * 0.25, 7 - 2 * 0.5))
 
 
-@pytest.mark.parametrize("dtype", ["uint16"])
+@pytest.mark.parametrize("dtype", ["uint16", "uint8"])
 def test_itk_reads_the_levels_and_their_scale(tmp_path, dtype):
     image = sitk.ReadImage(save(tmp_path / "t.nrrd", dtype=dtype, range=(-1, 2)))
     levels = sitk.GetArrayFromImage(image)

@@ -117,10 +117,12 @@ def test_zarr_passes_an_outside_validator_and_reader(tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("span", [None, (-1, 2)])
-def test_sixteen_bits_are_within_half_a_level(tmp_path, caplog, name, span):
+@pytest.mark.parametrize(("dtype", "top"), [("uint16", 65535), ("uint8", 255)])
+def test_integers_are_within_half_a_level(tmp_path, caplog, name, span, dtype, top):
     expected = noise().clip(*span) if span else noise()
-    found = load(save(tmp_path / name, noise(), dtype="uint16", range=span))
-    np.testing.assert_allclose(found, expected, rtol=0, atol=0.51 * np.ptp(expected) / 65535)
+    found = load(save(tmp_path / name, noise(), dtype=dtype, range=span))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.51 * np.ptp(expected) / top)
+    assert len(np.unique(found)) <= top + 1
     assert ("clipped" in caplog.text) == bool(span)
     assert header_of(tmp_path / name)["warnings"] == caplog.messages
     assert [entry.name for entry in tmp_path.iterdir()] == [name]
@@ -223,6 +225,14 @@ def test_the_preview_has_z_up_and_square_voxels(tmp_path):
     rows = np.flatnonzero(bright.sum(axis=1) > 20)
     assert rows.max() < len(bright) / 4
     assert set(bright[rows].sum(axis=1)) == {2 * len(rows)}
+
+
+def test_the_previews_level_plane_leaves_an_empty_middle_for_the_sample():
+    planes = MidPlanes((9, 4, 5))
+    for index in range(9):
+        planes.add(index, np.full((4, 5), {1: 1.0, 4: 0.1}.get(index, 0.0)))
+    assert planes.move_level_to_sample() == 1
+    assert planes.caption(0, Grid.centred((9, 4, 5), 1)) == "z = -3 mm"
 
 
 @pytest.mark.parametrize("value", [0, 1e30, np.nan])

@@ -15,6 +15,7 @@ import pytest
 
 from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.cli.app import main
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.jobs import checkpoints, engine, writer
 from gbc_cli.jobs.memory import Budget
 from gbc_cli.jobs.store import CheckpointStore
@@ -27,7 +28,7 @@ POINTS = {
     "deconvolution": (gbc, "normalise"),
     "sync": (os, "fsync"),
     "writing": (writer, "_make_trace"),
-    "publishing": (writer, "publish"),
+    "publishing": (OutputFile, "publish"),
     "tidying": (CheckpointStore, "keep_only"),
 }
 

@@ -149,6 +149,7 @@ def test_an_older_output_survives_a_failed_overwrite(job):
     with pytest.raises(InputError, match="pass --resume --overwrite"):
         job.run(resume=True)
     job.run(resume=True, overwrite=True)
+    (job.folder / "tomogram.kept-1.h5").unlink()
     job.assert_complete()
 
 

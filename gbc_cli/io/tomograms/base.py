@@ -1,6 +1,7 @@
 """What every format of tomogram provides, for writing and for reading."""
 
 import logging
+import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -22,24 +23,47 @@ WriteSlice = Callable[[int, np.ndarray], object]
 
 
 @dataclass(frozen=True)
-class Store(ABC):
-    """A tomogram in one format, whose slices any worker can write at their final place."""
+class PartialOutput(ABC):
+    """An incomplete tomogram, whose slices any worker can write at their final place.
+
+    Each format is a subclass.
+    """
 
     path: Path
     header: Header
     chunk_depth: ClassVar[int] = 1  # how many slices can only be written together
     bytes_per_slice: ClassVar[int] = 256  # of disk, beside the voxels
 
+    @contextmanager
+    def open_writer(self, shared: bool) -> Iterator[Callable[[int, np.ndarray], int]]:
+        """Yield a function that writes a slice in 1/mm, and returns how many voxels it clipped.
+
+        The slices are on the disk when the block ends. `shared` says that other processes, perhaps
+        on other machines, write to the tomogram as well.
+        """
+        scaling, dtype = self.header.scaling, self.header.dtype
+
+        def write(index: int, image: np.ndarray) -> int:
+            image, clipped = scaling.quantise(image, dtype) if scaling else (image, 0)
+            write_stored(index, np.ascontiguousarray(image, dtype))
+            return clipped
+
+        with self._open_storage(shared) as write_stored:
+            yield write
+
+    def whole_chunks(self, slices: range) -> range:
+        """Those of the slices that fill whole chunks, and so can be written by themselves."""
+        start = math.ceil(slices.start / self.chunk_depth) * self.chunk_depth
+        is_top = slices.stop == self.header.grid.shape[0]
+        return range(start, slices.stop if is_top else slices.stop - slices.stop % self.chunk_depth)
+
     @abstractmethod
     def create(self) -> None:
         """Write everything but the voxels."""
 
     @abstractmethod
-    def open_writer(self, shared: bool) -> AbstractContextManager[WriteSlice]:
-        """Open it for slices, which are on the disk when the block ends.
-
-        `shared` says that other processes, perhaps on other machines, write to it as well.
-        """
+    def _open_storage(self, shared: bool) -> AbstractContextManager[WriteSlice]:
+        """Do the work of `open_writer`, for slices that are already of the stored type."""
 
     @abstractmethod
     def update_header(self) -> None:

@@ -8,10 +8,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from gbc_cli.io.tomograms.base import Store, WriteSlice
+from gbc_cli.io.tomograms.base import PartialOutput, WriteSlice
 
 
-class ContiguousStore(Store):
+class ContiguousOutput(PartialOutput):
     """One file, whose voxels are written as plain bytes.
 
     That bypasses the format's library, which may allow only one writer, or fail to recover from a
@@ -27,7 +27,7 @@ class ContiguousStore(Store):
         """Do the work of `update_header`, without moving the voxels."""
 
     @contextmanager
-    def open_writer(self, shared: bool) -> Iterator[WriteSlice]:
+    def _open_storage(self, shared: bool) -> Iterator[WriteSlice]:
         # Neighbouring slices share a page. Linux's NFS client widens a write to the whole page,
         # which would overwrite another machine's voxels with stale zeros, unless it is synchronous.
         flags = getattr(os, "O_DSYNC", 0) if shared else 0

@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 
 from gbc_cli.io.projections.hdf5.files import open_file
-from gbc_cli.io.tomograms.contiguous import ContiguousStore
+from gbc_cli.io.tomograms.contiguous import ContiguousOutput
 from gbc_cli.io.tomograms.header import FORMAT_VERSION, Header
 from gbc_cli.version import __version__
 
@@ -14,7 +14,7 @@ DATASET = "/entry/data/data"
 _HEADER, _CONFIG = (f"/entry/reconstruction/{name}/data" for name in ("header", "config"))
 
 
-class Hdf5Store(ContiguousStore):
+class Hdf5Output(ContiguousOutput):
     """One HDF5 file, with the voxels uncompressed at DATASET."""
 
     def create(self) -> None:

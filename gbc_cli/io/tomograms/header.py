@@ -14,7 +14,8 @@ from gbc_cli.version import __version__
 
 FORMAT = "gbc-tomogram"
 FORMAT_VERSION = 1
-NOTES = ("method", "simulated", "beam_hardening", "warnings")  # which the first release lacked
+# What a header says of its run. Earlier releases recorded fewer of these, and the first none.
+NOTES = ("method", "simulated", "beam_hardening", "warnings", "summary")
 # The characters by which a header may grow, in a file where it cannot be moved.
 SPARE_ROOM = 2**15
 
@@ -27,9 +28,19 @@ class Scaling:
     offset: float
 
     @classmethod
-    def spanning(cls, low: float, high: float, dtype: str = "uint16") -> Self:
+    def spanning(cls, low: float, high: float, dtype: str) -> Self:
         """The scaling that stores `low` as 0, and `high` as the type's greatest level."""
         return cls((high - low) / np.iinfo(dtype).max or 1.0, low)
+
+    def quantise(self, image: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]:
+        """Round to the levels that the type can hold, and count the voxels that lay beyond them."""
+        top = np.iinfo(dtype).max
+        levels = np.subtract(image, self.offset, dtype=np.float64)
+        levels /= self.scale
+        np.rint(levels, out=levels)
+        clipped = levels.size - int(np.count_nonzero((levels >= 0) & (levels <= top)))
+        np.fmax(levels, 0, out=levels)  # NaN becomes 0
+        return np.fmin(levels, top, out=levels), clipped
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.base import Tomogram
-from gbc_cli.io.tomograms.contiguous import ContiguousStore
+from gbc_cli.io.tomograms.contiguous import ContiguousOutput
 from gbc_cli.io.tomograms.header import SPARE_ROOM, Header
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
@@ -39,7 +39,7 @@ _SIGNS = {
 }
 
 
-class NrrdStore(ContiguousStore):
+class NrrdOutput(ContiguousOutput):
     """One uncompressed .nrrd file."""
 
     def create(self) -> None:

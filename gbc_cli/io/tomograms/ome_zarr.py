@@ -14,7 +14,7 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.io.atomic import sync
-from gbc_cli.io.tomograms.base import Store, WriteSlice
+from gbc_cli.io.tomograms.base import PartialOutput, WriteSlice
 
 CHUNK = (16, 256, 256)
 _COARSEST_SIDE = 64
@@ -32,7 +32,7 @@ def import_zarr() -> Any:
     return zarr
 
 
-class ZarrStore(Store):
+class ZarrOutput(PartialOutput):
     """An OME-Zarr image. Its slices must come in order within each layer of chunks, and fill it."""
 
     chunk_depth = CHUNK[0]
@@ -59,7 +59,7 @@ class ZarrStore(Store):
             )
 
     @contextmanager
-    def open_writer(self, shared: bool, level: int = 0) -> Iterator[WriteSlice]:
+    def _open_storage(self, shared: bool, level: int = 0) -> Iterator[WriteSlice]:
         array = self._open_level(level)
         layer, written = np.empty((array.chunks[0], *array.shape[1:]), array.dtype), []
 
@@ -100,7 +100,7 @@ class ZarrStore(Store):
         """Write one of `parts` shares of a coarse level, from the complete level before it."""
         finer = self._open_level(level - 1)
         depth, step = finer.shape[0], self.chunk_depth
-        with self.open_writer(shared=parts > 1, level=level) as write:
+        with self._open_storage(shared=parts > 1, level=level) as write:
             for start in range(0, depth, 2 * step)[part::parts]:
                 for first in range(start, min(start + 2 * step, depth), step):
                     slab = np.empty((min(step, depth - first), *finer.shape[1:]), finer.dtype)

@@ -9,8 +9,8 @@ import numpy as np
 import tifffile
 
 from gbc_cli.io.atomic import sync
-from gbc_cli.io.tomograms.base import Store, WriteSlice
-from gbc_cli.io.tomograms.contiguous import ContiguousStore
+from gbc_cli.io.tomograms.base import PartialOutput, WriteSlice
+from gbc_cli.io.tomograms.contiguous import ContiguousOutput
 from gbc_cli.io.tomograms.header import SPARE_ROOM, Header
 from gbc_cli.version import __version__
 
@@ -20,7 +20,7 @@ SUFFIXES = (".tif", ".tiff")
 _MOST_BYTES_WITH_PAGES = 2**32 - 2**26
 
 
-class TiffStackStore(ContiguousStore):
+class TiffStackOutput(ContiguousOutput):
     """One TIFF file, whose page k is slice k."""
 
     @property
@@ -51,7 +51,7 @@ class TiffStackStore(ContiguousStore):
             _write_info(self.path, info)
 
 
-class TiffFolderStore(Store):
+class TiffFolderOutput(PartialOutput):
     """A folder with a TIFF file for each slice. The first has the header that is read."""
 
     bytes_per_slice = 16 * 1024
@@ -60,7 +60,7 @@ class TiffFolderStore(Store):
         self.path.mkdir()
 
     @contextmanager
-    def open_writer(self, shared: bool) -> Iterator[WriteSlice]:
+    def _open_storage(self, shared: bool) -> Iterator[WriteSlice]:
         options, written = _options(self.header, "YX", self.header.to_json()), []
 
         def write(index: int, image: np.ndarray) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.io.tomograms.base import Tomogram
 from gbc_cli.io.tomograms.header import Header
-from gbc_cli.io.tomograms.ome_zarr import CHUNK, ZarrStore, import_zarr, read_array
+from gbc_cli.io.tomograms.ome_zarr import CHUNK, ZarrOutput, import_zarr, read_array
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
@@ -33,7 +33,7 @@ class ZarrTomogram(Tomogram):
         if len(shape) < 3 or math.prod(shape[:-3]) != 1:
             raise InputError(f"{path} has the shape {shape}, which is not that of one volume")
         if header and self._has_every_chunk_stored(header):
-            lost = ZarrStore(path, header).find_lost_file()
+            lost = ZarrOutput(path, header).find_lost_file()
             if lost:  # zarr would read zeros in its place
                 raise InputError(f"{path} is damaged: {lost} is missing or cut short")
         super().__init__(path, shape[-3:], header, spacing, header.scaling if header else None)
