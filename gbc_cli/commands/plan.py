@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gbc_cli.commands.outputs import prepare_output
 from gbc_cli.commands.plan_sample import planned_sample
 from gbc_cli.commands.scan import description
 from gbc_cli.config.geometry import Table, TextFile, Trajectory
@@ -21,7 +22,7 @@ from gbc_cli.figures.plan import draw_plan
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.keeping import check_keeping, keep_if_other, keeping_output
+from gbc_cli.io.outputs import OutputFile, keep_copy
 from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.io.projections.series import find_files
 from gbc_cli.io.tables import read_stage_table, write_stage_table, write_vectors
@@ -128,20 +129,26 @@ def plan(config: ConfigLike, *, overwrite: bool = False) -> ScanPlan:
     with collect_warnings() as warnings:
         trajectory = _choose_trajectory(config)
         table, figure = _choose_paths(config, trajectory)
-        for path in (table, figure):
-            check_keeping(path, overwrite, "plan")
+        table_keys = ["plan.table", "geometry.table.path", "geometry.vectors.path"]
+        table_file = prepare_output(config, table, "plan", overwrite, table_keys)
+        figure_file = prepare_output(config, figure, "plan", overwrite, ["plan.figure"])
         scanner = design.design_scanner(description(config))
         sample, views = _design(config, scanner, trajectory)
         locus, needed, voxel = _predict_reconstruction(config, views)
-        with (
-            keeping_output(table, overwrite, "plan") as listing,
-            keeping_output(figure, overwrite, "plan") as drawing,
-        ):
+        with table_file.write() as listing, figure_file.write() as drawing:
             _write(listing, config, views)
             draw_plan(drawing, scanner, locus, sample, views)
-            if table.is_file() and _is_measured(config):
-                keep_if_other(table, listing, "may be the only record of the measured scan's views")
+            if _changes_own_table(table_file, listing) and _is_measured(config):
+                keep_copy(table, "may be the only record of the measured scan's views")
     return ScanPlan(locus, sample, views, needed, voxel, table, figure, warnings)
+
+
+def _changes_own_table(table: OutputFile, new: Path) -> bool:
+    """Whether an earlier plan's table would be replaced by one with other rows."""
+    if not table.path.is_file() or table.find_foreign():
+        return False
+    older, newer = (path.read_bytes().partition(b"\n")[2] for path in (table.path, new))
+    return older != newer
 
 
 def _is_measured(config: Config) -> bool:

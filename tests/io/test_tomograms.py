@@ -219,6 +219,7 @@ def test_formats_that_cannot_be_written_are_refused_early(tmp_path, monkeypatch,
 def test_the_preview_has_z_up_and_square_voxels(tmp_path):
     volume = np.zeros((32, 16, 8), np.float32)
     volume[28:, 8:12, 4:] = 1  # seen as a square in each upright plane, at the top
+    volume[16] = 0.2  # keeps the level plane here
     save(tmp_path / "t.h5", volume, preview=True)
     with Image.open(tmp_path / "t.h5.preview.png") as image:
         bright = np.asarray(image) == 255
