@@ -16,10 +16,13 @@ from gbc_cli.methods.request import Request
 METHODS: dict[str, Callable[[Request], Method]] = {"gbc": Gbc.set_up, "fdk": Fdk}
 
 # The methods that take each kind of trajectory. `auto` chooses the first.
-METHODS_FOR = {
+METHODS_FOR: dict[TrajectoryKind, tuple[str, ...]] = {
     TrajectoryKind.CYLINDER: ("gbc",),
     TrajectoryKind.SPHERE: ("gbc",),
     TrajectoryKind.CIRCLE: ("fdk",),
+    TrajectoryKind.HELIX: (),
+    TrajectoryKind.STACKED_CIRCLES: (),
+    TrajectoryKind.OTHER: (),
 }
 
 
@@ -44,6 +47,12 @@ def build_method(request: Request) -> Method:
 def choose_method(request: Request) -> str:
     """The name of the method to use. Raises InputError if the settings ask for an unfit one."""
     asked, fit = request.settings.method, METHODS_FOR[request.trajectory]
+    if not fit:
+        raise InputError(
+            f"no method reconstructs sources that {request.trajectory.value}. Check the geometry: "
+            "z must be the rotation axis, and the sample must turn. If a table's angles are "
+            "radians, set geometry.table.angle_unit."
+        )
     if asked != "auto" and asked not in fit:
         raise InputError(
             f"reconstruction.method is {asked}, which cannot reconstruct sources that "

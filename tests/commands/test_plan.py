@@ -10,6 +10,7 @@ from gbc_cli.commands.scan import description
 from gbc_cli.config.loading import config_from_dict
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.classification import TrajectoryKind, classify_trajectory
+from gbc_cli.methods.gbc.coverage import judge_coverage
 from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.scan.views import build_views
 from tests.scans import Experiment
@@ -42,7 +43,7 @@ def test_the_table_reads_back_as_a_scan_that_holds_the_sample(tmp_path, moves, u
     views = build_views(description(config), (104, 112))
     np.testing.assert_allclose(views.as_rows(), result.views.as_rows(), atol=1e-8)
     locus = fit_locus(views)
-    locus.judge(locus.measure_coverage(views.source))
+    assert judge_coverage(locus, views.source).warning is None
     assert 20 <= locus.support.height < 21
     assert len(views) == pytest.approx(locus.views_needed(3.75 * 17.5 / 450.5), abs=1)
     assert np.all(np.diff(views.source[:, 2]) > 0)

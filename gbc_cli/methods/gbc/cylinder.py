@@ -7,22 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.round import upright_bases
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.geometry.voronoi import band_cells
-from gbc_cli.methods.gbc.locus import Coverage
 from gbc_cli.methods.gbc.window import Window
 
 _AZIMUTHS = 64
-
-_INSTEAD = (
-    "gbc reconstructs a single circle (by FDK) or a filled cylinder. For a helix or stacked "
-    "circles use Katsevich's method or an iterative one (ASTRA, TIGRE, RTK), take one circle with "
-    "projections.views, or scan again on a trajectory from `gbc plan`."
-)
 
 
 @dataclass(frozen=True)
@@ -122,56 +113,6 @@ class Cylinder:
             math.sin(horizontal) / 2, math.tan(horizontal) / math.tan(vertical)
         )
         return math.ceil(per_slice * self.height / voxel_size)
-
-    def measure_coverage(self, sources: np.ndarray) -> Coverage:
-        x, y, z = (sources - self.centre[::-1]).T
-        unrolled = np.stack([self.radius * np.arctan2(x, -y), z], axis=1)
-        cells = band_cells(unrolled, 2 * math.pi * self.radius, self.height)
-        around, up = cells.gap_centre
-        return Coverage(
-            areas=cells.areas,
-            gap=cells.gap,
-            gap_centre=f"source angle {math.degrees(around / self.radius) % 360:.0f}°, "
-            f"height {up + self.centre[0]:.4g} mm",
-            spacing=math.sqrt(self.area / cells.count),
-            length=cells.length,
-            elongation=cells.elongation,
-        )
-
-    def judge(self, coverage: Coverage) -> str | None:
-        # A voxel on the axis sees the sources in a band of this height.
-        window = 2 * self.radius * math.tan(self.vertical.half_angle)
-        gap = (
-            f"a gap of {coverage.gap:.4g} mm at {coverage.gap_centre}, "
-            f"against a window {window:.4g} mm high"
-        )
-        is_hole = coverage.gap > 4 * coverage.spacing
-        traces_curve = (coverage.elongation > 5 and coverage.gap > window / 4) or (
-            coverage.elongation > 2.5 and coverage.gap > window and coverage.spacing < window / 2
-        )
-        # Random sources have some long cells too, but between turns every cell spans the gap.
-        has_turns = coverage.elongation > 2.5 and coverage.gap < 1.25 * coverage.length
-        has_turns &= coverage.spacing < 0.6 * window  # or else the views are merely few
-        if traces_curve or (has_turns and coverage.gap > window / 2):
-            raise InputError(
-                f"the sources do not fill a cylinder: they follow a helix or a few circles, with "
-                f"{gap}. {_INSTEAD} If a table's angles are radians, set geometry.table.angle_unit."
-            )
-        if is_hole and coverage.gap > window:
-            raise InputError(f"the sources do not fill a cylinder: they leave {gap}. {_INSTEAD}")
-        if self.support.height <= 0:
-            raise InputError(
-                f"the sources do not fill enough of a cylinder: they span {self.height:.4g} mm, "
-                f"and a vertical cone of {math.degrees(2 * self.vertical.half_angle):.3g}° needs "
-                f"over {self.height - self.support.height:.4g} mm to determine any slice. If they "
-                "are evenly spread and not a few circles, narrow the cone with "
-                f"reconstruction.window.vertical_angle. {_INSTEAD}"
-            )
-        if is_hole and coverage.gap > window / 4:
-            return f"the sources leave {gap}; expect streaks in slices near that height"
-        if has_turns and coverage.gap > window / 4:
-            return f"the sources follow a helix or circles, with {gap}; expect wrong values"
-        return None
 
     def summary(self) -> list[tuple[str, str]]:
         angles = (math.degrees(2 * side.half_angle) for side in (self.horizontal, self.vertical))

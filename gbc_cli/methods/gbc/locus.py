@@ -1,7 +1,6 @@
 """What the method needs to know about the surface that the sources fill."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -9,19 +8,6 @@ import numpy as np
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-
-
-@dataclass(frozen=True, eq=False)
-class Coverage:
-    """How well the sources fill their locus."""
-
-    areas: np.ndarray  # of each view's Voronoi cell; repeated positions share one
-    gap: float  # the diameter of the largest disc with no source in it
-    gap_centre: str  # in words
-    spacing: float  # between neighbours, were the same sources evenly spread
-    length: float  # of a typical cell
-    elongation: float  # a typical cell's length over its width: large if the sources trace a curve
-    warning: str | None = None
 
 
 class Locus(Hashable, Protocol):
@@ -75,12 +61,6 @@ class Locus(Hashable, Protocol):
 
     def views_needed(self, voxel_size: float) -> int:
         """A rough count of the views that determine voxels of this size."""
-
-    def measure_coverage(self, sources: np.ndarray) -> Coverage:
-        """Measure how well these sources, (views, 3) as x, y, z in mm, fill the locus."""
-
-    def judge(self, coverage: Coverage) -> str | None:
-        """Raise InputError if the sources do not fill the locus, or describe a harmful gap."""
 
     def summary(self) -> list[tuple[str, str]]:
         """Lines that describe it to the user."""

@@ -12,9 +12,10 @@ from gbc_cli.geometry.ideal import IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import pixel_pitch, rectify
 from gbc_cli.geometry.support import Support
 from gbc_cli.methods.gbc import shortcuts
+from gbc_cli.methods.gbc.coverage import Coverage, judge_coverage
 from gbc_cli.methods.gbc.fitting import fit_usable
 from gbc_cli.methods.gbc.levels import Levels, nest_levels, resolved_part
-from gbc_cli.methods.gbc.locus import Coverage, Locus
+from gbc_cli.methods.gbc.locus import Locus
 from gbc_cli.methods.request import Request
 from gbc_cli.methods.sampling import Sampling
 
@@ -69,8 +70,7 @@ def pose_problem(request: Request) -> Problem:
     views, settings, usable = request.views, request.settings, request.usable_mask
     is_sphere = request.trajectory == TrajectoryKind.SPHERE
     locus = fit_usable(views, usable, settings.window, sphere=is_sphere)
-    coverage = locus.measure_coverage(views.source[usable])
-    coverage = replace(coverage, warning=locus.judge(coverage))
+    coverage = judge_coverage(locus, views.source[usable])
     areas = np.zeros(len(views))
     areas[usable] = (
         coverage.areas if settings.view_areas == "voronoi" else locus.area / usable.sum()

@@ -5,16 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
-from gbc_cli.geometry.voronoi import sphere_cells
-from gbc_cli.methods.gbc.locus import Coverage
 from gbc_cli.methods.gbc.window import Window
 
 _POLAR_ANGLES = 256
-_LARGEST_HOLE = math.radians(45)
 
 
 @dataclass(frozen=True)
@@ -79,31 +75,6 @@ class Sphere:
     def views_needed(self, voxel_size: float) -> int:
         """The paper's doubled Crowther criterion: half the width in voxels for each radian."""
         return math.ceil(2 * math.pi * self.radius * self.cone.outer / voxel_size)
-
-    def measure_coverage(self, sources: np.ndarray) -> Coverage:
-        outward = sources - self.centre[::-1]
-        cells = sphere_cells(outward / np.linalg.norm(outward, axis=1, keepdims=True))
-        return Coverage(
-            areas=cells.areas * self.radius**2,
-            gap=cells.gap * self.radius,
-            gap_centre="direction ({:.2f}, {:.2f}, {:.2f})".format(*cells.gap_centre),
-            spacing=math.sqrt(self.area / cells.count),
-            length=cells.length * self.radius,
-            elongation=cells.elongation,
-        )
-
-    def judge(self, coverage: Coverage) -> str | None:
-        angle = coverage.gap / self.radius
-        gap = f"a gap of {math.degrees(angle):.0f}° about {coverage.gap_centre}"
-        is_hole = coverage.gap > 4 * coverage.spacing
-        if angle > math.pi * 2 / 3 or (is_hole and angle > _LARGEST_HOLE):
-            raise InputError(
-                f"the sources lie on a sphere but do not fill it: they leave {gap}. Scan the "
-                "missing part, or use an iterative method (ASTRA, TIGRE, RTK)."
-            )
-        if is_hole:
-            return f"the sources leave {gap}; expect streaks along that direction"
-        return None
 
     def summary(self) -> list[tuple[str, str]]:
         return [

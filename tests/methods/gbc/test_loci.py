@@ -96,9 +96,9 @@ SPHERE = OBLONG.on_sphere(*even_sphere(1500))
     ("views", "reason"),
     [
         (circles(1), "keep to one height"),
-        (circles(2), "FDK"),
-        (circles(4), "a few circles.*FDK"),
-        (PAPER.on_cylinder(*helix(1440, np.radians(1), 384 / 1440)), "helix.*Katsevich"),
+        (circles(2), "a few circles"),
+        (circles(4), "a few circles.*iterative"),
+        (PAPER.on_cylinder(*helix(1440, np.radians(1), 384 / 1440)), "helix"),
         (NARROW.on_cylinder(*helix(900, np.radians(2), 8 / 180)), "helix"),
         (
             NARROW.on_cylinder(np.radians(3) * np.arange(720), np.repeat(np.arange(6) * 8.0, 120)),
