@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gbc_cli.analysis.hardening.fit import describe_fit
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import check_corrections
 from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
@@ -129,7 +130,7 @@ def _run(
         return [("tomogram", f"{job.path}, which was already complete")], numbers
     summary = [
         *describe_method(method, scan),
-        *_describe_hardening(correction, config.corrections),
+        *_describe_hardening(correction, config.corrections, warnings),
         *estimate.describe_division(),
         *describe_iteration(method.report, states),
         ("peak memory", format_bytes(peak)),
@@ -159,10 +160,12 @@ def _dry_run(config: Config, method: Method, job: Job) -> tuple[Summary, Numbers
     return summary, method_as_json(method) | estimate.as_json() | {"projections": size}
 
 
-def _describe_hardening(correction: Correction, settings: Corrections) -> Summary:
-    polynomial = ", ".join(f"{term:.4g}" for term in correction.hardening)
-    found = f"[{polynomial}], fitted" if polynomial else "not corrected"
-    return [("beam hardening", found)] if settings.beam_hardening == "auto" else []
+def _describe_hardening(
+    correction: Correction, settings: Corrections, warnings: list[str]
+) -> Summary:
+    if not settings.fits_hardening:
+        return []
+    return [("beam hardening", describe_fit(correction.hardening, warnings))]
 
 
 def _refuse_different_jobs(comm: Communicator, config: Config, *flags: bool) -> None:

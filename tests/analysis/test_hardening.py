@@ -108,3 +108,15 @@ def test_a_region_gets_the_polynomial_of_the_whole(tmp_path):
     whole = polynomial()
     assert whole[0] == 1 < 1 + whole[1]
     assert polynomial(shape=[2, 5, 4], voxel_size=0.9, centre=[1, 0, 2]) == whole
+
+
+@pytest.mark.parametrize("setting", ["auto", "uniform"])
+def test_the_summary_tells_no_hardening_from_a_failed_fit(tmp_path, setting):
+    def verdict(integrals):
+        volume, corrections = {"shape": [1, 8, 8]}, {"beam_hardening": setting}
+        config = Stored(tmp_path, CIRCLE, integrals).config(volume=volume, corrections=corrections)
+        return dict(reconstruct(config, overwrite=True).summary())["beam hardening"]
+
+    assert "none found" in verdict(two_rods(CIRCLE))
+    assert "fit failed" in verdict(0.1 * rod(CIRCLE, 9, 80))
+    assert verdict(two_energies(two_rods(CIRCLE))).endswith("], fitted")

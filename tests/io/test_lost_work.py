@@ -14,6 +14,7 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import nrrd, open_tomogram, tiff
 from gbc_cli.io.tomograms.hdf5 import Hdf5Output
 from gbc_cli.io.tomograms.header import Header, Scaling
+from gbc_cli.parallel.communicator import Communicator
 from tests.tomograms import write_tomogram
 
 SUPPORT = Support((0, 0, 0), 9, 9)
@@ -30,7 +31,7 @@ def header_of(shape):
 )
 @pytest.mark.parametrize(
     ("config", "warnings", "kept"),
-    [("a: 1\n", 1, [1]), ("a: 1\n" * 500, 20, [20]), ("a: 1\n", 100, range(30, 40))],
+    [("a: 1\n", 1, [1]), ("a: 1\n" * 500, 10, [10]), ("a: 1\n", 100, range(16, 21))],
     ids=["a warning", "a longer config", "too many warnings"],
 )
 def test_a_header_grows_in_a_file_over_4_gib(tmp_path, name, kind, config, warnings, kept):
@@ -73,6 +74,21 @@ def test_a_shared_file_is_written_synchronously(tmp_path, monkeypatch, kind, sha
     with partial.open_writer(shared) as write:
         write(1, np.ones((5, 7), "<u2"))
     assert [bool(each & os.O_DSYNC) for each in flags] == [shared]
+
+
+@posix
+def test_the_writer_says_that_a_file_is_shared_if_there_are_several_ranks(tmp_path, monkeypatch):
+    opened, open_storage = [], nrrd.NrrdOutput._open_storage
+
+    def watched(self, shared):
+        opened.append(shared)
+        return open_storage(self, shared)
+
+    monkeypatch.setattr(nrrd.NrrdOutput, "_open_storage", watched)
+    monkeypatch.setattr(Communicator, "size", 2)
+    volume, output = np.ones((4, 3, 5), np.float32), Output(path=tmp_path / "t.nrrd", preview=False)
+    write_tomogram(output, volume, Grid.centred(volume.shape, 1), SUPPORT, slab=2)
+    assert set(opened) == {True}
 
 
 def cut_short(path):

@@ -105,6 +105,7 @@ WRITERS = {
     "1/tomogram.h5": "reconstruct",
     "1/tomogram.tif": "reconstruct",
     "1/tomogram.ome.zarr": "reconstruct",
+    "nrrd-1/tomogram.nrrd": "reconstruct",
     "motion-1/raised.motion.h5": "align",
     "1/scan.h5": None,  # from before scans were signed
     "1/scan.tif": None,

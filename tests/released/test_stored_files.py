@@ -56,6 +56,20 @@ def test_a_checkpoint_resumes(stored, version, caplog):
     assert_is_the_stored_tomogram(stored / "resumed.h5", 1e-3)
 
 
+def test_a_nrrd_opens(stored):
+    assert_is_the_stored_tomogram(Path(shutil.copy(HERE / "nrrd-1/tomogram.nrrd", stored)), 2**-8)
+
+
+def test_a_checkpoint_that_knows_its_inputs_by_content_resumes(stored, caplog):
+    shutil.copytree(HERE / "by-content-1", stored, dirs_exist_ok=True)
+    os.utime(stored / "stage.csv")
+    config = gbc_cli.load_config(stored / "scan.yaml", [f"output.path={stored / 'resumed.nrrd'}"])
+    with caplog.at_level("INFO"):
+        gbc_cli.reconstruct(config, resume=True)
+    assert "resuming with 8 of 16 slices finished" in caplog.text
+    assert_is_the_stored_tomogram(stored / "resumed.nrrd", 1e-3)
+
+
 def test_a_motion_file_displaces_the_views(stored):
     """It raises them all by a voxel, and the sample with them."""
     settings = [f"geometry.motion={HERE / 'motion-1' / 'raised.motion.h5'}"]

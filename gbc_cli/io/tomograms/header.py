@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 # What a header says of its run. Earlier releases recorded fewer of these, and the first none.
 NOTES = ("method", "simulated", "beam_hardening", "warnings", "summary")
 # The characters by which a header may grow, in a file where it cannot be moved.
-SPARE_ROOM = 2**15
+SPARE_ROOM = 2**14
 
 
 @dataclass(frozen=True)
