@@ -13,6 +13,7 @@ from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.errors import GbcError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealViews, VoxelWeight
+from gbc_cli.geometry.overlap import Overlap
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.round import upright_bases
 from gbc_cli.geometry.scanner import Misalignment, Scanner
@@ -159,6 +160,7 @@ class _Trial:
         return self.backend.download(volume) * needed.mask(_GRID)
 
     def _backproject_by_each_weight(self, name: str, views: IdealViews) -> dict[str, np.ndarray]:
+        views = replace(views, overlap=Overlap(-0.3, 0.2))
         return {
             f"{name} weighted by {weight.value}": self._backproject(replace(views, weight=weight))
             for weight in VoxelWeight

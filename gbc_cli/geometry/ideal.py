@@ -8,7 +8,12 @@ from typing import Self
 import numpy as np
 
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.overlap import Overlap
 from gbc_cli.geometry.views import Views
+
+# A line that only its near end measures has a weight that grows without bound towards the source.
+# So `VoxelWeight.HALF_FAN` stops growing at this distance, over the source's radius.
+HALF_FAN_NEAREST = 0.05
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,12 @@ class VoxelWeight(Enum):
 
     Depth is measured along the central ray. θ and ρ are the voxel's angle from that ray and its
     distance from the axis: in the horizontal plane for upright views, and otherwise in space.
+    Likewise ℓ and ℓ′ are its distances from the source and from the line's other end on the locus,
+    and c and c′ are the claims of the rays from those ends. With equal claims, HALF_FAN is GBC.
     """
 
     GBC = "1 / (R² cos 2θ + ρ²)"
+    HALF_FAN = "2 c / (c ℓ² + c′ ℓ′²)"
     INVERSE_DEPTH = "1 / |depth|"
     INVERSE_DEPTH_SQUARED = "1 / depth²"
     NONE = "1"
@@ -64,6 +72,7 @@ class IdealViews:
     area: np.ndarray  # the view's share of the source locus, the paper's 1/μ
     upright: bool  # on a cylinder, so that up is +z in every view
     weight: VoxelWeight
+    overlap: Overlap | None = None  # gives HALF_FAN its claims, which are otherwise all 1
 
     def __len__(self) -> int:
         return len(self.source)

@@ -9,6 +9,7 @@ from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.geometry.overlap import Overlap
 from gbc_cli.geometry.rectification import rectify
 from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.methods.gbc.fitting import fit_locus
@@ -29,6 +30,7 @@ def ideal_views(rng, count, *, upright, weight=VoxelWeight.GBC):
         rng.uniform(1, 2, count),
         upright,
         weight,
+        Overlap(0.3, -0.2),
     )
 
 

@@ -7,6 +7,7 @@ from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.geometry.overlap import Overlap
 from tests.backends.cases import assert_weighs_as_reference, backprojected
 
 CPU, REFERENCE = CpuBackend(2), ReferenceBackend()
@@ -16,7 +17,7 @@ def weight_at(backend, weight, upright, x, y, z):
     """Backproject an image of ones from a source at y = −10 that looks along +y, with area 7."""
     basis = np.array([[[1.0, 0, 0], [0, 0, 1], [0, 1, 0]]])
     source, radius, area = np.array([[0.0, -10, 0]]), np.array([10.0]), np.array([7.0])
-    views = IdealViews(source, basis, radius, area, upright, weight)
+    views = IdealViews(source, basis, radius, area, upright, weight, Overlap(-1.5, 1.5))
     detector = IdealDetector((9, 11), (1.0, 1.0), (4.0, 5.0))
     grid = Grid.centred((1, 1, 1), 1.0, (z, y, x))
     return backprojected(backend, np.ones((1, 9, 11), np.float32), detector, views, grid).item() / 7
@@ -30,6 +31,9 @@ def weight_at(backend, weight, upright, x, y, z):
         # With y = −6 its depth is 4, and cos 2θ = (depth² − aside²) / (depth² + aside²).
         (VoxelWeight.GBC, True, -6, 1 / (100 * 7 / 25 + 45)),
         (VoxelWeight.GBC, False, -6, 1 / (100 * -9 / 41 + 61)),
+        # Its ray's chord is 16 long in plan, and at tangent 3/4 the claims are 27/32 and 5/32.
+        (VoxelWeight.HALF_FAN, True, -6, 2 * 27 / (27 * 5**2 + 5 * 11**2)),
+        (VoxelWeight.HALF_FAN, False, -6, 2 * 27 / (27 * 41 + 5 * 39**2 / 41)),
         (VoxelWeight.INVERSE_DEPTH, True, -6, 1 / 4),
         (VoxelWeight.INVERSE_DEPTH, False, -6, 1 / 4),
         (VoxelWeight.INVERSE_DEPTH_SQUARED, True, -6, 1 / 16),
@@ -39,6 +43,10 @@ def weight_at(backend, weight, upright, x, y, z):
         # With y = −12 it is 2 behind the source.
         (VoxelWeight.GBC, True, -12, 1 / (100 * -5 / 13 + 153)),
         (VoxelWeight.GBC, False, -12, 1 / (100 * -21 / 29 + 169)),
+        # Its line then meets the detector at tangent −3/2, where a ray has no claim.
+        (VoxelWeight.HALF_FAN, True, -12, 0),
+        # With y = −14 that is −3/4, and the line's other end is 5 + 16 away.
+        (VoxelWeight.HALF_FAN, True, -14, 2 * 5 / (5 * 5**2 + 27 * 21**2)),
         (VoxelWeight.INVERSE_DEPTH, True, -12, 1 / 2),
         (VoxelWeight.INVERSE_DEPTH, False, -12, 1 / 2),
         (VoxelWeight.INVERSE_DEPTH_SQUARED, True, -12, 1 / 4),
@@ -48,7 +56,9 @@ def weight_at(backend, weight, upright, x, y, z):
     ],
 )
 def test_a_weight_has_its_closed_form(backend, weight, upright, y, expected):
-    assert weight_at(backend, weight, upright, 3, y, 4) == pytest.approx(expected, rel=1e-5)
+    assert weight_at(backend, weight, upright, 3, y, 4) == pytest.approx(
+        expected, rel=1e-5, abs=1e-12
+    )
 
 
 @pytest.mark.parametrize("backend", [REFERENCE, CPU], ids=["reference", "cpu"])

@@ -16,9 +16,9 @@ from gbc_cli.backends.cpu.lines import CACHE_LINE, RUNS, add_runs, fetch, plan_r
 from gbc_cli.backends.cpu.simd import LANES
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.rays import window_reach
-from gbc_cli.backends.weights import WeightCode, scaled_areas, weight_code
+from gbc_cli.backends.weights import WeightCode, claim_ramp, scaled_areas, weight_code
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import HALF_FAN_NEAREST, IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
 
 # A tile of TILE × TILE voxel columns stays in the first-level cache while a group of views passes
@@ -40,6 +40,9 @@ _POSE = np.dtype(
         ("forward", _XYZ),
         ("radius", float),
         ("area", float),
+        ("ramp_middle", float),  # this and the slope are from `claim_ramp`
+        ("ramp_slope", float),
+        ("heaviest", float),  # the limit of the half-fan weight
     ]
 )
 # The pixels of an image that a block falls on.
@@ -109,7 +112,9 @@ def backproject(
 def _poses(views: IdealViews, grid: Grid, unit: float) -> np.ndarray:
     """A `_POSE` for each view."""
     origins = (grid.origin[::-1] - views.source) / unit
-    fields = [origins, views.basis.reshape(-1, 9), views.radius / unit, scaled_areas(views, unit)]
+    radii, ramps = views.radius / unit, np.full((len(views), 2), claim_ramp(views))
+    fields = [origins, views.basis.reshape(-1, 9), radii, scaled_areas(views, unit), ramps]
+    fields.append(2 / (HALF_FAN_NEAREST * radii) ** 2)
     return np.ascontiguousarray(np.column_stack(fields), float).view(_POSE)[:, 0]
 
 
@@ -153,8 +158,26 @@ def _tile_spans(grid: Grid, needed: Support | None) -> np.ndarray:
 
 
 @inline
-def _voxel_weight(weight: int, pose: Any, depth: Any, distance_squared: Any) -> Any:
+def _claim(ramp: Any) -> Any:
+    x = simd.minimum(simd.maximum(ramp, 0), 1)
+    return x * x * (3 - x * 2)
+
+
+@inline
+def _half_fan_weight(pose: Any, depth: Any, distance_squared: Any, tangent: Any) -> Any:
+    """2 c / (c ℓ² + c′ ℓ′²), given ℓ ℓ′ = 2 R depth − ℓ²."""
+    rise = tangent * pose.ramp_slope
+    own, other = _claim(pose.ramp_middle + rise), _claim(pose.ramp_middle - rise)
+    product = pose.radius * depth * 2 - distance_squared
+    scaled = own * distance_squared * distance_squared + other * product * product
+    return simd.minimum(own * distance_squared * 2 / simd.maximum(scaled, 1e-20), pose.heaviest)
+
+
+@inline
+def _voxel_weight(weight: int, pose: Any, depth: Any, distance_squared: Any, tangent: Any) -> Any:
     """The view's area times the `VoxelWeight` with this code, for a vector of voxels."""
+    if weight == WeightCode.HALF_FAN:
+        return _half_fan_weight(pose, depth, distance_squared, tangent) * pose.area
     if weight == WeightCode.GBC:
         # R² cos 2θ + ρ², given cos θ = depth / distance and the law of cosines for ρ.
         twice = pose.radius * depth * 2
@@ -257,9 +280,9 @@ def _plan_tile(
         depth = simd.where(simd.absolute(depth) < _NEAREST, _NEAREST, depth)
         distance_squared = px * px + py * py
         inverse = 1 / depth
+        tangent = (px * pose.forward.y - py * pose.forward.x) * inverse
         # Columns count from the zeros before the first, so that none that is seen is negative.
-        column = (px * pose.forward.y - py * pose.forward.x) * inverse * (1 / optics.column_pitch)
-        column = column + (optics.principal_column + 1)
+        column = tangent * (1 / optics.column_pitch) + (optics.principal_column + 1)
 
         # The slices that fall on the detector, and within the steepest elevation.
         reach = simd.sqrt(distance_squared) * optics.steepest + simd.absolute(depth) * optics.blur
@@ -283,7 +306,7 @@ def _plan_tile(
             stop=stop,
             line=(left - 1) * line,
             fraction=column - simd.as_floats(left),
-            weight=_voxel_weight(weight, pose, depth, distance_squared),
+            weight=_voxel_weight(weight, pose, depth, distance_squared, tangent),
             pivot=source_slice,
             at_pivot=optics.principal_row,
             step=inverse * (spacing.z / optics.row_pitch),
@@ -376,7 +399,8 @@ def _add_oblique(
                     pz = ramp + (origin_z + z * spacing.z)
                     depth = _dot(forward, px, py, pz)
                     inverse = 1 / depth
-                    column = _dot(right, px, py, pz) * inverse * (1 / optics.column_pitch)
+                    tangent = _dot(right, px, py, pz) * inverse
+                    column = tangent * (1 / optics.column_pitch)
                     row = _dot(up, px, py, pz) * inverse * (1 / optics.row_pitch)
                     column, row = (
                         column + (optics.principal_column + 1),
@@ -388,7 +412,8 @@ def _add_oblique(
                     if not simd.any_lane(seen):
                         continue
                     sample = _bilinear(image, line, row, column)
-                    factor = _voxel_weight(weight, pose, depth, pz * pz + (px * px + py * py))
+                    distance_squared = pz * pz + (px * px + py * py)
+                    factor = _voxel_weight(weight, pose, depth, distance_squared, tangent)
                     simd.store(voxels, z, simd.load(voxels, z) + factor * sample)
 
 

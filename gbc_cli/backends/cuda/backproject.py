@@ -10,17 +10,17 @@ from gbc_cli.backends.base import Array
 from gbc_cli.backends.cuda.launch import DEEPEST_GRID, Kernels, floats, ints, pieces, table
 from gbc_cli.backends.cuda.sources import RUN
 from gbc_cli.backends.rays import window_reach
-from gbc_cli.backends.weights import scaled_areas, weight_code
+from gbc_cli.backends.weights import claim_ramp, scaled_areas, weight_code
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import HALF_FAN_NEAREST, IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
 
 VIEWS_A_LAUNCH = 32
 # A display GPU ends a launch after about 2 s. Even at 10¹⁰ updates a second, this takes 0.2 s.
 UPDATES_A_LAUNCH = 2**31
 
-# The kernels' `Pose`, whose size CUDA rounds up to a whole float4.
-_POSE = np.dtype([("axes", "f4", (3, 4)), ("area", "f4"), ("padding", "f4", 3)])
+# The kernels' `Pose`. Its size must be a whole number of float4.
+_POSE = np.dtype([("axes", "f4", (3, 4)), ("area", "f4"), ("ramp", "f4", 2), ("heaviest", "f4")])
 
 
 def backproject(
@@ -70,6 +70,7 @@ def _poses(views: IdealViews, grid: Grid) -> np.ndarray:
     origins = np.matvec(basis, grid.origin[::-1] - views.source)
     poses["axes"] = np.dstack([basis * grid.spacing[::-1], origins])
     poses["area"] = scaled_areas(views, views.radius)
+    poses["ramp"], poses["heaviest"] = claim_ramp(views), 2 / HALF_FAN_NEAREST**2
     return poses.view(np.float32)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gbc_cli.backends.reference.sampling import bilinear
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
+from gbc_cli.geometry.ideal import HALF_FAN_NEAREST, IdealDetector, IdealViews, VoxelWeight
 
 _NEAREST = 1e-6  # of the source's radius: weights stop growing this near to the source
 
@@ -22,21 +22,31 @@ def backproject(
         )
         depth = np.where(depth == 0, 1e-30, depth)
         aside = np.abs(right) if views.upright else np.hypot(right, up)
-        weight = _voxel_weight(views.weight, views.radius[view], depth, aside)
+        weight = _voxel_weight(views, views.radius[view], depth, aside, right / depth)
         row = up / depth / detector.pitch[0] + detector.principal[0]
         column = right / depth / detector.pitch[1] + detector.principal[1]
         volume += views.area[view] * weight * bilinear(image, row, column)
 
 
 def _voxel_weight(
-    kind: VoxelWeight, radius: float, depth: np.ndarray, aside: np.ndarray
+    views: IdealViews, radius: float, depth: np.ndarray, aside: np.ndarray, tangent: np.ndarray
 ) -> np.ndarray:
-    """The weight of voxels at this depth along the central ray, and this far aside from it."""
+    """The weight of voxels at this depth along the central ray, and this far aside from it.
+
+    `tangent` is that of the detector column on which they fall.
+    """
     nearest = _NEAREST * radius
-    match kind:
+    match views.weight:
         case VoxelWeight.GBC:
             theta, rho = np.arctan2(aside, depth), np.hypot(aside, radius - depth)
             return 1 / np.maximum(radius**2 * np.cos(2 * theta) + rho**2, nearest**2)
+        case VoxelWeight.HALF_FAN:
+            near = np.copysign(np.hypot(aside, depth), depth)  # negative behind the source
+            far = 2 * radius * depth / near - near
+            overlap = views.overlap
+            own, other = (overlap.claim(tangent), overlap.claim(-tangent)) if overlap else (1, 1)
+            weight = 2 * own / np.maximum(own * near**2 + other * far**2, nearest**2)
+            return np.minimum(weight, 2 / (HALF_FAN_NEAREST * radius) ** 2)
         case VoxelWeight.INVERSE_DEPTH:
             return 1 / np.maximum(np.abs(depth), nearest)
         case VoxelWeight.INVERSE_DEPTH_SQUARED:

@@ -11,10 +11,12 @@ constexpr int BLOCK_THREADS = 256;
 struct Pose {
     float4 right, up, depth;
     float area;
+    float ramp_middle, ramp_slope;  // from `claim_ramp`
+    float heaviest;                 // the limit of the half-fan weight
 };
 
 // As in backends/weights.py.
-enum WeightCode { GBC, INVERSE_DEPTH, INVERSE_DEPTH_SQUARED, NONE };
+enum WeightCode { GBC, INVERSE_DEPTH, INVERSE_DEPTH_SQUARED, NONE, HALF_FAN };
 
 // Two neighbouring pixels along one axis, and their shares of a sample.
 struct Taps {
@@ -57,14 +59,32 @@ __device__ inline float reciprocal(float depth) {
     return __fdividef(1.0f, fabsf(depth) < 1e-6f ? 1e-6f : depth);
 }
 
+__device__ inline float claim(float ramp) {
+    const float x = __saturatef(ramp);
+    return x * x * (3.0f - 2.0f * x);
+}
+
+// 2 c / (c l^2 + c' l'^2), given l l' = 2 depth - l^2.
+__device__ inline float half_fan_weight(const Pose& pose, float depth, float distance_squared,
+                                        float tangent) {
+    const float rise = tangent * pose.ramp_slope;
+    const float own = claim(pose.ramp_middle + rise), other = claim(pose.ramp_middle - rise);
+    const float product = 2.0f * depth - distance_squared;
+    const float scaled = own * distance_squared * distance_squared + other * product * product;
+    return fminf(__fdividef(2.0f * own * distance_squared, fmaxf(scaled, 1e-20f)), pose.heaviest);
+}
+
 // The view's area times its VoxelWeight. Every thread takes the same branch.
-__device__ inline float voxel_weight(int code, float area, float depth, float distance_squared) {
+__device__ inline float voxel_weight(int code, const Pose& pose, float depth,
+                                     float distance_squared, float tangent) {
+    const float area = pose.area;
     if (code == GBC) {
         // cos 2 theta + rho^2, given cos theta = depth / distance and the law of cosines for rho.
         const float scaled =
             2.0f * depth * depth + distance_squared * (distance_squared - 2.0f * depth);
         return __fdividef(area * distance_squared, fmaxf(scaled, 1e-20f));
     }
+    if (code == HALF_FAN) return area * half_fan_weight(pose, depth, distance_squared, tangent);
     const float inverse = fabsf(reciprocal(depth));
     if (code == INVERSE_DEPTH_SQUARED) return area * inverse * inverse;
     return code == INVERSE_DEPTH ? area * inverse : area;
@@ -110,13 +130,13 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
         const float past_steepest = fmaxf(bottom, -top) - blur * fabsf(depth);
         if (past_steepest * fabsf(past_steepest) > steepest * steepest * distance_squared) continue;
 
-        const float inverse = reciprocal(depth);
-        const float column = right * inverse * columns_per_tangent + principal_column;
+        const float inverse = reciprocal(depth), tangent = right * inverse;
+        const float column = tangent * columns_per_tangent + principal_column;
         const float row = bottom * inverse * rows_per_tangent + principal_row;
         const float step = pose.up.z * inverse * rows_per_tangent, last_row = row + step * (RUN - 1);
         if (misses(column, column, columns) || misses(row, last_row, rows)) continue;
 
-        const float weight = voxel_weight(weight_code, pose.area, depth, distance_squared);
+        const float weight = voxel_weight(weight_code, pose, depth, distance_squared, tangent);
         Taps across = taps(column, columns);
         across.low *= weight;
         across.high *= weight;
@@ -136,7 +156,7 @@ backproject_upright(float* __restrict__ volume, const float* __restrict__ images
 
 // Where a voxel falls on the detector, and how far it is from the source.
 struct Shadow {
-    float row, column, depth, distance_squared;
+    float row, column, depth, distance_squared, tangent;
 };
 
 // Adds views of any pose. Each voxel has its own column and weight.
@@ -164,7 +184,7 @@ backproject_oblique(float* __restrict__ volume, const float* __restrict__ images
             const float depth = start.z + k * pose.depth.z, inverse = reciprocal(depth);
             return Shadow{up * inverse * rows_per_tangent + principal_row,
                           right * inverse * columns_per_tangent + principal_column, depth,
-                          right * right + up * up + depth * depth};
+                          right * right + up * up + depth * depth, right * inverse};
         };
         // A run's shadow lies between those of its ends, unless it passes beside the source.
         const Shadow bottom = shadow(0), top = shadow(RUN - 1);
@@ -175,7 +195,7 @@ backproject_oblique(float* __restrict__ volume, const float* __restrict__ images
         for (int k = 0; k < RUN; ++k) {
             const Shadow at = shadow(k);
             sums[k] += sample(images, columns, taps(at.row, rows), taps(at.column, columns)) *
-                       voxel_weight(weight_code, pose.area, at.depth, at.distance_squared);
+                       voxel_weight(weight_code, pose, at.depth, at.distance_squared, at.tangent);
         }
     }
     add_run(volume, ny, nx, x, y, first + z, stop, sums);
