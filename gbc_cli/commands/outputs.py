@@ -32,7 +32,10 @@ def prepare_output(
 def guard_inputs(output: OutputFile, config: Config, keys: Collection[str]) -> OutputFile:
     """Give an output, as its inputs, the paths of all the config's keys but its own `keys`."""
     inputs = {path: key for key, path in _list_paths(config) if key not in keys}
-    if output.find_foreign():  # only then is it worth opening them
+    # Opening the inputs takes time, so it is done only for a file that could be a part of one.
+    # PNG frames may have been saved by Matplotlib, and so bear the mark of our figures.
+    is_named_png = output.command and output.path.suffix.lower() == ".png" and output.path.exists()
+    if is_named_png or output.find_foreign():
         parts = {file: key for path, key in inputs.items() for file in _list_parts(path, config)}
         inputs = parts | inputs
     return replace(output, inputs=inputs)

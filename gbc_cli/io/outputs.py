@@ -68,8 +68,8 @@ class OutputFile:
         """Refuse a path that is one of the inputs, or a folder that holds one."""
         real = real_path(self.path)
         for other, key in self.inputs.items():
-            is_inside = real.is_dir() and other.exists() and real in real_path(other).parents
-            if is_inside or real_path(other) == real:
+            is_there = other.exists() or bool(re.search(r"[*?[]", other.name))  # or is a glob
+            if real_path(other) == real or (is_there and real in real_path(other).parents):
                 raise InputError(
                     f"{self.path} would replace {other}, which is an input ({key}); "
                     "choose another path"
