@@ -7,21 +7,21 @@ from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.methods import truncation
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.direct import DirectMethod
-from gbc_cli.methods.fdk.method import Fdk
+from gbc_cli.methods.fdk.method import set_up_fdk
 from gbc_cli.methods.gbc.method import Gbc
 from gbc_cli.methods.refinement.method import Refinement
 from gbc_cli.methods.request import Request
 
 # By the names of `reconstruction.method`.
-METHODS: dict[str, Callable[[Request], Method]] = {"gbc": Gbc.set_up, "fdk": Fdk}
+METHODS: dict[str, Callable[[Request], Method]] = {"gbc": Gbc.set_up, "fdk": set_up_fdk}
 
 # The methods that take each kind of trajectory. `auto` chooses the first.
 METHODS_FOR: dict[TrajectoryKind, tuple[str, ...]] = {
-    TrajectoryKind.CYLINDER: ("gbc",),
+    TrajectoryKind.CYLINDER: ("gbc", "fdk"),
     TrajectoryKind.SPHERE: ("gbc",),
     TrajectoryKind.CIRCLE: ("fdk",),
     TrajectoryKind.HELIX: (),
-    TrajectoryKind.STACKED_CIRCLES: (),
+    TrajectoryKind.STACKED_CIRCLES: ("fdk",),
     TrajectoryKind.OTHER: (),
 }
 

@@ -1,6 +1,7 @@
 """What the direct methods have in common. They are linear in the line integrals."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,8 +27,7 @@ class DirectMethod(Method[Global]):
     def start_probe(self, backend: Backend, grid: Grid) -> Accumulator:
         """The accumulator of one small box, from which only the noise will be judged."""
         sampling, volume = self.sampling, backend.allocate_volume(grid.shape)
-        detector = sampling.filters[-1].detector if sampling.filters else sampling.detector
-        return Backprojection(backend, sampling.views, detector, volume, grid)
+        return Backprojection(backend, sampling.views, sampling.filtered_detector, volume, grid)
 
     def finish_probe(self, backend: Backend, volume: Array, grid: Grid) -> None:
         """Give that box, in place, the fine detail of a tomogram. Its level does not matter."""
@@ -53,3 +53,18 @@ class Backprojection:
         self.backend.backproject(
             batch.images, self.detector, views, self.volume, self.grid, self.needed
         )
+
+
+@dataclass(frozen=True)
+class AccumulatorGroup:
+    """Several accumulators as one, each of which is given every batch."""
+
+    parts: Sequence[Accumulator]
+
+    @property
+    def volumes(self) -> list[Array]:
+        return [volume for part in self.parts for volume in part.volumes]
+
+    def add(self, batch: Batch) -> None:
+        for part in self.parts:
+            part.add(batch)

@@ -62,6 +62,11 @@ class Sampling:
         return self.truncation.measured if self.truncation else self.detector
 
     @property
+    def filtered_detector(self) -> IdealDetector:
+        """The detector of the images that the accumulators are given."""
+        return self.filters[-1].detector if self.filters else self.detector
+
+    @property
     def measured_columns(self) -> slice:
         """The columns of `detector` that the frames are resampled on to."""
         return self.truncation.columns if self.truncation else slice(None)

@@ -1,30 +1,30 @@
 """FDK: weight each view, ramp-filter its rows, and backproject it with 1 / depth²."""
 
 import copy
-import math
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from gbc_cli.backends.base import Array
-from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.geometry.circle import fit_circle
+from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealViews, VoxelWeight
 from gbc_cli.geometry.rectification import pixel_pitch
 from gbc_cli.geometry.redundancy import share_lines
 from gbc_cli.geometry.support import Support
 from gbc_cli.methods.base import SlabTask
 from gbc_cli.methods.direct import Backprojection, DirectMethod
-from gbc_cli.methods.fdk.ramp import RampFilter
 from gbc_cli.methods.fdk.report import make_report
+from gbc_cli.methods.fdk.sampling import find_computed_part, make_sampling
+from gbc_cli.methods.fdk.stacked import StackedFdk
 from gbc_cli.methods.memory import SlabMemory
 from gbc_cli.methods.request import Request
-from gbc_cli.methods.sampling import Sampling
 
-_RIM = 2  # voxels beyond the support that still get a value
-_NEAREST = 0.9  # of the way to the sources; any nearer, a voxel would need endless rows
+
+def set_up_fdk(request: Request) -> DirectMethod:
+    """FDK for one circle, or for stacked ones."""
+    return Fdk(request) if request.trajectory == TrajectoryKind.CIRCLE else StackedFdk(request)
 
 
 class Fdk(DirectMethod[None]):
@@ -39,30 +39,8 @@ class Fdk(DirectMethod[None]):
         self.support = circle.support(redundancy.side)
         # A job keeps its grid when frames prove unusable.
         self.grid = _make_grid(request, circle.support(planned.side), circle.centre[0], pixel)
-        self.computed = _find_computed_part(
-            self.support, self.grid, circle.radius, request.settings
-        )
-
-        # The ramp amplifies the aliasing of bins, so it does the last of the averaging itself.
-        binning = request.choose_binning(pixel)
-        along_rows = int(abs(views.u[0, 2]) / pixel[1] < abs(views.v[0, 2]) / pixel[0])
-        averaged = binning[along_rows]
-        binning[along_rows] = max(request.binning, averaged // 2)
-        detector, rectification = circle.rectify(views, (int(binning[0]), int(binning[1])))
-        reach = math.tan(math.asin(self.computed.radius / circle.radius))
-        self.ramp = RampFilter(
-            detector, redundancy, reach, request.settings.filter, averaged / binning[along_rows]
-        )
-
-        up, right = detector.tangents()
-        arcs, weight = circle.radii * redundancy.intervals, VoxelWeight.INVERSE_DEPTH_SQUARED
-        self.sampling = Sampling(
-            views=IdealViews(views.source, circle.bases, circle.radii, arcs, True, weight),
-            detector=detector,
-            rectification=rectification,
-            weights=(1 / np.sqrt(1 + up**2 + right**2)).astype(np.float32),
-            filters=(self.ramp,),
-        )
+        self.computed = find_computed_part(self.support, self.grid, circle.radius, request.settings)
+        self.sampling = make_sampling(request, [redundancy], pixel, self.computed)
         self.memory = SlabMemory(self.grid)
         self.report = make_report(redundancy, self.support, self.grid, request.settings)
 
@@ -70,7 +48,9 @@ class Fdk(DirectMethod[None]):
         backend, sampling, computed = task.backend, self.sampling, self.computed
         box = self.grid.slab(task.slices.start, task.slices.stop)
         volume, rows = backend.allocate_volume(box.shape), sampling.rows_reaching(box)
-        total = Backprojection(backend, sampling.views, self.ramp.detector, volume, box, computed)
+        total = Backprojection(
+            backend, sampling.views, sampling.filtered_detector, volume, box, computed
+        )
         task.accumulate(total, sampling.views_with(rows), rows)
         volume *= backend.upload(computed.distance(box) <= computed.radius)
         return volume
@@ -87,14 +67,3 @@ def _make_grid(request: Request, support: Support, mid_plane: float, pixel: np.n
     lift = 0 if request.volume.shape else round((support.centre[0] - mid_plane) / voxel) * voxel
     centre = (mid_plane + lift, *support.centre[1:])
     return request.make_grid(replace(support, centre=centre), pixel)
-
-
-def _find_computed_part(
-    support: Support, grid: Grid, source_radius: float, settings: Reconstruction
-) -> Support:
-    """The cylinder whose voxels get a value. The others are zero."""
-    radius = support.radius + _RIM * grid.spacing[0]
-    if not settings.low_pad.coarse_corners:
-        radius = max(radius, float(support.distance(grid).max()))
-    radius = min(radius, max(support.radius, _NEAREST * source_radius))
-    return Support(support.centre, radius, math.inf)

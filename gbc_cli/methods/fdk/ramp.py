@@ -1,6 +1,7 @@
 """The ramp filter along the rows, as a stage of the stream."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ class RampFilter:
     def __init__(
         self,
         measured: IdealDetector,
-        redundancy: Redundancy,
+        turns: Sequence[Redundancy],
         reach: float,
         filter_name: str,
         averaged: float,
@@ -36,12 +37,15 @@ class RampFilter:
         self.taps = ramp_taps(
             np.arange(first - columns + 1, last + 1), pitch, filter_name, averaged
         )
-        self.redundancy, self._angles = redundancy, redundancy.circle.angles
+        self.turns, self._angles = turns, turns[0].circle.angles
         self._right = measured.tangents()[1].ravel()
 
     def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
         angles, pitch = self._angles[batch.numbers], self.detector.pitch[1]
-        weights = self.redundancy.weights(angles, self._right, pitch)
+        weights = np.zeros((len(angles), len(self._right)))
+        for turn in self.turns:
+            own = turn.intervals[batch.numbers] > 0
+            weights[own] = turn.weights(angles[own], self._right, pitch)
         backend.convolve_rows(batch.images, weights, self.taps, batch.rows, out)
         return replace(batch, images=out)
 

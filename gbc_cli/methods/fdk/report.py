@@ -1,11 +1,14 @@
 """What to tell the user of a circular scan."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.redundancy import CENTRED, Redundancy
 from gbc_cli.geometry.support import Support
+from gbc_cli.methods.fdk.blending import Blend
 from gbc_cli.methods.report import Report
 
 
@@ -21,7 +24,7 @@ def make_report(
     warnings = _warn_of_geometry(redundancy, sufficient, voxel)
     if ignored := settings.keys_of_gbc_alone():
         keys = " and ".join(ignored)
-        warnings.insert(0, f"this circle is reconstructed by FDK, which takes no notice of {keys}")
+        warnings.insert(0, f"this scan is reconstructed by FDK, which takes no notice of {keys}")
     return Report(
         name="fdk",
         field_of_view=support,
@@ -44,6 +47,32 @@ def make_report(
             "mid_plane": circle.centre[0],
         },
         warnings=warnings,
+    )
+
+
+def make_stacked_report(
+    turns: Sequence[Redundancy], blend: Blend, grid: Grid, settings: Reconstruction
+) -> Report:
+    """FDK's report on stacked circles, which is made from that on each of them."""
+    field, heights, circle = blend.field_of_view, blend.heights, turns[0].circle
+    reports = [make_report(turn, field, grid, settings) for turn in turns]
+    first, lines = reports[0], dict(reports[0].summary)
+    listed = ", ".join(f"{height + 0:.5g}" for height in heights.round(9))
+    extent = field.describe()
+    if field.radius < blend.support.radius:
+        extent += f"; the circles overlap too little for a radius of {blend.support.radius:.5g} mm"
+    return replace(
+        first,
+        sufficient_views=sum(report.sufficient_views for report in reports),
+        summary=[
+            ("source circles", f"{len(turns)} of radius {circle.radius:.5g} mm, at z {listed} mm"),
+            ("scans", "; ".join(dict.fromkeys(map(_describe_scan, turns)))),
+            ("cone angles", lines["cone angles"]),
+            ("field of view", extent),
+            ("accuracy", "values between the planes of the circles are approximate"),
+        ],
+        values={**first.values, "mid_plane": field.centre[0], "circles": len(turns)},
+        warnings=list(dict.fromkeys(text for report in reports for text in report.warnings)),
     )
 
 

@@ -191,7 +191,6 @@ def helix(turns, rise):
     return SCANNER.on_cylinder(angles, rise * angles / (2 * np.pi))
 
 
-STACKED = SCANNER.on_cylinder(np.radians(np.arange(1080.0)), np.repeat([-8.0, 0, 8], 360))
 CYLINDER = SCANNER.on_cylinder(*low_discrepancy(900, 60, 60))
 
 
@@ -213,8 +212,7 @@ CYLINDER = SCANNER.on_cylinder(*low_discrepancy(900, 60, 60))
         (circle(TURN, vertical=60), {}, "too far above or below"),
         (circle(TURN, roll=0.5), {}, "rolled too far"),
         (helix(5, 8), {"method": "fdk"}, "sources that follow a helix"),
-        (STACKED, {"method": "fdk"}, "sources that lie on a few circles"),
-        (CYLINDER, {"method": "fdk"}, "fdk, which cannot reconstruct sources that are spread"),
+        (CYLINDER, {"method": "fdk"}, "needs sources on a circle or on a few"),
         (circle(TURN), {"method": "gbc"}, "gbc, which cannot .* single circle"),
     ],
 )

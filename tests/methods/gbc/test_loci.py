@@ -3,7 +3,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from gbc_cli.config.reconstruction import Reconstruction, Volume
@@ -40,6 +40,7 @@ def test_the_papers_geometry_has_the_papers_figures():
 @given(scale=st.floats(1e-2, 1e2), shift=st.tuples(*[st.floats(-300, 300)] * 3), ball=st.booleans())
 @settings(max_examples=20)
 def test_the_fit_follows_scaling_and_translation(scale, shift, ball):
+    assume(ball or not 0 < abs(shift[2]) < 2)  # a middle within two steps of z = 0 is taken as 0
     views = OBLONG.on_sphere(*even_sphere(300)) if ball else filled(OBLONG)
     moved = replace(
         views,
