@@ -3,16 +3,20 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from gbc_cli.analysis.subsets import thin_views
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.backends.sizes import image_bytes
-from gbc_cli.calibration.calibrate import Calibration
+from gbc_cli.calibration.calibrate import Calibration, calibrate_detector
+from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.reconstruction import Reconstruction, Refine, Volume
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.views import Views
 from gbc_cli.jobs.engine import reconstruct_small
 from gbc_cli.jobs.memory import MemoryModel, Overheads
 from gbc_cli.methods.base import Method
@@ -21,11 +25,12 @@ from gbc_cli.methods.reprojection import find_enclosed_rows
 from gbc_cli.methods.request import Request, volume_of
 from gbc_cli.methods.sampling import Sampling
 from gbc_cli.methods.stages import Batch, Pipeline, Stage
+from gbc_cli.scan.arrays import wrap_arrays
 from gbc_cli.scan.base import Scan
 from gbc_cli.scan.stream import Batches, Stream
 
 _BATCH_PIXELS, _LARGEST_BATCH = 1 << 21, 32
-_RIM = 2  # voxels of an overview beyond the support
+_RIM = 2  # voxels of an overview beyond the field of view
 
 
 class PreviewReconstructor:
@@ -49,9 +54,22 @@ class PreviewReconstructor:
         # The field of view, widened to a core that does not fit in it.
         self.sample = replace(field, radius=max(field.radius, (diameter or 0) / 2))
 
+    @classmethod
+    def of_images(
+        cls, images: np.ndarray, views: Views, trajectory: TrajectoryKind, backend: Backend
+    ) -> Self:
+        """The maker for [view, row, column] line integrals in memory, with default settings."""
+        scan = replace(wrap_arrays(images, views.as_rows()), trajectory=trajectory)
+        return cls(scan, calibrate_detector(scan, Corrections()), Reconstruction(), backend)
+
     def build_method(self, grid: Grid, views: np.ndarray) -> Method:
         """The method for one box, from the views with these numbers."""
         return self._build(volume_of(grid), views, self.settings)
+
+    def build_thinned(self, grid: Grid) -> Method:
+        """The method for one box, from no more views than its voxels can make use of."""
+        needed = self.whole.report.sufficient_views * self.whole.grid.spacing[0] / grid.spacing[0]
+        return self._build_from_fewer(volume_of(grid), self.views, self.settings, 2 * needed)
 
     def build_overview(self, voxel: float, views: np.ndarray, surplus: float) -> Method:
         """The method for all that those views see, from up to `surplus` times the sufficient views.
@@ -72,10 +90,7 @@ class PreviewReconstructor:
         if len(views) < len(self.views):
             needed *= np.ptp(heights) / np.ptp(all_heights)
         plain = Reconstruction(method=self.settings.method, window=self.settings.window)
-        with suppress(InputError):  # fewer views may fall short of an arc that is barely enough
-            fewer = thin_views(sampling.views.source, views, math.ceil(surplus * needed))
-            return self._build(volume, fewer, plain)
-        return self._build(volume, views, plain)
+        return self._build_from_fewer(volume, views, plain, surplus * needed)
 
     def reconstruct(self, method: Method, first: Stage | None = None) -> np.ndarray:
         """Run a method on the scan, with one more stage before its filters if that is given."""
@@ -117,6 +132,14 @@ class PreviewReconstructor:
     def _model(self, method: Method) -> MemoryModel:
         overheads = Overheads(self.scan.views.shape, 4, threads=2, readers=2, correction_images=3)
         return MemoryModel(method, overheads)
+
+    def _build_from_fewer(
+        self, volume: Volume, views: np.ndarray, settings: Reconstruction, most: float
+    ) -> Method:
+        with suppress(InputError):  # fewer views may fall short of an arc that is barely enough
+            fewer = thin_views(self.scan.views.source, views, math.ceil(most))
+            return self._build(volume, fewer, settings)
+        return self._build(volume, views, settings)
 
     def _build(self, volume: Volume, views: np.ndarray, settings: Reconstruction) -> Method:
         scan, usable = self.scan, np.zeros(len(self.scan.views), bool)

@@ -1,5 +1,6 @@
 """The result of `gbc align`, as changes to a config."""
 
+import math
 import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, Self
 
 from gbc_cli.analysis.alignment.findings import PARAMETERS, Findings, format_setting
 from gbc_cli.config.geometry import Alignment
+from gbc_cli.config.loading import ConfigLike, resolve_config
 from gbc_cli.config.schema import Config
 from gbc_cli.geometry.grid import Triple
 from gbc_cli.io.motion import Motion, write_motion
@@ -21,6 +23,8 @@ class Aligned(Findings):
     displacements: Motion | None = None  # all that the views need, if that has changed
     motion_file: Path | None = None  # once they are saved
     centre: Triple | None = None  # of the volume, if it must follow a reversed travel
+    step_setting: float | None = None  # geometry.trajectory.angle_step in degrees, if corrected
+    storage: dict[str, Any] = field(default_factory=dict)  # corrected keys under projections
     figure: Path | None = None
     config: Path | None = None
     warnings: list[str] = field(default_factory=list)
@@ -30,10 +34,17 @@ class Aligned(Findings):
         """The corrections and nothing else, as YAML values by dotted key."""
         others = {
             "geometry.source_to_axis": self.distance_is_key and format_setting(self.distance, "mm"),
+            "geometry.trajectory.angle_step": self.step_setting and f"{self.step_setting} deg",
             "geometry.motion": self.motion_file and str(self.motion_file),
             "volume.centre": self.centre and list(self.centre),
         }
-        return self.settings | {key: value for key, value in others.items() if value}
+        changes = self.settings | {key: value for key, value in others.items() if value}
+        if "transpose" in self.storage:
+            changes["projections.transpose"] = self.storage["transpose"]
+        for key, kept in self.storage.get("crop", ()):
+            if kept:
+                changes[f"projections.crop.{key}"] = list(kept)
+        return changes
 
     def saved(self, path: Path, *, overwrite: bool = False) -> Self:
         """Write the views' displacements, if any. The result's `changes` then name that file."""
@@ -42,12 +53,12 @@ class Aligned(Findings):
         write_motion(path, self.displacements, overwrite)
         return replace(self, motion_file=path.absolute())
 
-    def applied_to(self, config: Config) -> Config:
+    def applied_to(self, config: ConfigLike) -> Config:
         """The config with every correction in it.
 
         Displacements that are not yet saved go beside the tomogram, named by their content.
         """
-        path = self.motion_file
+        config, path = resolve_config(config), self.motion_file
         if self.displacements and not path:
             name = f"motion-{zlib.crc32(self.displacements.shifts.tobytes()):08x}.h5"
             path = (config.output.path or Path("gbc")).with_name(name)
@@ -68,9 +79,14 @@ class Aligned(Findings):
         }
         if self.distance_is_key:
             update["source_to_axis"] = float(format_setting(self.distance, "mm").split()[0])
+        if self.step_setting and (trajectory := config.geometry.trajectory):
+            step = {"angle_step": math.radians(self.step_setting)}
+            update["trajectory"] = trajectory.model_copy(update=step)
         geometry = config.geometry.model_copy(update=update)
+        projections = config.projections.model_copy(update=self.storage)
         volume = config.volume.model_copy(update={"centre": self.centre or config.volume.centre})
-        return config.model_copy(update={"geometry": geometry, "volume": volume})
+        sections = {"geometry": geometry, "projections": projections, "volume": volume}
+        return config.model_copy(update=sections)
 
     def as_json(self) -> dict[str, Any]:
         paths = {name: path and str(path) for name, path in self._files().items()}
@@ -82,7 +98,12 @@ class Aligned(Findings):
         ]
         if self.displacements and not self.motion_file:
             files.insert(0, ("motion file", "not saved; --write saves it beside the new config"))
-        return super().summary() + files
+        stored = [
+            (key, f"must be {str(value).lower()}")
+            for key, value in self.changes.items()
+            if key.startswith("projections.")
+        ]
+        return stored + super().summary() + files
 
     def _files(self) -> dict[str, Path | None]:
         return {"motion_file": self.motion_file, "figure": self.figure, "config": self.config}

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -15,20 +16,22 @@ from gbc_cli.analysis.evaluation.comparison import (
 )
 from gbc_cli.analysis.evaluation.quality.verdict import judge_tomogram
 from gbc_cli.analysis.evaluation.results import Evaluation, Quality, check_limits, find_failures
-from gbc_cli.analysis.hardening import fit_hardening
+from gbc_cli.analysis.geometry_check import check_geometry
+from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.select import select_backend
 from gbc_cli.calibration.calibrate import calibrate
+from gbc_cli.commands.outputs import prepare_output
 from gbc_cli.commands.phantom import open_phantom
 from gbc_cli.commands.scan import open_configured_scan
+from gbc_cli.config.loading import ConfigLike, resolve_config
 from gbc_cli.config.schema import Config
 from gbc_cli.config.simulation import Phantom
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.figures.comparison import FIGURE_MEMORY, FIGURE_SUFFIXES, draw_comparison
 from gbc_cli.figures.quality import draw_quality
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.io.atomic import atomic_output, check_output
-from gbc_cli.io.keeping import set_aside
+from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.io.tomograms import Tomogram, open_tomogram, tomogram_path
 from gbc_cli.scan.readers import ReaderPool
@@ -40,7 +43,7 @@ Write = Callable[[Path], None]
 
 
 def evaluate(
-    config: Config, *, overwrite: bool = False, no_reference: bool = False
+    config: ConfigLike, *, overwrite: bool = False, no_reference: bool = False
 ) -> Evaluation | Quality:
     """Score the tomogram, and write the report and the figure.
 
@@ -64,10 +67,11 @@ def evaluate(
     >>> gbc_cli.evaluate(config).metrics["err_1"] < 0.002  # the mean absolute error
     True
     """
+    config = resolve_config(config)
     path, settings = tomogram_path(config.output), config.evaluation
     if not path.exists():
         raise InputError(f"there is no tomogram at {path} (output.path); run gbc reconstruct first")
-    _check_named_outputs(config, overwrite)
+    report, figure = (_prepare_named(config, key, overwrite) for key in ("report", "figure"))
 
     memory = machine.memory_limit(config.compute.memory)
     with open_tomogram(path) as tomogram:
@@ -77,22 +81,20 @@ def evaluate(
         score = _compare_with_reference if comparing else _judge_alone
         result, draw = score(config, tomogram, memory)
 
-    def write_report(target: Path) -> None:
-        target.write_text(json.dumps(result.metrics, indent=2, allow_nan=False) + "\n")
+    def write_report(output: OutputFile) -> None:
+        output.write_text(json.dumps(result.metrics, indent=2, allow_nan=False) + "\n")
 
-    if settings.report and not _is_free_for_a_report(settings.report):
-        set_aside(settings.report, "evaluate")
-
-    def write_figure(target: Path) -> None:
+    def write_figure(output: OutputFile) -> None:
         machine.release_freed_memory()
         if (needed := machine.resident_memory() + FIGURE_MEMORY) > memory:
             raise GbcError(f"drawing it needs compute.memory: {machine.sufficient(needed)}")
-        draw(target)
+        with output.write() as new:
+            draw(new)
 
     return replace(
         result,
-        report=_save(write_report, settings.report, Path(f"{path}.evaluation.json"), overwrite),
-        figure=_save(write_figure, settings.figure, Path(f"{path}.evaluation.png"), overwrite),
+        report=_save(write_report, report, config, Path(f"{path}.evaluation.json")),
+        figure=_save(write_figure, figure, config, Path(f"{path}.evaluation.png")),
     )
 
 
@@ -123,13 +125,18 @@ def _judge_alone(config: Config, tomogram: Tomogram, memory: int) -> tuple[Quali
         previews = PreviewReconstructor(
             scan, calibration, settings, select_backend(compute), diameter, binning
         )
-        if config.corrections.beam_hardening == "auto":
-            fitted = fit_hardening(scan, calibration, settings, compute, diameter)
+        if config.corrections.fits_hardening:
+            fitted = fit_hardening(scan, calibration, config.corrections, settings, compute)
             previews.correction = replace(previews.correction, hardening=fitted)
         with previews.backend.activate():
             found, plot = judge_tomogram(
                 tomogram, previews, memory, refined=bool(settings.refine.passes)
             )
+        voxel_size = found.part.spacing[0]
+        geometry = check_geometry(scan, calibration, previews.backend, voxel_size, thorough=True)
+    found = replace(found, geometry_faults=geometry.faults, disagreeing=geometry.unexplained)
+    if geometry.faults:  # both halves share the fault, so their agreement shows nothing
+        found, plot = replace(found, resolution=math.inf), replace(plot, resolution=math.inf)
     result = replace(found, failures=find_failures(config.evaluation.limits, found.scores))
     return result, lambda path: draw_quality(path, plot, result.title)
 
@@ -163,40 +170,32 @@ def _open_reference(config: Config, tomogram: Tomogram, files: ExitStack) -> Ref
     return phantom_reference(open_phantom(config), grid)
 
 
-def _check_named_outputs(config: Config, overwrite: bool) -> None:
-    settings = config.evaluation
-    if settings.figure and settings.figure.suffix.lower() not in FIGURE_SUFFIXES:
+def _prepare_named(config: Config, key: str, overwrite: bool) -> OutputFile | None:
+    """Check the path of `evaluation.report` or `evaluation.figure`, if the config gives one."""
+    path: Path | None = getattr(config.evaluation, key)
+    if path is None:
+        return None
+    if key == "figure" and path.suffix.lower() not in FIGURE_SUFFIXES:
         raise InputError(f"evaluation.figure must end in one of {', '.join(FIGURE_SUFFIXES)}")
-    inputs = (config.output.path, settings.reference, config.projections.path)
-    taken = {path.resolve() for path in inputs if path}
-    for key, path in (("report", settings.report), ("figure", settings.figure)):
-        if path:
-            if taken & {path.resolve(), path.resolve().parent}:
-                raise InputError(f"evaluation.{key}: the config uses {path} for something else")
-            taken.add(path.resolve())
-            check_output(path, overwrite)
+    folders = (config.output.path, config.evaluation.reference, config.projections.path)
+    if any(path.resolve().parent == folder.resolve() for folder in folders if folder):
+        raise InputError(f"evaluation.{key}: {path} is in a folder that is an input")
+    return prepare_output(config, path, "evaluate", overwrite, keys=[f"evaluation.{key}"])
 
 
-def _is_free_for_a_report(path: Path) -> bool:
-    """Whether the path holds nothing, or an earlier report. Any other file may be a measurement."""
-    if not path.is_file():
-        return True
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 200, 0))
-        return b'"program_version"' in file.read()
-
-
-def _save(write: Write, named: Path | None, default: Path, overwrite: bool) -> Path | None:
-    """Write a file to the `named` path or else to the default one, and return where it went.
+def _save(
+    write: Callable[[OutputFile], None], named: OutputFile | None, config: Config, default: Path
+) -> Path | None:
+    """Write a file to the `named` output or else to the default path, and return where it went.
 
     A file under its default name only follows the tomogram: it is refreshed, or done without.
     """
+    if named:
+        write(named)
+        return named.path
     try:
-        with atomic_output(named or default, overwrite or not named) as partial:
-            write(partial)
+        write(prepare_output(config, default))
     except GbcError as error:
-        if named:
-            raise
         log.warning("%s was not written: %s", default.name, error)
         return None
-    return named or default
+    return default

@@ -21,7 +21,8 @@ class QualityPlot:
     """What the figure of a scan with no reference shows."""
 
     part: Grid
-    image: np.ndarray  # the part's middle slice
+    height: float  # of the part's slice that is shown, in mm
+    image: np.ndarray
     noise: np.ndarray
     frequencies: np.ndarray
     correlations: np.ndarray
@@ -41,7 +42,7 @@ def draw_quality(path: Path, plot: QualityPlot, title: str) -> None:
     rows = figure.add_gridspec(2, height_ratios=(4, 3))
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     mean, noise, correlation = above.subplots(1, 3)
-    height = round(float(plot.part.axis(0)[plot.part.shape[0] // 2]), 9) + 0.0
+    height = round(plot.height, 9) + 0.0
     _draw_slice(mean, plot.image, plot.part, f"mean of the halves, at z = {height:.4g} mm")
     _draw_slice(noise, plot.noise, plot.part, "noise, from their difference")
     _draw_correlation(correlation, plot)

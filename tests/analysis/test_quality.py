@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from gbc_cli import InputError, evaluate
 from gbc_cli.analysis.evaluation.quality import assessment
-from gbc_cli.analysis.evaluation.quality.correlation import shell_correlation
+from gbc_cli.analysis.evaluation.quality.correlation import correlate_shells
 from gbc_cli.analysis.subsets import halves, thin_views
 from gbc_cli.commands import evaluate as pipeline
 from gbc_cli.figures.quality import draw_quality
@@ -146,7 +146,7 @@ def test_resolution_is_where_the_halves_stop_sharing(period):
     frequency = np.sqrt(sum(f**2 for f in np.ix_(*(np.fft.fftfreq(n, 0.5) for n in grid.shape))))
     shared = np.fft.fftn(random.normal(0, 3, grid.shape)) * (frequency < 1 / period)
     pair = np.fft.ifftn(shared).real + random.normal(0, 1, (2, *grid.shape))
-    found = shell_correlation(*pair, grid, Support((0, 0, 0), 12, 20)).resolution
+    found = correlate_shells(*pair, grid, Support((0, 0, 0), 12, 20)).resolution
     assert found == pytest.approx(period, rel=0.12)
 
 

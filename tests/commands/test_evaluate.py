@@ -142,7 +142,7 @@ def test_metrics_survive_a_report_that_cannot_be_written(tmp_path, caplog):
     ("keys", "message"),
     [
         ({"reference": "absent.tif"}, "evaluation.reference"),
-        ({"report": "truth.tif"}, "something else"),
+        ({"report": "truth.tif"}, "is an input"),
         ({"limits": {"noise": 1}}, "limits.noise cannot apply"),
         ({"figure": "figure.doc"}, "evaluation.figure"),
         ({"compute": {"memory": "1 MiB"}}, "MiB would do"),

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
 from gbc_cli.analysis.alignment.pose.thumbnails import thumbnail_binning
-from gbc_cli.errors import InputError
 from gbc_cli.scan.base import Scan
 from gbc_cli.system import machine
-from gbc_cli.text.units import format_bytes
 
 # More of any would cost time for a precision that no tomogram shows.
 _MOST_VIEWS = 1500
@@ -44,11 +42,7 @@ def plan_budget(limit: int, threads: int, scan: Scan, model: DetectorPoseModel) 
     most = _MOST_PAIRS * _BYTES_PER_PAIR + _MOST_VIEWS * _BYTES_PER_THUMBNAIL_PIXEL * thumbnail
     most = max(most, for_motion * _BYTES_PER_PAIR)
     least = held + frame + _LEAST_SHARE * most
-    if least > limit:
-        raise InputError(
-            f"{format_bytes(limit)} of memory is too little to align this scan; "
-            f"compute.memory: {machine.sufficient(int(least))} would do"
-        )
+    machine.require_memory(least, limit, "align this scan")
     batch = min(1 + int(limit - least) // (4 * frame), max(_BATCH_PIXELS // pixels, threads), 32)
     share = min(1, (limit - held - batch * frame) / most)
     return AlignmentBudget(

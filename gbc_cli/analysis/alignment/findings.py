@@ -48,6 +48,7 @@ class Findings:
     pairs: int  # of conjugate rays
     mismatch: float  # their mean difference, over their mean line integral
     circle: bool
+    angle_step: Finding | None  # in degrees, of a circle that turns steadily
 
     @property
     def source_to_axis(self) -> float | None:
@@ -74,9 +75,10 @@ class Findings:
             },
             **{key: asdict(reversal) for key, reversal in self.senses.items()},
             "source_to_axis": self.source_to_axis,
+            "angle_step": self.angle_step and _as_json(self.angle_step, "deg"),
             "motion": asdict(self.motion),
             "pairs": self.pairs,
-            "mismatch": self.mismatch,
+            "mismatch": self.mismatch if self.pairs else None,
         }
 
     def summary(self) -> list[tuple[str, str]]:
@@ -87,6 +89,8 @@ class Findings:
         agrees = self.distance.status == "confirmed"
         distance = "as configured" if agrees else self._describe(self.distance, "mm")
         rows.append(("source to axis", distance))
+        if self.angle_step:
+            rows.append(("angle step", self._describe(self.angle_step, "deg")))
         for key, reversal in self.senses.items():
             words = {
                 "corrected": f"the other way: geometry.{key} must be {str(reversal.value).lower()}",
@@ -101,6 +105,8 @@ class Findings:
             "undetermined": self._unknown,
         }
         mismatch = f"{100 * self.mismatch:.1f} % over {self.pairs} pairs of conjugate rays"
+        if not self.pairs:
+            mismatch = "unknown, since this scan has too few conjugate rays"
         return [*rows, ("motion", words[self.motion.status]), ("mismatch", mismatch)]
 
     def captions(self) -> list[str]:
@@ -110,6 +116,8 @@ class Findings:
             for key in _corrected_keys(self.detector)
         ]
         changes += [f"{DIRECTIONS[key][0]} reversed" for key in _corrected_keys(self.senses)]
+        if self.angle_step and self.angle_step.status == "corrected":
+            changes.append(f"angle step {self.angle_step.value:.5g} deg")
         if self.source_to_axis:
             changes.append(f"source to axis {self.source_to_axis:.4g} mm")
         if self.motion.status == "corrected":
@@ -128,8 +136,8 @@ class Findings:
             return f"{self._unknown}; left at {configured}"
         decimals = _decimals(finding)
         estimate = f"{finding.estimate:z.{decimals}f} ± {finding.uncertainty:.{decimals}f} {unit}"
-        fate = "corrected from" if finding.status == "corrected" else "left at"
-        return f"{estimate}; {fate} {configured}"
+        fates = {"corrected": "corrected from", "contradicted": "NOT corrected from"}
+        return f"{estimate}; {fates.get(finding.status, 'left at')} {configured}"
 
 
 def format_setting(finding: Finding, unit: str) -> str:

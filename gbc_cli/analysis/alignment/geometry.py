@@ -10,20 +10,19 @@ import numpy as np
 from gbc_cli.analysis.alignment.budget import AlignmentBudget
 from gbc_cli.analysis.alignment.findings import DIRECTIONS, PARAMETERS, Findings, Movement, Reversal
 from gbc_cli.analysis.alignment.motion.tracking import MotionTracker
+from gbc_cli.analysis.alignment.pose.estimate import PoseEstimate, judge_pose, pose_units
 from gbc_cli.analysis.alignment.pose.fit import PoseFit
 from gbc_cli.analysis.alignment.pose.model import (
     TO_AXIS,
     DetectorPoseModel,
-    pixels_per_unit,
     scale_source_distance,
 )
 from gbc_cli.analysis.alignment.pose.search import (
     Candidate,
     Directions,
     keep_plausible,
-    search_poses,
 )
-from gbc_cli.analysis.alignment.pose.verdict import Finding, judge_parameters
+from gbc_cli.analysis.alignment.pose.verdict import Finding
 from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.analysis.conjugate.patches import Images
 from gbc_cli.geometry.views import Views
@@ -33,23 +32,20 @@ log = logging.getLogger(__name__)
 
 _MOST_CORRECTED = 0.1  # of the source's distance; more is a slip, not an imprecision
 _POOR = 0.1  # of the mismatch; twice that on a circle, whose rays only nearly coincide
-# Standard errors. A circle has fewer parameters to exceed them by chance.
-_SIGNIFICANT, _SIGNIFICANT_ON_A_CIRCLE = 4.0, 3.0
 
 
 def find_geometry(
     described: DetectorPoseModel,
     pose: np.ndarray,
     configured: Directions,
+    estimate: PoseEstimate,
     usable: np.ndarray,
     reader: Reader,
     budget: AlignmentBudget,
 ) -> tuple[Findings, Views]:
-    """Estimate the geometry. Also return the straight views, moved to their true places."""
+    """Look for motion, and judge the estimate. Also return the straight views where they were."""
     usable = np.flatnonzero(usable)
-    # At random, as every n-th view of a helix may leave no conjugate rays.
-    chosen = np.sort(np.random.default_rng(0).permutation(usable)[: budget.views])
-    candidates = search_poses(described[chosen], pose, partial(reader.images, chosen), budget.pairs)
+    candidates = estimate.candidates
     tracking = described[usable], partial(reader.images, usable), budget
     motion, tracker = _track_motion(candidates[0], *tracking)
     if tracker and len(candidates) > 1:
@@ -59,11 +55,9 @@ def find_geometry(
     best, model = candidates[0], described.reversed(*candidates[0].directions)
     fit = tracker.refit_pose() if tracker else best.fit
 
-    found, true = _judge_pose(best, fit, pose)
-    # Any object with an outline settles the offset. Failing that, no finding is to be trusted.
-    trusted = found[model.across].status != "undetermined" and not fit.diverged
-    if not trusted:
-        found = [finding.withdrawn() for finding in found]
+    found = judge_pose(best, fit, pose)
+    true = pose_units(model) * [finding.value for finding in found]
+    trusted = found[model.across].status != "undetermined"
     if not trusted or abs(true[TO_AXIS]) > _MOST_CORRECTED:
         motion = Movement("undetermined")
     distance = _judge_distance(model.straight, found[TO_AXIS])
@@ -75,7 +69,7 @@ def find_geometry(
         shifts[usable] = tracker.fit_shifts(np.append(true[:TO_AXIS], error))
         views = displaced(views, shifts)
 
-    _warn_of_poor_fit(fit, trusted, model.is_circle)
+    _warn_of_poor_fit(fit, trusted, model.is_circle, has_pairs=len(best.pairs) > 0)
     senses = {
         key: _judge_direction(
             key, configured[index], [each.directions[index] for each in candidates], trusted
@@ -85,8 +79,11 @@ def find_geometry(
     if model.is_circle:
         senses["reverse_travel"] = Reversal("undetermined", configured.travel)
     detector = dict(zip(PARAMETERS, found[:TO_AXIS], strict=True))
-    circle = model.is_circle
-    return Findings(detector, senses, distance, motion, fit.pairs, fit.mismatch, circle), views
+    step = _step_in_degrees(described, estimate.step if trusted else estimate.step.withdrawn())
+    findings = Findings(
+        detector, senses, distance, motion, fit.pairs, fit.mismatch, model.is_circle, step
+    )
+    return findings, views
 
 
 def _track_motion(
@@ -97,7 +94,7 @@ def _track_motion(
 ) -> tuple[Movement, MotionTracker | None]:
     """Look for motion. The tracker is returned only if it has found some."""
     model = described.reversed(*best.directions)
-    if model.is_circle or best.fit.diverged or not best.fit.informative:
+    if model.is_circle or best.fit.diverged or not (best.fit.informative and best.fit.pairs):
         return Movement("undetermined"), None
     tracker = MotionTracker(model, best.fit.pose, read, budget.pairs_for_motion // 2)
     if not tracker.is_still(best.binning):
@@ -129,34 +126,31 @@ def _compare_without_motion(
     return [each for each in candidates if each.directions in kept]
 
 
-def _judge_pose(
-    best: Candidate, fit: PoseFit, configured: np.ndarray
-) -> tuple[list[Finding], np.ndarray]:
-    """Judge each parameter, in pixels and degrees. Also return the pose that they come to."""
-    row, column = best.model.straight.pitch
-    units = np.array([column, row, *np.radians([1, 1, 1]), 1])
-    slopes = best.model.derivatives(fit.pose, best.pairs[:1000], list(range(len(units))))
-    covariance = fit.covariance / np.outer(units, units)
-    significant = _SIGNIFICANT_ON_A_CIRCLE if best.model.is_circle else _SIGNIFICANT
-    leverage = pixels_per_unit(slopes) * units
-    found = judge_parameters(
-        configured / units, fit.pose / units, covariance, leverage, significant
-    )
-    return found, units * [finding.value for finding in found]
+def _step_in_degrees(described: DetectorPoseModel, factor: Finding) -> Finding | None:
+    if not (described.is_circle and described.turns_steadily):
+        return None
+    step = abs(described.angle_step)
+    return Finding(factor.status, step, step * factor.estimate, step * factor.uncertainty)
 
 
-def _warn_of_poor_fit(fit: PoseFit, trusted: bool, circle: bool) -> None:
-    if not trusted:
+def _warn_of_poor_fit(fit: PoseFit, trusted: bool, circle: bool, *, has_pairs: bool) -> None:
+    if not (trusted or has_pairs):
+        log.warning(
+            "nothing is aligned: this scan has too few conjugate rays, and its slices do not show "
+            "the centre either. Compare offsets by eye, with gbc sweep --vary "
+            "'geometry.detector.offset.horizontal=-2px,0px,2px'"
+        )
+    elif not trusted:
         log.warning(
             "no pose makes the conjugate rays agree, so nothing is aligned. If the sample shows in "
-            "the frames, check that the geometry's rows are in the frames' order, that its units "
-            "and distances are right, and projections.transpose"
+            "the frames, check that the geometry's rows are in the frames' order, and that its "
+            "steps, units and distances are right"
         )
-    elif fit.mismatch > _POOR * (1 + circle):
+    elif has_pairs and fit.mismatch > _POOR * (1 + circle):
         log.warning(
             "conjugate rays still differ by %.0f %%. Unless the frames are that noisy, the beam "
-            "flickered (see corrections.drift), the sample changed or the geometry has another "
-            "fault",
+            "flickered (set corrections.drift), a distance is wrong, or the sample changed (gbc "
+            "evaluate --no-reference shows when, and projections.views leaves those frames out)",
             100 * fit.mismatch,
         )
 

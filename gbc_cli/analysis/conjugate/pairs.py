@@ -72,7 +72,7 @@ class Cameras:
         """Find about `wanted` pairs, or all if there are fewer, at random."""
         random, order = np.random.default_rng(0), np.argsort(self.sources[:, 2], kind="stable")
         heights, places = self.sources[order, 2], np.arange(len(order))[:, None]
-        reached = np.searchsorted(heights, heights + self._highest_rise(), side="right")
+        reached = np.searchsorted(heights, heights + self.highest_rise(), side="right")
         span = max(int(np.max(reached - places[:, 0])) - 1, 1)
         # Each view tries those above it in an order of its own, or a helix would repeat one pair.
         steps = random.permutation(span)[:_MOST_PARTNERS_TRIED]
@@ -90,7 +90,7 @@ class Cameras:
     def _count_rounds(self, partners: int) -> int:
         return 1 + partners * len(self.sources) // _CANDIDATES_AT_ONCE
 
-    def _highest_rise(self) -> float:
+    def highest_rise(self) -> float:
         """The greatest height, in mm, at which a source can see another above itself."""
         corners = np.array([[0, 0, 1], [0, 1, 1], [1, 0, 1], [1, 1, 1]]) * [*self.shape, 1]
         x, y, z = np.linalg.solve(self.matrices, corners.T).swapaxes(0, 1)

@@ -15,7 +15,7 @@ from gbc_cli.io.tomograms import Tomogram
 from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.system import machine
 from gbc_cli.system.progress import progress
-from gbc_cli.text.units import MEBIBYTE, format_bytes
+from gbc_cli.text.units import MEBIBYTE
 
 log = logging.getLogger(__name__)
 
@@ -126,8 +126,6 @@ def _slab_thickness(shape: Shape, reference_voxels: int, limit: int) -> int:
     fixed = machine.resident_memory() + 8 * nz * (ny + nx) + 40 * ny * nx + 16 * MEBIBYTE
     per_slice = 4 * (ny * nx + reference_voxels)
     if fixed + per_slice > limit:
-        raise InputError(
-            f"{format_bytes(limit)} of memory is too little to evaluate this tomogram; "
-            f"compute.memory: {machine.sufficient(fixed + per_slice + FIGURE_MEMORY)} would do"
-        )
+        needed = fixed + per_slice + FIGURE_MEMORY
+        raise machine.memory_shortfall(needed, limit, "evaluate this tomogram")
     return min((limit - fixed) // per_slice, _THICKEST_SLAB)

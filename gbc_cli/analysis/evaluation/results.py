@@ -85,6 +85,11 @@ class Quality:
     failures: list[str] = field(default_factory=list)
     report: Path | None = None
     figure: Path | None = None
+    # What is wrong with the geometry. If anything is, the resolution is infinite.
+    geometry_faults: list[str] = field(default_factory=list)
+    disagreeing: float | None = (
+        None  # the share of conjugate rays, if too many do for no known cause
+    )
 
     @property
     def scores(self) -> dict[str, float]:
@@ -101,6 +106,8 @@ class Quality:
         names = ("streaks_removed", "refined", "outliers", "dropped", "frames", "mismatch")
         return {
             **_finite_or_null({"noise": self.noise, "resolution": self.resolution}),
+            "geometry_faults": self.geometry_faults,
+            "disagreeing": self.disagreeing,
             "voxel_size": part.spacing[0],
             "part": {"shape": list(part.shape), "centre": (part.centre.round(9) + 0).tolist()},
             **{name: getattr(self, name) for name in names},
@@ -110,6 +117,8 @@ class Quality:
 
     @property
     def title(self) -> str:
+        if self.geometry_faults:
+            return f"{self.tomogram.name}\ngeometry {self._describe_geometry()}"
         return _title(self.tomogram, self.scores)
 
     def summary(self) -> Summary:
@@ -122,6 +131,7 @@ class Quality:
         centre = "z {:.5g}, y {:.5g}, x {:.5g} mm".format(*part.centre.round(9) + 0)
         rows = [
             ("reference", "none; the scan is judged by two halves of its views"),
+            ("geometry", self._describe_geometry()),
             ("part", "{} × {} × {} voxels about ".format(*part.shape) + centre),
             ("noise", _format("noise", self.noise) + streaks),
             ("resolution", self._describe_resolution()),
@@ -132,11 +142,22 @@ class Quality:
             rows.append(("refinement", "these numbers are the direct reconstruction's, before it"))
         return _with_files(self, rows)
 
+    def _describe_geometry(self) -> str:
+        if self.geometry_faults:
+            return f"wrong: {' and '.join(self.geometry_faults)}; run gbc align"
+        if self.disagreeing:
+            return f"in doubt: {self.disagreeing:.0%} of the conjugate rays disagree; run gbc align"
+        return "no fault found"
+
     def _describe_resolution(self) -> str:
         voxels = self.resolution / self.part.spacing[0]
+        if self.geometry_faults:
+            return "unknown until the geometry is right"
         if not math.isfinite(voxels):
             return "none: the halves differ"
         words = f"{_format('resolution', self.resolution)}, a period of {voxels:.3g} voxels"
+        if self.disagreeing:
+            return f"{words} at best, since the halves share any fault of the geometry"
         return f"{words}, which is as fine as they allow" if voxels < 2.001 else words
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
+from gbc_cli.analysis.alignment.pose.thumbnails import Thumbnails
 from gbc_cli.analysis.conjugate.pairs import bin_positions
 
 # Of the detector's width, either way from its middle. Only a circle can use an offset detector.
@@ -14,21 +15,21 @@ _FEWEST_LINES = 40
 def centre_axis(model: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
     """Shift the pose so that the axis is in the image's middle, where most rays are paired."""
     middle = (model.shape[model.stored_across] - 1) / 2
-    return pose + (middle - model.axis(pose)) * _one_pixel_step(model, pose)
+    return pose + (middle - model.axis(pose)) * one_pixel_step(model, pose)
 
 
 def guess_offset(
     model: DetectorPoseModel,
     pose: np.ndarray,
     most_pairs: int,
-    binning: np.ndarray,
-    stack: np.ndarray,
+    thumbnails: Thumbnails,
 ) -> tuple[float, np.ndarray]:
-    """Try every offset on the binned `stack` of views. Return the least mismatch and its pose."""
+    """Try every offset on the thumbnails. Return the least mismatch and its pose."""
+    binning, stack = thumbnails.binning, thumbnails.stack
     pose, across = centre_axis(model, pose), model.stored_across
     pairs = model.find_pairs(pose, most_pairs)[:most_pairs]
-    start, levels = bin_positions(model.positions(pose, pairs), binning), pairs.bands
-    step = _one_pixel_step(model, pose) * binning[across]
+    start, bands = bin_positions(model.positions(pose, pairs), binning), pairs.bands
+    step = one_pixel_step(model, pose) * binning[across]
     moved = bin_positions(model.positions(pose + step, pairs), binning) - start
     reach = int((_CIRCLE_REACH if model.is_circle else _REACH) * stack.shape[1 + across])
 
@@ -39,18 +40,25 @@ def guess_offset(
             return np.inf
         rows, columns = np.moveaxis(positions[kept], -1, 0)
         values = map_coordinates(stack, [pairs.views[kept], rows, columns], order=1)
-        # Over the spread within a row: a strip that is narrow enough agrees with itself anywhere.
-        level = levels[kept]
-        means = np.bincount(level, values.mean(axis=1)) / np.maximum(np.bincount(level), 1)
-        spread = np.abs(values - means[level, None]).sum()
-        differences, floor = np.abs(np.diff(values)).sum(), 1e-4 * np.abs(values).sum() + 1e-30
-        return float((differences + floor) / (spread + floor))
+        return relative_mismatch(values, bands[kept])
 
     best = min(sorted(range(-reach, reach + 1), key=abs), key=mismatch)
     return mismatch(best), pose + best * step
 
 
-def _one_pixel_step(model: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
+def relative_mismatch(values: np.ndarray, bands: np.ndarray) -> float:
+    """The differences within (pairs, 2) line integrals, over their spread within each band.
+
+    It is about 1.4 for unrelated values. Against the values themselves, any strip that is narrow
+    enough would agree with itself.
+    """
+    means = np.bincount(bands, values.mean(axis=1)) / np.maximum(np.bincount(bands), 1)
+    spread = np.abs(values - means[bands, None]).sum() / 2
+    differences, floor = np.abs(np.diff(values)).sum(), 1e-4 * np.abs(values).sum() + 1e-30
+    return float((differences + floor) / (spread + floor))
+
+
+def one_pixel_step(model: DetectorPoseModel, pose: np.ndarray) -> np.ndarray:
     """The change of pose that moves the axis on by a stored pixel."""
     millimetre = np.eye(len(pose))[model.across]
     return millimetre / (model.axis(pose + millimetre) - model.axis(pose))

@@ -17,6 +17,7 @@ from gbc_cli.scan.views import reversed_views
 # apart.
 HORIZONTAL, VERTICAL, ROLL, PITCH, YAW, TO_AXIS = range(6)
 
+_LARGEST_STEP = 15.0  # degrees, across which images can be interpolated
 _NUDGE = 1e-6  # mm, rad or relative
 # A circle's rays are compared in this many rows, within this share of the detector's height.
 _ELEVATIONS, _BAND = 21, 0.8
@@ -45,6 +46,21 @@ class DetectorPoseModel:
         )[0]
         return cls(straight, storage, stored.shape, trajectory)
 
+    @classmethod
+    def as_stored(cls, stored: Views, trajectory: TrajectoryKind) -> Self:
+        """The model in which a pose of zeros gives these views."""
+        return cls(stored, np.eye(3), stored.shape, trajectory)
+
+    def scale_step(self, factor: float) -> Self:
+        """The same scan with each view `factor` times as far round from the first."""
+        if factor == 1:
+            return self
+        vectors = self.straight.as_rows().reshape(-1, 4, 3)
+        turn = np.exp(1j * (factor - 1) * self.turned[:, None])
+        level = (vectors[..., 0] + 1j * vectors[..., 1]) * turn
+        vectors[..., 0], vectors[..., 1] = level.real, level.imag
+        return replace(self, straight=Views.from_rows(vectors.reshape(-1, 12), self.straight.shape))
+
     def reversed(self, rotation: bool, travel: bool) -> Self:
         """The same scan with its direction of rotation, of travel, or both reversed."""
         directions = Geometry(reverse_rotation=rotation, reverse_travel=travel)
@@ -56,6 +72,24 @@ class DetectorPoseModel:
     @property
     def is_circle(self) -> bool:
         return self.trajectory == TrajectoryKind.CIRCLE
+
+    @property
+    def turned(self) -> np.ndarray:
+        """(views,): the angle in radians through which the source has turned since the first."""
+        angles = np.unwrap(np.arctan2(self.straight.source[:, 0], -self.straight.source[:, 1]))
+        return np.asarray(angles - angles[0])
+
+    @property
+    def angle_step(self) -> float:
+        """The usual angle from one view to the next, in degrees, with its sign."""
+        return float(np.degrees(np.median(np.diff(self.turned))))
+
+    @property
+    def turns_steadily(self) -> bool:
+        """Whether the views follow each other round in small steps, so that they have a step."""
+        steps = np.diff(self.turned)
+        is_monotonic = len(steps) > 0 and (np.all(steps > 0) or np.all(steps < 0))
+        return bool(is_monotonic and abs(self.angle_step) < _LARGEST_STEP)
 
     @property
     def across(self) -> int:
@@ -73,6 +107,13 @@ class DetectorPoseModel:
     def free(self) -> list[int]:
         """The parameters that the scan can determine. A circle's rays determine only two."""
         return [self.across, ROLL] if self.is_circle else list(range(TO_AXIS + 1))
+
+    def stored_views(self, pose: np.ndarray) -> Views:
+        """The views of the stored images, in that pose."""
+        views = apply_pose(self.straight, pose)
+        rays = ray_matrices(views) @ self.storage
+        middle = rays @ [(self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2, 1]
+        return Views(views.source, views.source + middle, rays[..., 1], rays[..., 0], self.shape)
 
     def cameras(self, pose: np.ndarray) -> Cameras:
         views = apply_pose(self.straight, pose)

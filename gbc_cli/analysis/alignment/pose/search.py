@@ -12,10 +12,10 @@ import numpy as np
 from gbc_cli.analysis.alignment.pose.first_guess import centre_axis, guess_offset
 from gbc_cli.analysis.alignment.pose.fit import PoseFit, fit_pose
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
-from gbc_cli.analysis.alignment.pose.thumbnails import Shadow, build_pyramid, thumbnail_binning
+from gbc_cli.analysis.alignment.pose.thumbnails import Shadow, Thumbnails
+from gbc_cli.analysis.conjugate.differences import CLEARLY_BETTER, Sample, compare_differences
 from gbc_cli.analysis.conjugate.pairs import Pairs, bin_positions, clear_of_edges
 from gbc_cli.analysis.conjugate.patches import Images, Patches
-from gbc_cli.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -35,12 +35,10 @@ class Directions(NamedTuple):
     travel: bool
 
 
-_ALL_DIRECTIONS = [
-    Directions(False, False),
-    Directions(False, True),
-    Directions(True, False),
-    Directions(True, True),
-]
+def list_directions(model: DetectorPoseModel) -> list[Directions]:
+    """List the choices of directions that a scan has, the configured one first."""
+    travels = [False] if model.is_circle else [False, True]
+    return [Directions(rotation, travel) for rotation in (False, True) for travel in travels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,83 +59,58 @@ class Candidate:
 def search_poses(
     configured: DetectorPoseModel,
     pose: np.ndarray,
+    thumbnails: Thumbnails,
     read: Callable[[np.ndarray], Images],
     most_pairs: int,
 ) -> list[Candidate]:
     """Fit a pose in each choice of directions. Return those that fit, the configured first.
 
-    `read` makes a pass over the frames at a given binning, leaving out partial bins.
+    `read` makes a pass over the thumbnails' frames at a given binning, leaving out partial bins.
     """
-    options = [each for each in _ALL_DIRECTIONS if not (each.travel and configured.is_circle)]
-    models = {directions: configured.reversed(*directions) for directions in options}
+    models = {each: configured.reversed(*each) for each in list_directions(configured)}
     few = min(_COARSE_PAIRS, most_pairs // 4)
-    _check_pairs(configured, pose)
-    binning = thumbnail_binning(configured)
-    levels = build_pyramid(binning, list(read(binning)))
-    refine = partial(_refine, Shadow(*_stack(levels[0])))
+    binning, levels = thumbnails.binning, thumbnails.build_pyramid()
+    refine = partial(_refine, Shadow(levels[0]))
 
-    stack = _stack(levels[-1 if configured.is_circle else 0])
-    guesses = [guess_offset(models[directions], pose, few, *stack) for directions in options]
+    first = thumbnails if configured.is_circle else levels[0]
+    guesses = [guess_offset(model, pose, few, first) for model in models.values()]
     _, start = min(guesses, key=itemgetter(0))
-    del stack
     wanted, unknown = _CANDIDATES * most_pairs, PoseFit.unknown(start)
     candidates = [
-        Candidate(
-            directions,
-            models[directions],
-            models[directions].find_pairs(start, wanted),
-            unknown,
-            binning,
-        )
-        for directions in options
+        Candidate(directions, model, model.find_pairs(start, wanted), unknown, binning)
+        for directions, model in models.items()
     ]
     across = configured.stored_across
     axis = configured.axis(start)
     overlap = min(axis, configured.shape[across] - 1 - axis)
-    levels[:-1] = [each for each in levels[:-1] if overlap / each[0][across] >= _LEAST_OVERLAP]
-    by, images = levels[0]
-    candidates = refine(candidates, by, images.__iter__, few // 2)
-    for level, (by, images) in enumerate(levels):
+    levels[:-1] = [each for each in levels[:-1] if overlap / each.binning[across] >= _LEAST_OVERLAP]
+    candidates = refine(candidates, levels[0].binning, levels[0].batches, few // 2)
+    for level in levels:
         # From one start, so that no direction is ruled out only because its fit diverged.
         start = _best_fit(candidates).pose
-        candidates = refine([each.at(start) for each in candidates], by, images.__iter__, few)
+        candidates = refine(
+            [each.at(start) for each in candidates], level.binning, level.batches, few
+        )
         # On the coarsest images a good fit may yet be far from its best.
-        candidates = keep_plausible(candidates, margin=0.1 if level else 1.0)
-    candidates = keep_plausible(
-        refine(candidates, by, images.__iter__, most_pairs // len(candidates))
-    )
-    del levels, images
+        candidates = keep_plausible(candidates, margin=1.0 if level is levels[0] else 0.1)
+    each_gets = most_pairs // len(candidates)
+    candidates = keep_plausible(refine(candidates, binning, thumbnails.batches, each_gets))
 
     while binning.max() > 1 and candidates[0].fit.informative and not candidates[0].fit.diverged:
         binning = np.maximum(1, np.rint(binning / _REFINEMENT).astype(int))
         finer = refine(candidates, binning, partial(read, binning), most_pairs // len(candidates))
         finer = keep_plausible(finer)
-        if (
-            finer[0].directions == candidates[0].directions
-            and finer[0].fit.log_variance > candidates[0].fit.log_variance
-        ):
-            # These pixels hold more noise than detail.
-            return [
-                each for each in candidates if any(each.directions == f.directions for f in finer)
-            ]
+        kept = [each.directions for each in finer]
+        is_noisier = finer[0].fit.log_variance > candidates[0].fit.log_variance
+        if is_noisier and kept[0] == candidates[0].directions:
+            return [each for each in candidates if each.directions in kept]
         candidates = finer
     return candidates
 
 
-def _check_pairs(model: DetectorPoseModel, pose: np.ndarray) -> None:
-    count = len(model.find_pairs(centre_axis(model, pose), _FEWEST_PAIRS))
-    if count < _FEWEST_PAIRS:
-        remedy = "an arc beyond 180°" if model.is_circle else "a wider cone"
-        raise InputError(
-            f"aligning needs {_FEWEST_PAIRS} conjugate rays, from pairs of views that each "
-            f"have the other's source in their cone, and this scan has {count}; it takes more "
-            f"views, or {remedy}"
-        )
-
-
-def _stack(level: tuple[np.ndarray, Images]) -> tuple[np.ndarray, np.ndarray]:
-    binning, images = level
-    return binning, np.concatenate([batch for _, batch in images])
+def has_conjugate_rays(model: DetectorPoseModel, pose: np.ndarray) -> bool:
+    """Whether enough views have each other's source in their cone to fit a pose."""
+    return len(model.find_pairs(centre_axis(model, pose), _FEWEST_PAIRS)) >= _FEWEST_PAIRS
 
 
 def _refine(
@@ -185,6 +158,25 @@ def _choose_pairs(
 
 def _best_fit(candidates: list[Candidate]) -> PoseFit:
     return min((each.fit for each in candidates), key=lambda fit: fit.mismatch)
+
+
+def keep_agreeing(candidates: list[Candidate], thumbnails: Thumbnails) -> list[Candidate]:
+    """Drop the candidates that small features rule out, which a mean mismatch hardly shows."""
+    if len(candidates) == 1 or not all(each.fit.pairs for each in candidates):
+        return candidates
+    differences = []
+    for each in candidates:
+        steepness = np.abs(each.pairs.elevation)  # of a circle, whose level rays coincide best
+        pairs = each.pairs[steepness <= np.quantile(steepness, 0.3)][:_COARSE_PAIRS]
+        sample = Sample.of(each.model.stored_views(each.fit.pose), pairs, thumbnails.binning)
+        for numbers, images in thumbnails.batches():
+            sample.fill(numbers, images)
+        differences.append(sample.measure_differences())
+    return [
+        each
+        for each, own in zip(candidates, differences, strict=True)
+        if all(compare_differences(own, other) < CLEARLY_BETTER for other in differences)
+    ]
 
 
 def keep_plausible(candidates: list[Candidate], margin: float = 0.1) -> list[Candidate]:

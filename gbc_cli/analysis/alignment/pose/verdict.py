@@ -9,7 +9,8 @@ _NEGLIGIBLE = 0.05  # pixels; resampling the frames would cost more than so litt
 _DETERMINED = 0.5  # pixels
 _LOOSEST = 1.0  # units: a vaguer tilt confirms nothing, however little it moves the image
 
-Status = Literal["corrected", "confirmed", "undetermined"]
+# A value is "contradicted" if the images call for another that no key of the config can hold.
+Status = Literal["corrected", "confirmed", "undetermined", "contradicted"]
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gbc_cli.analysis.evaluation.quality.correlation import Correlation, shell_correlation
-from gbc_cli.analysis.evaluation.quality.mismatch import view_mismatch
+from gbc_cli.analysis.evaluation.quality.correlation import Correlation, correlate_shells
+from gbc_cli.analysis.evaluation.quality.mismatch import measure_mismatch
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.analysis.subsets import halves
 from gbc_cli.errors import InputError
@@ -29,6 +29,8 @@ _LEEWAY = 16 * MEBIBYTE
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
+    """What two halves of the views, and a projected tomogram, say of a scan."""
+
     part: Grid  # where the noise and the correlation were measured
     mean: np.ndarray  # of the halves
     difference: np.ndarray  # scaled to the noise of the whole scan
@@ -40,20 +42,20 @@ class Assessment:
 
 
 def assess(previews: PreviewReconstructor, grid: Grid, memory: int) -> Assessment:
-    """Of a tomogram on that grid, which must reach into the support."""
+    """Assess a scan for a tomogram on that grid, which must reach into the field of view."""
     support = previews.field_of_view
-    overview, shape = _affordable(previews, grid, memory)
+    overview, shape = _choose_sizes(previews, grid, memory)
     coarse = previews.reconstruct(overview)
     model = Reprojection.of_tomogram(
         overview.sampling, previews.backend, coarse, overview.grid, previews.sample
     )
-    part = _richest_part(coarse, overview.grid, grid, shape, support)
+    part = _find_richest_part(coarse, overview.grid, grid, shape, support)
     del coarse
-    mismatch = view_mismatch(previews, overview, model)
+    mismatch = measure_mismatch(previews, overview, model)
 
-    methods, scale = _halves(previews, part)
+    methods, scale = _build_halves(previews, part)
     first, second = (previews.reconstruct(method) for method in methods)
-    correlation = shell_correlation(first, second, part, support)
+    correlation = correlate_shells(first, second, part, support)
     mean, difference, inside = (first + second) / 2, scale * (first - second), support.mask(part)
     scatter = float(difference[inside].std())
     if is_fine := overview.grid.spacing == part.spacing:
@@ -67,10 +69,10 @@ def assess(previews: PreviewReconstructor, grid: Grid, memory: int) -> Assessmen
     return Assessment(part, mean, difference, noise, scatter, is_fine, correlation, mismatch)
 
 
-def _affordable(
+def _choose_sizes(
     previews: PreviewReconstructor, grid: Grid, memory: int
 ) -> tuple[Method, np.ndarray]:
-    """The method for the model, and the shape of the part."""
+    """Choose the method for the model and the shape of the part, within `memory` bytes."""
     voxel, width = grid.spacing[0], 2 * previews.sample.radius
     held = machine.resident_memory() + machine.COMPILER_MEMORY + _LEEWAY
     for fine, across, side in _EFFORTS:
@@ -87,7 +89,7 @@ def _affordable(
     raise machine.memory_shortfall(needed, memory, "evaluate this scan")
 
 
-def _richest_part(
+def _find_richest_part(
     coarse: np.ndarray, box: Grid, grid: Grid, shape: np.ndarray, support: Support
 ) -> Grid:
     """The box of the tomogram's voxels with the most edges, since air has no resolution."""
@@ -112,8 +114,8 @@ def _richest_part(
     )
 
 
-def _halves(previews: PreviewReconstructor, part: Grid) -> tuple[list[Method], np.float32]:
-    """Their methods, and the factor from their difference to the noise of the whole scan."""
+def _build_halves(previews: PreviewReconstructor, part: Grid) -> tuple[list[Method], np.float32]:
+    """Build the halves' methods, and the factor from their difference to the scan's noise."""
     try:
         methods = [
             previews.build_method(part, half)

@@ -35,7 +35,7 @@ class Correlation:
         return float(1 / np.interp(THRESHOLD, falling[around], self.frequencies[around]))
 
 
-def shell_correlation(
+def correlate_shells(
     first: np.ndarray, second: np.ndarray, grid: Grid, support: Support
 ) -> Correlation:
     window = _taper(grid, support)

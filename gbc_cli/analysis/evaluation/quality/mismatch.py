@@ -14,13 +14,13 @@ _STANDS_OUT = 1.5  # times the mismatch of the worse views, those at this quanti
 _WORSE = 0.75
 
 
-def view_mismatch(
+def measure_mismatch(
     previews: PreviewReconstructor, method: Method, model: Reprojection
 ) -> np.ndarray:
-    """For every view, dropped or not: a root mean square of line integrals.
+    """Measure the r.m.s. line integral that the model leaves in each view, dropped or not.
 
-    Beyond the ends of the support no tomogram is complete, so rows whose rays go there are ill
-    explained in all the views of one height. They are scaled down to the level of the others.
+    Beyond the ends of the field of view no tomogram is complete, so rows whose rays go there are
+    ill explained in all the views of one height. They are scaled down to the level of the others.
     """
     backend, sampling = previews.backend, method.sampling
     views, columns = np.arange(len(sampling.views)), sampling.measured_columns
@@ -32,7 +32,7 @@ def view_mismatch(
         subtraction.apply(batch)
         squares[batch.numbers] = _row_squares(backend.download(batch.images[:, :, columns]))
 
-    usual = _usual(squares, sampling.views.source[:, 2], previews.views)
+    usual = _usual_squares(squares, sampling.views.source[:, 2], previews.views)
     enclosed = previews.find_enclosed_rows(sampling, views)[:, : _BIN * rows : _BIN]
     weights = (signal * enclosed)[previews.views]
     level = np.average(usual[previews.views], weights=weights if weights.any() else None)
@@ -41,18 +41,18 @@ def view_mismatch(
     return np.asarray(np.sqrt(squares.sum(axis=1, dtype=float) / whole))
 
 
-def standing_out(mismatch: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """Of those views, the worst first."""
+def find_outliers(mismatch: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """Find those of the views whose mismatch stands out, the worst first."""
     worst = views[np.argsort(-mismatch[views], kind="stable")]
     return worst[mismatch[worst] > _STANDS_OUT * np.quantile(mismatch[views], _WORSE)]
 
 
 def _row_squares(images: np.ndarray) -> np.ndarray:
-    """[view, row], after binning."""
+    """The sum of squares along each row of the binned images, as [view, row]."""
     return np.asarray(np.square(binned(images, np.minimum(images.shape[1:], _BIN))).sum(axis=2))
 
 
-def _usual(squares: np.ndarray, heights: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _usual_squares(squares: np.ndarray, heights: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """For each view and row, the median among the usable views of about its height."""
     groups = np.array_split(usable[np.argsort(heights[usable])], max(len(usable) // _PEERS, 1))
     levels = [np.median(heights[group]) for group in groups]

@@ -6,9 +6,10 @@ import numpy as np
 
 from gbc_cli.analysis.evaluation.quality.assessment import Assessment, assess
 from gbc_cli.analysis.evaluation.quality.correlation import THRESHOLD
-from gbc_cli.analysis.evaluation.quality.mismatch import standing_out
+from gbc_cli.analysis.evaluation.quality.mismatch import find_outliers
 from gbc_cli.analysis.evaluation.results import Quality
 from gbc_cli.analysis.previews import PreviewReconstructor
+from gbc_cli.analysis.sample_slice import INNER, choose_slice
 from gbc_cli.errors import InputError
 from gbc_cli.figures.quality import QualityPlot
 from gbc_cli.geometry.grid import Grid
@@ -37,8 +38,9 @@ def judge_tomogram(
 
     found = assess(previews, grid, memory)
     _check_origin(tomogram, grid, found, support)
-    frames, correlation, middle = previews.scan.numbers, found.correlation, len(found.mean) // 2
-    outliers = standing_out(found.mismatch, previews.views)
+    frames, correlation = previews.scan.numbers, found.correlation
+    shown = choose_slice(found.mean, support.distance(found.part) <= INNER * support.radius)
+    outliers = find_outliers(found.mismatch, previews.views)
     dropped = np.setdiff1d(np.arange(len(frames)), previews.views)
     quality = Quality(
         tomogram=tomogram.path,
@@ -58,8 +60,9 @@ def judge_tomogram(
     )
     plot = QualityPlot(
         part=found.part,
-        image=found.mean[middle].copy(),
-        noise=found.difference[middle].copy(),
+        height=float(found.part.axis(0)[shown]),
+        image=found.mean[shown].copy(),
+        noise=found.difference[shown].copy(),
         frequencies=correlation.frequencies,
         correlations=correlation.values,
         threshold=THRESHOLD,

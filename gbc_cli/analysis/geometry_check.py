@@ -1,0 +1,90 @@
+"""Whether a scan's geometry is wrong, as `reconstruct` and `evaluate` ask before they trust it.
+
+A few dozen views are compared first. Only if they raise a doubt does the check go on to a small
+run of `align`'s own estimate, so that what it names is what `align` then corrects.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
+
+from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
+from gbc_cli.analysis.conjugate.agreement import REVERSALS, Agreement, measure_agreement
+from gbc_cli.analysis.conjugate.images import Reader
+from gbc_cli.analysis.conjugate.swing import SIDEWAYS_SWING, compare_swings
+from gbc_cli.backends.base import Backend
+from gbc_cli.calibration.calibrate import Calibration
+from gbc_cli.scan.base import Scan
+
+log = logging.getLogger(__name__)
+
+_BATCH_PIXELS = 2_000_000
+# Shares of the conjugate rays that disagree. The measured circles have up to 0.11 once they are
+# aligned, and 0.16 or more with the centre a pixel off, the step 5 % off or the direction reversed.
+_DOUBTFUL, _TOO_MANY, _TOO_MANY_ON_A_CIRCLE = 0.05, 0.1, 0.25
+_ALIGN = "gbc align CONFIG --write NEW_CONFIG"
+
+
+@dataclass(frozen=True)
+class GeometryVerdict:
+    """What is wrong with a scan's geometry, if anything."""
+
+    faults: list[str]  # each as a clause, such as "the direction of rotation is reversed"
+    # The share of conjugate rays that disagree, if that is too many and no fault explains it.
+    unexplained: float | None = None
+
+    def warn(self) -> None:
+        """Log a warning unless all is well."""
+        if self.faults:
+            log.warning(
+                "the geometry is wrong, so the tomogram is blurred or doubled: %s. Run %s",
+                " and ".join(self.faults),
+                _ALIGN,
+            )
+        elif self.unexplained:
+            log.warning(
+                "%.0f %% of the conjugate rays that were tried disagree by more than their noise "
+                "explains, so the tomogram may be blurred or doubled. Run %s. If that corrects "
+                "nothing, check the distances, or whether the sample changed: gbc evaluate "
+                "--no-reference shows in which frames, and projections.views leaves them out",
+                100 * self.unexplained,
+                _ALIGN,
+            )
+
+
+def check_geometry(
+    scan: Scan,
+    calibration: Calibration,
+    backend: Backend,
+    voxel_size: float,
+    *,
+    thorough: bool = False,
+) -> GeometryVerdict:
+    """Judge the geometry for voxels of this size, in mm, and warn if it is wrong.
+
+    Unless `thorough`, only a circle gets more than the first look.
+    """
+    batch = 1 + _BATCH_PIXELS // math.prod(scan.views.shape)
+    reader = Reader(scan.frames, calibration.correction, backend, batch)
+    model = DetectorPoseModel.as_stored(scan.views, scan.trajectory)
+    with backend.activate():
+        agreement = measure_agreement(scan.views, calibration.usable, reader, voxel_size)
+        if thorough or (model.is_circle and _is_doubtful(agreement, model)):
+            from gbc_cli.analysis.alignment.faults import find_faults  # loads much of SciPy
+
+            faults = find_faults(model, calibration.usable, reader, voxel_size)
+        else:
+            faults = [REVERSALS[agreement.wrong_key]] if agreement.wrong_key else []
+    share = agreement.disagreeing or 0.0
+    is_too_many = share > (_TOO_MANY_ON_A_CIRCLE if model.is_circle else _TOO_MANY)
+    verdict = GeometryVerdict(faults, share if is_too_many and not faults else None)
+    verdict.warn()
+    return verdict
+
+
+def _is_doubtful(agreement: Agreement, model: DetectorPoseModel) -> bool:
+    if agreement.disagreeing is None or agreement.profiles is None or agreement.wrong_key:
+        return True
+    across = model.stored_across
+    swing = compare_swings(agreement.profiles[1 - across], agreement.profiles[across])
+    return agreement.disagreeing > _DOUBTFUL or swing > SIDEWAYS_SWING
