@@ -41,7 +41,7 @@ def buffer_bytes(frames: Frames) -> int:
     return getattr(frames, "buffer_bytes", 0)
 
 
-def pixels(frames: Frames, index: int, rows: slice = slice(None)) -> np.ndarray:
+def read_frame(frames: Frames, index: int, rows: slice = slice(None)) -> np.ndarray:
     """Read some rows of a frame into a new array [row, column] of the stack's own type."""
     out = np.empty((len(range(frames.shape[1])[rows]), frames.shape[2]), frames.dtype)
     frames.read(int(index), rows, out)
@@ -94,7 +94,7 @@ class Converted(Derived):
         self.dtype, self._convert = np.dtype(dtype), convert
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        out[...] = self._convert(pixels(self._whole, index, rows), rows)
+        out[...] = self._convert(read_frame(self._whole, index, rows), rows)
 
 
 def rescale(frames: Frames, scale: float, offset: float) -> Frames:

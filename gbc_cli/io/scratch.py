@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from gbc_cli.io.frames import Derived, Frames, is_encoded, pixels
+from gbc_cli.io.frames import Derived, Frames, is_encoded, read_frame
 from gbc_cli.system import machine
 
 # The disk must stay free for this many times what may be kept: a tomogram may need it too.
@@ -50,7 +50,7 @@ class _CachedFrames(Derived):
         if self._full:
             self._whole.read(index, rows, out)
             return
-        frame = pixels(self._whole, index)
+        frame = read_frame(self._whole, index)
         out[...] = frame[rows]
         self._full = not self._store(index, frame)
 

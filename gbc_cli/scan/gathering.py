@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Converted, Derived, Frames, buffer_bytes, pixels
+from gbc_cli.io.frames import Converted, Derived, Frames, buffer_bytes, read_frame
 from gbc_cli.io.projections.blocks import FromSinograms
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.formats import open_raw_dataset
@@ -21,7 +21,7 @@ _REFERENCES = ("flats", "flats_after", "darks")
 _SAMPLED_FRAMES = 9  # to check a monitor
 
 
-def gathered(settings: Projections) -> RawDataset:
+def gather_dataset(settings: Projections) -> RawDataset:
     """Open the projections, and give them the flats and darks that the config names."""
     if settings.path is None:
         raise InputError("projections.path is not set; give a file, a folder or a glob")
@@ -55,7 +55,7 @@ def gathered(settings: Projections) -> RawDataset:
     return _drop_placeholders(raw) if values == "counts" else raw
 
 
-def masked(raw: RawDataset) -> Frames:
+def mask_bad_pixels(raw: RawDataset) -> Frames:
     """Give the frames with NaN for bad and missing pixels, which are repaired like any other."""
     is_clean = raw.mask is None and raw.missing is None and not raw.frame_masks
     return raw.frames if is_clean else _Masked(raw)
@@ -68,12 +68,12 @@ class _Masked(Derived):
         self.buffer_bytes += sum(map(buffer_bytes, raw.frame_masks))
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        raw, stored = self._raw, pixels(self._whole, index, rows)
+        raw, stored = self._raw, read_frame(self._whole, index, rows)
         bad = np.zeros(stored.shape, bool) if raw.mask is None else raw.mask[rows].copy()
         if raw.missing is not None:
             bad |= np.isclose(stored, raw.missing, rtol=1e-6, atol=0)
         for mask in raw.frame_masks:
-            bad |= pixels(mask, index, rows)
+            bad |= read_frame(mask, index, rows)
         out[...] = np.where(bad, np.nan, stored)
 
     def close(self) -> None:
@@ -81,7 +81,7 @@ class _Masked(Derived):
             stack.close()
 
 
-def relative_exposure(raw: RawDataset) -> np.ndarray | None:
+def find_relative_exposure(raw: RawDataset) -> np.ndarray | None:
     """Compute each projection's exposure over its flats', or over the median if they have none.
 
     The result is None if all are the same.
@@ -108,7 +108,7 @@ def _drop_placeholders(raw: RawDataset) -> RawDataset:
     frames, name = raw.frames, raw.files[0]
     written = raw.written(np.arange(frames.shape[0]))
     if raw.saturation and written.size:
-        typical = np.nanmedian(pixels(frames, written[len(written) // 2]))
+        typical = np.nanmedian(read_frame(frames, written[len(written) // 2]))
         if typical > 1.5 * raw.saturation:
             log.warning("the saturation_value in %s is far below its counts, and is not used", name)
             raw = replace(raw, saturation=None)
@@ -125,8 +125,8 @@ def _follows_monitor(raw: RawDataset, written: np.ndarray) -> bool:
     if lit.size < _SAMPLED_FRAMES or np.ptp(beam[lit]) < 2e-3 * beam[lit].max():
         return True
     picks = lit[np.argsort(beam[lit])[np.linspace(0, lit.size - 1, _SAMPLED_FRAMES).astype(int)]]
-    dark = np.nanmedian(pixels(raw.darks, 0)) if raw.darks else raw.dark_level
-    levels = np.array([np.nanquantile(pixels(raw.frames, n), 0.9) for n in picks]) - dark
+    dark = np.nanmedian(read_frame(raw.darks, 0)) if raw.darks else raw.dark_level
+    levels = np.array([np.nanquantile(read_frame(raw.frames, n), 0.9) for n in picks]) - dark
     with np.errstate(all="ignore"):
         levels = np.log(levels / raw.seconds.get("frames", np.ones(len(beam)))[picks])
         return not np.std(levels - np.log(beam[picks])) > 2 * np.std(levels) + 1e-3
@@ -222,7 +222,7 @@ def _is_inverted(raw: RawDataset, settings: Projections, air_is_lowest: bool) ->
     if settings.invert and frames.dtype.kind != "u":
         raise InputError(f"projections.invert needs unsigned integers, not {frames.dtype}")
     if settings.invert is None and raw.white_is_zero:
-        image = pixels(frames, frames.shape[0] // 2)
+        image = read_frame(frames, frames.shape[0] // 2)
         rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
         if (rim.mean() - image.mean()) * (1 if air_is_lowest else -1) > 0:
             raise InputError(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gbc_cli.io.frames import Frames, pixels
+from gbc_cli.io.frames import Frames, read_frame
 
 _THUMBNAIL = 32  # pixels a side
 _NEAR, _FAR = 10, 60  # frames to either side of the middle, for a first look and a closer one
@@ -124,7 +124,7 @@ def _read_thumbnails(frames: Frames, indices: Iterable[int]) -> np.ndarray:
             image = np.add.reduceat(image, starts, axis, np.float64)
         return np.nan_to_num(image, posinf=0, neginf=0).ravel()
 
-    images = np.array([bin_image(pixels(frames, index)) for index in indices])
+    images = np.array([bin_image(read_frame(frames, index)) for index in indices])
     # The beam flickers, and so each is brought to the same mean size.
     levels = np.abs(images).mean(axis=1, keepdims=True)
     return images / np.where(levels > 0, levels, 1)

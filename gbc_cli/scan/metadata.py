@@ -9,7 +9,13 @@ from gbc_cli.config.geometry import Geometry
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.projections.stated import Moves, Pitch, Placement, StatedGeometry, settled
+from gbc_cli.io.projections.metadata import (
+    GeometryMetadata,
+    Moves,
+    Pitch,
+    Placement,
+    require_unambiguous,
+)
 from gbc_cli.scan.description import ScanDescription
 
 log = logging.getLogger(__name__)
@@ -19,7 +25,7 @@ _PITCHES_AGREE = 0.06  # which leaves room for a source distance that gbc align 
 _PIXEL_SIZE = "geometry.detector.pixel_size"
 
 
-def flips(settings: Projections, stated: StatedGeometry) -> tuple[bool, bool]:
+def flips(settings: Projections, stated: GeometryMetadata) -> tuple[bool, bool]:
     """Whether the stored rows, and the stored columns, run against those of the upright image."""
     return (
         stated.flip_rows if settings.flip_rows is None else settings.flip_rows,
@@ -27,11 +33,11 @@ def flips(settings: Projections, stated: StatedGeometry) -> tuple[bool, bool]:
     )
 
 
-def find_pitch(described: ScanDescription, stated: StatedGeometry, magnification: float) -> Pitch:
+def find_pitch(described: ScanDescription, stated: GeometryMetadata, magnification: float) -> Pitch:
     """Find the row and column pitch of the upright image, in millimetres at the detector."""
     if given := described.geometry.detector.pixel_size:
         return given
-    own = settled(stated.pitch)
+    own = require_unambiguous(stated.pitch)
     if stated.pitch_at_sample:
         field, (row, column) = stated.pitch_at_sample
         implied = (row * magnification, column * magnification)
@@ -47,7 +53,7 @@ def find_pitch(described: ScanDescription, stated: StatedGeometry, magnification
     return own[::-1] if described.projections.transpose else own
 
 
-def refuse_ambiguous(described: ScanDescription, stated: StatedGeometry) -> None:
+def refuse_ambiguous(described: ScanDescription, stated: GeometryMetadata) -> None:
     """Refuse metadata that has several meanings, unless a key settles it, even with a 0."""
     settings, detector = described.projections, described.geometry.detector
     if stated.unmodelled:
@@ -84,7 +90,7 @@ def refuse_ambiguous(described: ScanDescription, stated: StatedGeometry) -> None
 
 
 def apply_shifts(
-    views: Views, geometry: Geometry, stated: StatedGeometry, numbers: np.ndarray
+    views: Views, geometry: Geometry, stated: GeometryMetadata, numbers: np.ndarray
 ) -> Views:
     """Move the views by the logged travel of the source, detector and sample, and image shifts."""
     source, centre = views.source, views.centre
@@ -148,7 +154,7 @@ def _find_image_shifts(geometry: Geometry, moves: Moves, numbers: np.ndarray) ->
 
 def _select_moves(moves: Moves, numbers: np.ndarray) -> np.ndarray:
     """Select the moves of the frames with these numbers."""
-    pairs = settled(moves.pairs)
+    pairs = require_unambiguous(moves.pairs)
     if 1 < len(pairs) <= numbers.max():
         raise InputError(f"{moves.field} has {len(pairs)} values, fewer than the projections")
     pairs = pairs[numbers % len(pairs)]
@@ -158,7 +164,7 @@ def _select_moves(moves: Moves, numbers: np.ndarray) -> np.ndarray:
 
 
 def place_on_rtk_detector(
-    detector: Views, described: ScanDescription, stated: StatedGeometry
+    detector: Views, described: ScanDescription, stated: GeometryMetadata
 ) -> Views:
     """Place the image on RTK's detector, whose origin and axes the XML gives."""
     settings, given = described.projections, described.geometry.detector.pixel_size
@@ -168,7 +174,7 @@ def place_on_rtk_detector(
             "projections.flip_rows: true if the XML was made for that, or else false"
         )
     image = stated.placement or Placement((0, 0), (0, 0), (1, 0, 0, 1))
-    own = settled(image.pitch)
+    own = require_unambiguous(image.pitch)
     own = own[::-1] if settings.transpose else own
     row, column = given or (own if stated.placement else find_pitch(described, stated, 1))
     axes = np.stack([detector.u, detector.v], axis=1)

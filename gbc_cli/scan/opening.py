@@ -17,7 +17,7 @@ from gbc_cli.io.scratch import cache_decoded
 from gbc_cli.scan import repeats
 from gbc_cli.scan.base import Measurements, Scan
 from gbc_cli.scan.description import ScanDescription
-from gbc_cli.scan.gathering import gathered, masked, relative_exposure
+from gbc_cli.scan.gathering import find_relative_exposure, gather_dataset, mask_bad_pixels
 from gbc_cli.scan.motion import apply_motion
 from gbc_cli.scan.views import build_measured_views, build_views, geometry_file
 
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 def open_projections(described: ScanDescription) -> Measurements:
     """Open a scan's frames, flats and darks, without its geometry."""
-    dataset = gathered(described.projections)
+    dataset = gather_dataset(described.projections)
     if dataset.order.gap:
         log.warning("%s", dataset.order.gap)
     numbers = _select_frames(described.projections, dataset)
@@ -36,7 +36,7 @@ def open_projections(described: ScanDescription) -> Measurements:
 def open_scan(described: ScanDescription) -> Scan:
     """Open a scan's frames and give each its view. Repeated exposures become one view."""
     settings, geometry = described.projections, described.geometry
-    dataset = gathered(settings)
+    dataset = gather_dataset(settings)
     numbers = _select_frames(settings, dataset)
     views = build_measured_views(described, dataset, numbers)
     # Flats that change with time need each view to have a time of its own.
@@ -47,8 +47,8 @@ def open_scan(described: ScanDescription) -> Scan:
     if groups is not None:
         repeats.check_same_place(views, groups, settings.repeats)
         views = Views.from_rows(repeats.average_groups(views.as_rows(), groups), views.shape)
-    elif dataset.order.doubt:
-        raise InputError(dataset.order.doubt)
+    elif dataset.order.ambiguity:
+        raise InputError(dataset.order.ambiguity)
 
     measurements = _build_measurements(settings, dataset, numbers, groups)
     views = views.cropped(*_crop_ranges(settings.crop, views.shape))
@@ -113,8 +113,8 @@ def _build_measurements(
     """Select, crop and average the frames. `groups` gives the view of each selected frame."""
     stored, values = dataset.frames, settings.values or dataset.values or "counts"
     kept = _crop_ranges(settings.crop, stored.shape[1:])
-    frames: Frames = Selection(masked(dataset), numbers, *kept)
-    exposure = relative_exposure(dataset) if values == "counts" else None
+    frames: Frames = Selection(mask_bad_pixels(dataset), numbers, *kept)
+    exposure = find_relative_exposure(dataset) if values == "counts" else None
     exposure = None if exposure is None else exposure[numbers]
     if groups is not None:
         frames = repeats.AveragedFrames(

@@ -6,7 +6,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
-from gbc_cli.io.frames import Derived, Frames, pixels
+from gbc_cli.io.frames import Derived, Frames, read_frame
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class AveragedFrames(Derived):
         total, levels = np.zeros(out.shape, np.float32), np.zeros(len(members))
         wanted = range(self.shape[1])[rows]
         for place, member in enumerate(members):
-            image = pixels(self._whole, member, rows)
+            image = read_frame(self._whole, member, rows)
             total += image
             if judging:
                 # Always by the middle row, so that every slab has the same frames.
@@ -95,7 +95,7 @@ class AveragedFrames(Derived):
             out[...] = total / len(members)
 
     def _read_row(self, member: int, row: int) -> np.ndarray:
-        return pixels(self._whole, member, slice(row, row + 1))
+        return read_frame(self._whole, member, slice(row, row + 1))
 
 
 def _poses_in_pixels(views: Views) -> np.ndarray:

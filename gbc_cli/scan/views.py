@@ -15,7 +15,7 @@ from gbc_cli.geometry.validity import check_views
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.lines import count_lines
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.stated import StatedGeometry, settled
+from gbc_cli.io.projections.metadata import GeometryMetadata, require_unambiguous
 from gbc_cli.io.rtk import read_rtk
 from gbc_cli.io.tables import read_stage_table, read_vectors
 from gbc_cli.scan import inference, matching, metadata
@@ -30,7 +30,7 @@ from gbc_cli.scan.trajectory import (
 
 log = logging.getLogger(__name__)
 
-_NO_METADATA = StatedGeometry()
+_NO_METADATA = GeometryMetadata()
 _NEGLIGIBLE_TRAVEL = 0.2  # voxels
 
 
@@ -101,7 +101,7 @@ def _described_shape(described: ScanDescription, stored: tuple[int, int]) -> tup
 
 
 def _build_from_config(
-    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+    described: ScanDescription, shape: tuple[int, int], stated: GeometryMetadata
 ) -> Views:
     """Build views from the config's vectors, RTK file, table or trajectory."""
     geometry = described.geometry
@@ -167,7 +167,7 @@ def _build_from_metadata(
 
 
 def _negligible_travel(
-    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+    described: ScanDescription, shape: tuple[int, int], stated: GeometryMetadata
 ) -> float:
     """The sideways travel of the stage that does no harm, in millimetres."""
     try:
@@ -184,10 +184,10 @@ def _read_sources(table: Table, negligible: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _build_from_stage(
-    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+    described: ScanDescription, shape: tuple[int, int], stated: GeometryMetadata
 ) -> Views:
     """Build views from a stage's angles and heights. Without heights, they form a circle."""
-    angles, heights = settled(stated.angles), settled(stated.heights)
+    angles, heights = require_unambiguous(stated.angles), require_unambiguous(stated.heights)
     assert angles is not None
     if heights is None or not np.ptp(heights):
         heights = np.full(len(angles), 0 if heights is None else heights[0])
@@ -207,16 +207,16 @@ def _build_from_stage(
 
 
 def _build_scanner(
-    described: ScanDescription, shape: tuple[int, int], stated: StatedGeometry
+    described: ScanDescription, shape: tuple[int, int], stated: GeometryMetadata
 ) -> Scanner:
     """Take the distances and the pixel size from the config, or else from the file's metadata."""
-    to_axis = described.geometry.source_to_axis or settled(stated.source_to_axis)
+    to_axis = described.geometry.source_to_axis or require_unambiguous(stated.source_to_axis)
     if not to_axis:
         raise InputError("geometry.source_to_axis is needed: no file states it")
     to_detector = described.geometry.source_to_detector
     if not to_detector and stated.axis_to_detector:
         own = stated.source_to_axis if isinstance(stated.source_to_axis, float) else to_axis
-        to_detector = own + settled(stated.axis_to_detector)
+        to_detector = own + require_unambiguous(stated.axis_to_detector)
     if not to_detector:
         raise InputError("geometry.source_to_detector is needed: no file states it")
     if to_detector < to_axis:
@@ -291,7 +291,7 @@ def _check_sources(described: ScanDescription, views: Views, recorded: np.ndarra
         )
 
 
-def _orient_as_stored(described: ScanDescription, views: Views, stated: StatedGeometry) -> Views:
+def _orient_as_stored(described: ScanDescription, views: Views, stated: GeometryMetadata) -> Views:
     """Apply the config's reversals and misalignment, and turn each image as it is stored."""
     geometry, projections = described.geometry, described.projections
     check_views(views, _origin(described))

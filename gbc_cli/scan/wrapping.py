@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Converted, Frames, pixels
+from gbc_cli.io.frames import Converted, Frames, read_frame
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def refuse_overflow(counts: np.ndarray, dtype: np.dtype, name: str) -> None:
 def _has_wrapped(frames: Frames) -> bool:
     """Whether many counts are far below zero. A bad pixel's mark is a single value."""
     for index in np.unique(np.linspace(0, frames.shape[0] - 1, _SAMPLED_FRAMES).astype(int)):
-        image = pixels(frames, index)
+        image = read_frame(frames, index)
         far_below = image[image < np.iinfo(image.dtype).min // 8]
         marks = far_below == np.iinfo(image.dtype).min
         if np.count_nonzero(~marks) > 0.001 * image.size:

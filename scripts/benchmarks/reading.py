@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 from harness import gbc, paper_geometry, seconds, write_config
 
-from gbc_cli.io.frames import pixels
+from gbc_cli.io.frames import read_frame
 from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.system.machine import allowed_cores
 
@@ -54,7 +54,7 @@ def stored(kind: str, folder: Path, frames: list[np.ndarray]) -> Path:
 def decoding_seconds(path: Path) -> float:
     """Of every frame, on one thread."""
     with closing(open_raw_dataset(path).frames) as frames:
-        return sum(seconds(pixels, frames, view) for view in range(frames.shape[0]))
+        return sum(seconds(read_frame, frames, view) for view in range(frames.shape[0]))
 
 
 def decode_by_library(path: Path) -> None:

@@ -14,7 +14,7 @@ from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.config.loading import load_config
 from gbc_cli.config.reconstruction import Volume
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import pixels
+from gbc_cli.io.frames import read_frame
 from tests.io.txrm import write_txrm
 
 R, L, PITCH, ROWS, COLUMNS, VIEWS, WHITE = 20.0, 50.0, 0.5, 36, 48, 72, 14_000
@@ -490,7 +490,7 @@ def test_an_oversize_bruker_scan_is_a_stack_of_circles(tmp_path, caplog, key):
     config, views = described(tmp_path, tmp_path)
     np.testing.assert_allclose(chords(*np.hsplit(views.as_rows(), 4)), np.vstack(frames), atol=1e-6)
     with open_configured_scan(config) as scan:
-        stored = [pixels(scan.frames, view) for view in range(len(views))]
+        stored = [read_frame(scan.frames, view) for view in range(len(views))]
     np.testing.assert_allclose(np.log(WHITE / np.array(stored)), np.vstack(frames), atol=1e-3)
     assert caplog.messages == [
         "bone_.log: the log does not say which way the sample was lifted; run gbc align"
@@ -537,8 +537,8 @@ def test_a_plain_folder_needs_four_values(tmp_path, caplog, given, frames, flats
     assert len(str(e.value).splitlines()) == 4
 
     with open_configured_scan(load_config(path, FILLED)) as scan:
-        stored = np.array([pixels(scan.frames, view) for view in range(len(scan.views))])
-        beam_level = pixels(scan.flats, 1) if flats else scan.open_beam
+        stored = np.array([read_frame(scan.frames, view) for view in range(len(scan.views))])
+        beam_level = read_frame(scan.flats, 1) if flats else scan.open_beam
         assert (scan.darks.shape[0] if darks else scan.darks) == (darks and 2)
     np.testing.assert_allclose(np.log(beam_level / stored), integrals, atol=1e-3)
     assert not caplog.messages
@@ -562,7 +562,7 @@ def test_a_folder_of_headerless_frames_needs_their_shape_too(tmp_path):
     assert "shape" in dict(init(tmp_path / "scan.yaml", scanner_file=tmp_path))["to fill in"]
     filled = [*FILLED, f"projections.raw.shape=[{ROWS}, {COLUMNS}]"]
     with open_configured_scan(load_config(tmp_path / "scan.yaml", filled)) as scan:
-        stored = [*(pixels(scan.frames, view) for view in range(8)), pixels(scan.flats, 0)]
+        stored = [*(read_frame(scan.frames, view) for view in range(8)), read_frame(scan.flats, 0)]
     np.testing.assert_array_equal(stored, frames)
 
 

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from gbc_cli.io import scratch
-from gbc_cli.io.frames import pixels
+from gbc_cli.io.frames import read_frame
 from tests.calibration import rig
 
 FRAMES = np.random.default_rng(0).integers(0, 60_000, (40, 9, 13)).astype(np.uint16)
@@ -42,7 +42,7 @@ def decodings_for_three_passes():
         np.testing.assert_array_equal(out, FRAMES[:, rows])
     count = len(source.decoded)
     frames.close()
-    np.testing.assert_array_equal(pixels(frames, 7), FRAMES[7])
+    np.testing.assert_array_equal(read_frame(frames, 7), FRAMES[7])
     frames.close()
     return count
 

@@ -9,8 +9,8 @@ import numpy as np
 from gbc_cli.config.projections import Values
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames, Selection
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, GeometryMetadata
 from gbc_cli.io.projections.series import Order
-from gbc_cli.io.projections.stated import AmbiguousMetadata, StatedGeometry
 
 SIMULATION_FORMAT = 1
 
@@ -40,7 +40,7 @@ class RawDataset:
     frame_masks: tuple[Frames, ...] = ()  # those that are bad in some projections only
     missing: float | None = None  # the value of a pixel that was not measured
     white_is_zero: bool = False
-    geometry: StatedGeometry = field(default_factory=StatedGeometry)
+    geometry: GeometryMetadata = field(default_factory=GeometryMetadata)
     trajectory_height: float | None = None  # that `gbc simulate` chose, if not the usual default
     part_sizes: tuple[int, ...] = ()  # the projections in each of `projections.parts`
     order: Order = field(default_factory=Order)

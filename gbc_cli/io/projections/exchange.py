@@ -12,7 +12,13 @@ from gbc_cli.io.projections.dataset import RawDataset, split_flats
 from gbc_cli.io.projections.hdf5.fields import Fields, FieldValues, to_source_motion
 from gbc_cli.io.projections.hdf5.files import require, to_text
 from gbc_cli.io.projections.hdf5.frames import open_dataset
-from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, OffCentre, Pitch, StatedGeometry
+from gbc_cli.io.projections.metadata import (
+    AmbiguousMetadata,
+    GeometryMetadata,
+    Moves,
+    OffCentre,
+    Pitch,
+)
 
 _DETECTOR = "/measurement/instrument/detector"
 _ACQUISITION = "/process/acquisition"
@@ -94,7 +100,7 @@ def _add_flats(raw: RawDataset, flats: RawDataset, fields: Fields) -> RawDataset
     return replace(raw, flats=before, flats_after=after, flat_times=flat_times)
 
 
-def _read_geometry(fields: Fields, shape: tuple[int, int, int]) -> StatedGeometry:
+def _read_geometry(fields: Fields, shape: tuple[int, int, int]) -> GeometryMetadata:
     def position(axis: str) -> str:
         return _first_present(
             fields, f"{_ACQUISITION}/sample_position_{axis}", f"sample_position_{axis}"
@@ -102,7 +108,7 @@ def _read_geometry(fields: Fields, shape: tuple[int, int, int]) -> StatedGeometr
 
     posed = (f"{_DETECTOR}/{name}" for name in ("basis_vectors", "corner_position"))
     at_sample = f"{_DETECTOR}/actual_pixel_size_{{}}"
-    return StatedGeometry(
+    return GeometryMetadata(
         angles=to_source_motion(
             fields.angles(_first_present(fields, "theta", f"{_ACQUISITION}/image_theta"))
         ),

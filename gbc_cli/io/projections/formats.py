@@ -20,7 +20,7 @@ from gbc_cli.io.projections.hdf5.plain import open_plain
 from gbc_cli.io.projections.headerless import choose_headerless, open_headerless
 from gbc_cli.io.projections.metaimage import open_metaimage
 from gbc_cli.io.projections.nexus import open_nexus
-from gbc_cli.io.projections.series import Order, find_files, one_series, sort_series
+from gbc_cli.io.projections.series import Order, choose_series, find_files, sort_series
 
 _TIFF = (".tif", ".tiff")
 _KNOWN = (
@@ -90,7 +90,7 @@ def _order_series(
     path: Path, files: list[Path], settings: Projections, role: str | None
 ) -> tuple[list[Path], Order]:
     """Pick one series, and sort it unless it is of flats or darks."""
-    files = one_series(path, files, role) if not role or path.is_dir() else files
+    files = choose_series(path, files, role) if not role or path.is_dir() else files
     return (files, Order()) if role else sort_series(path, files, settings.order_by)
 
 

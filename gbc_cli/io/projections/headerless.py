@@ -10,7 +10,7 @@ import numpy as np
 
 from gbc_cli.config.projections import Raw
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Frames, pixels
+from gbc_cli.io.frames import Frames, read_frame
 from gbc_cli.io.projections.common import PlainFrames, check_stack, reading
 from gbc_cli.io.projections.dataset import RawDataset
 
@@ -88,7 +88,7 @@ def _find_shapes(values: int, layout: Raw, in_series: bool) -> list[tuple[int, i
 
 def _check_appearance(frames: Frames, layout: Raw, path: Path) -> None:
     """Name a layout that fits the file's size but turns its middle frame into noise."""
-    image = pixels(frames, frames.shape[0] // 2)
+    image = read_frame(frames, frames.shape[0] // 2)
     if min(image.shape) < 8:
         return
     along_rows = _measure_roughness(image, 1)

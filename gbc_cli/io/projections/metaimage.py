@@ -12,12 +12,12 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames, rescale
 from gbc_cli.io.projections.common import PlainFrames, check_length, check_stack, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.stated import (
+from gbc_cli.io.projections.metadata import (
     AmbiguousMetadata,
+    GeometryMetadata,
     OffCentre,
     Pitch,
     Placement,
-    StatedGeometry,
 )
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
@@ -168,7 +168,7 @@ def _describe_detector(
     origin: np.ndarray,
     matrix: np.ndarray,
     unit: float,
-) -> StatedGeometry:
+) -> GeometryMetadata:
     """Describe the detector. `size`, `spacing` and `origin` have x first.
 
     A spacing of 1 and an offset of 0 say that the writer knew neither.
@@ -182,7 +182,7 @@ def _describe_detector(
         )
     upright = _is_identity(matrix[:2, :2])
     rays = -origin / spacing - (np.array(size) - 1) / 2
-    return StatedGeometry(
+    return GeometryMetadata(
         pitch=pitch if (spacing != 1).any() or unit != 1 else None,
         turned=None if upright else f"{path} has a TransformMatrix that mirrors or turns it",
         off_centre=tuple(

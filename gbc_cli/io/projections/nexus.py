@@ -10,7 +10,7 @@ import numpy as np
 
 from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import Converted, Frames, Selection, pixels
+from gbc_cli.io.frames import Converted, Frames, Selection, read_frame
 from gbc_cli.io.projections.dataset import RawDataset, simulated_values, split_flats
 from gbc_cli.io.projections.hdf5.fields import Fields
 from gbc_cli.io.projections.hdf5.files import (
@@ -21,8 +21,8 @@ from gbc_cli.io.projections.hdf5.files import (
     to_text,
 )
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset, open_mask
+from gbc_cli.io.projections.metadata import require_unambiguous
 from gbc_cli.io.projections.nexus_geometry import read_geometry
-from gbc_cli.io.projections.stated import settled
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ def _find_detectors(file: h5py.File) -> list[tuple[h5py.Group, h5py.Group]]:
 def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -> RawDataset:
     own = Fields(detector, settings)
     keys = own.numbers("image_key_control")
-    keys = settled(own.read("image_key")) if keys is None else keys
+    keys = require_unambiguous(own.read("image_key")) if keys is None else keys
     lengths = require(detector, "data").shape
     sinograms = keys is not None and len(lengths) == 3 and lengths[0] != len(keys) == lengths[1]
     plot = entry.get("data") if isinstance(entry.get("data"), h5py.Group) else None
@@ -149,7 +149,7 @@ def _read_masks(
         elif mask.shape == data.shape:
             stack = Converted(open_mask(mask, axes), np.bool_, lambda bits, _: _is_bad(bits))
             for index in references:
-                always |= pixels(stack, index)
+                always |= read_frame(stack, index)
             stack.close()
             changing.append(Selection(stack, views))
         elif mask.size > 1:

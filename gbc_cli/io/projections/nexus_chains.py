@@ -14,7 +14,7 @@ import numpy as np
 
 from gbc_cli.io.projections.hdf5.fields import Fields
 from gbc_cli.io.projections.hdf5.files import to_text, unit_of
-from gbc_cli.io.projections.stated import AmbiguousMetadata
+from gbc_cli.io.projections.metadata import AmbiguousMetadata
 from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
 LEFT, UP, BEAM = 0, 1, 2

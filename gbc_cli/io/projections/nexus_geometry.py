@@ -9,9 +9,9 @@ import numpy as np
 
 from gbc_cli.io.projections.hdf5.fields import Fields, FieldValues, to_source_motion
 from gbc_cli.io.projections.hdf5.files import to_text
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, GeometryMetadata, OffCentre, Pitch
 from gbc_cli.io.projections.nexus_chains import read_chain
 from gbc_cli.io.projections.nexus_poses import add_poses
-from gbc_cli.io.projections.stated import AmbiguousMetadata, OffCentre, Pitch, StatedGeometry
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 _POSITIONS = {
@@ -23,14 +23,14 @@ _POSITIONS = {
 }
 
 
-def read_geometry(fields: Fields, detector: str, shape: tuple[int, int]) -> StatedGeometry:
+def read_geometry(fields: Fields, detector: str, shape: tuple[int, int]) -> GeometryMetadata:
     """Read an entry's geometry. `detector` is a path in it, and `shape` is that of a frame."""
     z_is_up = _is_z_up(fields.group)
     left, upward, downstream = (f"sample/{a}_translation" for a in ("yzx" if z_is_up else "xyz"))
     turn, source = _find_angles(fields, detector), _find_source(fields.group)
     pitch, at_sample = _read_pitches(fields, detector)
     polar_angle = f"{detector}/polar_angle"
-    geometry = StatedGeometry(
+    geometry = GeometryMetadata(
         angles=_of_each_view(to_source_motion(fields.angles(turn))),
         heights=_of_each_view(to_source_motion(fields.travel(upward))),
         source_to_axis=fields.length(f"{source}/distance", "geometry.source_to_axis"),

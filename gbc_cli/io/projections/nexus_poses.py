@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from gbc_cli.io.projections.hdf5.fields import FieldValues
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, GeometryMetadata, Moves, OffCentre
 from gbc_cli.io.projections.nexus_chains import BEAM, LEFT, STILL, UP, Chain, Step, locate
-from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, OffCentre, StatedGeometry
 
 _SAME = 1e-3  # millimetres or radians between two logs of one motor
 Distance = float | AmbiguousMetadata | None
 
 
 def add_poses(
-    geometry: StatedGeometry, source: Chain, sample: Chain, detector: Chain
-) -> StatedGeometry:
+    geometry: GeometryMetadata, source: Chain, sample: Chain, detector: Chain
+) -> GeometryMetadata:
     """Add the three chains to the geometry that the usual fields give."""
     geometry = _add_sample(geometry, sample.steps)
     of_source, of_detector = list(source.steps), list(detector.steps)
@@ -34,7 +34,7 @@ def add_poses(
     return replace(geometry, tilted=geometry.tilted or broken)
 
 
-def _add_sample(geometry: StatedGeometry, steps: Sequence[Step]) -> StatedGeometry:
+def _add_sample(geometry: GeometryMetadata, steps: Sequence[Step]) -> GeometryMetadata:
     """Take the turn, the lift and the sideways travel from the steps that move."""
     for step in steps:
         if step.is_rotation and not step.is_vertical and step.amounts.any():
@@ -131,7 +131,7 @@ def _carrying_the_axis(steps: Sequence[Step]) -> list[Step]:
     return [replace(step, amounts=np.zeros(1)) if step.moves else step for step in outer]
 
 
-def _add_orientation(geometry: StatedGeometry, steps: Sequence[Step]) -> StatedGeometry:
+def _add_orientation(geometry: GeometryMetadata, steps: Sequence[Step]) -> GeometryMetadata:
     """Take a half turn of the detector as a flip. After any other turn, the config must say."""
     rows = columns = False
     for step in steps:
@@ -147,11 +147,11 @@ def _add_orientation(geometry: StatedGeometry, steps: Sequence[Step]) -> StatedG
 
 
 def _add_positions(
-    geometry: StatedGeometry,
+    geometry: GeometryMetadata,
     of_source: Sequence[Step],
     of_detector: Sequence[Step],
     of_axis: Sequence[Step],
-) -> StatedGeometry:
+) -> GeometryMetadata:
     """Take the distances and the travel of the source and the detector, and name any offset."""
     source, detector = np.array(np.broadcast_arrays(locate(of_source), locate(of_detector)))
     axis = locate(of_axis)

@@ -9,8 +9,8 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames, concatenate
 from gbc_cli.io.projections.dataset import RawDataset
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, GeometryMetadata, Moves
 from gbc_cli.io.projections.series import Order
-from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, StatedGeometry
 
 _PER_VIEW = ("vectors", "angles", "heights")
 
@@ -49,7 +49,7 @@ def join_parts(parts: Sequence[RawDataset]) -> RawDataset:
         geometry=_join_geometry([part.geometry for part in parts], sizes),
         order=Order(
             gap=next((part.order.gap for part in parts if part.order.gap), None),
-            doubt=next((part.order.doubt for part in parts if part.order.doubt), None),
+            ambiguity=next((part.order.ambiguity for part in parts if part.order.ambiguity), None),
         ),
         unwritten=np.concatenate(unwritten),
     )
@@ -105,9 +105,9 @@ def _join_logs(
     return joined
 
 
-def _join_geometry(parts: Sequence[StatedGeometry], sizes: Sequence[int]) -> StatedGeometry:
+def _join_geometry(parts: Sequence[GeometryMetadata], sizes: Sequence[int]) -> GeometryMetadata:
     joined: dict[str, Any] = {}
-    for name in (field.name for field in fields(StatedGeometry)):
+    for name in (field.name for field in fields(GeometryMetadata)):
         values = [getattr(part, name) for part in parts]
         faults = [value for value in values if isinstance(value, AmbiguousMetadata)]
         if faults or all(value is None for value in values):
@@ -129,7 +129,7 @@ def _join_geometry(parts: Sequence[StatedGeometry], sizes: Sequence[int]) -> Sta
             "the files of projections.parts do not state the height of each; give "
             "geometry.trajectory.heights, or a geometry.table with heights"
         )
-    return StatedGeometry(**joined)
+    return GeometryMetadata(**joined)
 
 
 def _disagreement(name: str) -> AmbiguousMetadata:

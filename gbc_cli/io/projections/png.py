@@ -10,7 +10,7 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.common import check_stack, reading, to_grey
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.stated import decode_orientation
+from gbc_cli.io.projections.metadata import decode_orientation
 
 MARK = b"\x89PNG"
 _HEADER = struct.Struct(">4s8x4sIIB")

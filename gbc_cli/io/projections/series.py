@@ -32,7 +32,7 @@ class Order:
     """What the names of a series leave open about its order."""
 
     gap: str | None = None  # a message that names the missing files
-    doubt: str | None = None  # a message that holds unless neighbours are repeated exposures
+    ambiguity: str | None = None  # a message that holds unless neighbours are repeated exposures
     measures: np.ndarray | None = None  # the numbers that gave the order, if they are no count
 
 
@@ -56,7 +56,7 @@ def find_files(path: Path) -> list[Path]:
     return sorted(files, key=lambda file: (tuple(map(int, _DIGITS.findall(str(file)))), file))
 
 
-def named_as(role: str, names: Iterable[str]) -> list[str]:
+def find_named(role: str, names: Iterable[str]) -> list[str]:
     """Pick the names that say that they are the "flats", "flats_after" or "darks"."""
     found = [name for name in names if re.search(_ROLES[role.split("_")[0]], name.lower())]
     unlike = "mask|error|varia|std|preview|thumb" + ("" if role == "darks" else "|dark")
@@ -65,7 +65,7 @@ def named_as(role: str, names: Iterable[str]) -> list[str]:
     return late if role == "flats_after" else [name for name in found if name not in late] or late
 
 
-def one_series(path: Path, files: Sequence[Path], role: str | None = None) -> list[Path]:
+def choose_series(path: Path, files: Sequence[Path], role: str | None = None) -> list[Path]:
     """Pick the files that are named alike: those of a `role`, or else the projections."""
     groups = defaultdict(list)
     for file in files:
@@ -76,7 +76,7 @@ def one_series(path: Path, files: Sequence[Path], role: str | None = None) -> li
     if len(groups) == 1:
         return list(files)
     if role:
-        likely = [groups[name] for name in named_as(role, groups)] or likely
+        likely = [groups[name] for name in find_named(role, groups)] or likely
     if len(likely) != 1:
         listed = _list_briefly([f"{len(group)} like {group[0].name}" for group in groups.values()])
         raise InputError(

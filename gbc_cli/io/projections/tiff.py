@@ -10,7 +10,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.projections import tiff_tags
 from gbc_cli.io.projections.common import check_stack, read_rows, reading, to_grey
 from gbc_cli.io.projections.dataset import RawDataset, simulated_values
-from gbc_cli.io.projections.stated import AmbiguousMetadata, decode_orientation
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, decode_orientation
 from gbc_cli.io.projections.tiff_ome import Plane, list_planes
 from gbc_cli.io.projections.tiff_pages import (
     Encodings,

@@ -12,7 +12,7 @@ import olefile
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.common import check_stack, reading
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, OffCentre, StatedGeometry
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, GeometryMetadata, Moves, OffCentre
 
 log = logging.getLogger(__name__)
 
@@ -151,14 +151,14 @@ def _warn_of_exposures(streams: _Streams, written: np.ndarray) -> None:
         )
 
 
-def _read_geometry(streams: _Streams, written: np.ndarray) -> StatedGeometry:
+def _read_geometry(streams: _Streams, written: np.ndarray) -> GeometryMetadata:
     """Read the geometry. Row 0 is the bottom, and the angles are the sample's."""
     if fault := _find_other_kind(streams):
-        return StatedGeometry(angles=fault, source_to_axis=fault, flip_rows=True)
+        return GeometryMetadata(angles=fault, source_to_axis=fault, flip_rows=True)
     angles = streams.read("ImageInfo/Angles")[: len(written)]
     to_axis = _read_distance(streams, "StoRADistance", "source_to_axis", written)
     to_detector = _read_distance(streams, "DtoRADistance", "source_to_detector", written)
-    geometry = StatedGeometry(
+    geometry = GeometryMetadata(
         angles=-np.radians(angles) if angles.size else None,
         source_to_axis=to_axis,
         axis_to_detector=to_detector,

@@ -12,9 +12,9 @@ import numpy as np
 from gbc_cli.config.fields import PLACEHOLDER
 from gbc_cli.config.template import Entry
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import pixels
+from gbc_cli.io.frames import read_frame
 from gbc_cli.io.projections.formats import open_raw_dataset
-from gbc_cli.io.projections.series import find_files, named_as, one_series
+from gbc_cli.io.projections.series import choose_series, find_files, find_named
 
 # Beside frames of an earlier kind, a few images of a later kind are previews.
 _KINDS = ((".tif", ".tiff"), (".raw",), (".png",))
@@ -39,7 +39,7 @@ def read_folder(folder: Path) -> ImageFolder:
     by_role = _sort_by_role(images)
     references = {role: _name_files(files) for role, files in by_role.items() if files}
     references = _find_reference_folders(home, folder) | references
-    series = one_series(home, sorted(set(images).difference(*by_role.values())))
+    series = choose_series(home, sorted(set(images).difference(*by_role.values())))
     frames = _name_files(series)
 
     entries = [Entry("projections.path", frames)]
@@ -53,7 +53,7 @@ def read_folder(folder: Path) -> ImageFolder:
 
     with closing(open_raw_dataset(frames).frames) as stack:
         count, rows, columns = stack.shape
-        image = pixels(stack, count // 2)
+        image = read_frame(stack, count // 2)
     if "flats" not in references:
         entries += _value_entries(image)
     return ImageFolder(frames, count, (rows, columns), entries + _geometry_entries(count))
@@ -98,7 +98,7 @@ def _find_frame_folder(folder: Path) -> Path:
     """Find the folder that holds the frames: this one, or else just one within it."""
     inner = [each for each in sorted(folder.iterdir()) if each.is_dir() and _list_images(each)]
     names = [each.name for each in inner]
-    inner = [each for each in inner if not any(each.name in named_as(r, names) for r in _ROLES)]
+    inner = [each for each in inner if not any(each.name in find_named(r, names) for r in _ROLES)]
     inner = [each for each in inner if _FRAME_FOLDERS.fullmatch(each.name)] or inner
     own = _list_images(folder)
     if own and not (inner and len(own) < 10 < len(_list_images(inner[0]))):
@@ -123,9 +123,9 @@ def _find_reference_folders(home: Path, given: Path) -> dict[str, Path]:
         folders = {each.name: each for each in entries}
         loose = [] if place == home else _list_images(place)
         for role in _ROLES:
-            if len(names := named_as(role, folders)) == 1 and _list_images(folders[names[0]]):
+            if len(names := find_named(role, folders)) == 1 and _list_images(folders[names[0]]):
                 found.setdefault(role, folders[names[0]])
-            elif names := named_as(role, [file.name for file in loose]):
+            elif names := find_named(role, [file.name for file in loose]):
                 found.setdefault(role, _name_files([place / name for name in names]))
     return found
 
@@ -133,7 +133,7 @@ def _find_reference_folders(home: Path, given: Path) -> dict[str, Path]:
 def _sort_by_role(images: list[Path]) -> dict[str, list[Path]]:
     """Pick out the flats and darks by name, unless the sample's own name would match."""
     by_name = {file.name: file for file in images}
-    roles = {role: [by_name[name] for name in named_as(role, by_name)] for role in _ROLES}
+    roles = {role: [by_name[name] for name in find_named(role, by_name)] for role in _ROLES}
     if not set(images).difference(*roles.values()):
         return {}
     return roles

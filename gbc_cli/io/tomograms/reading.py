@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.formats import open_stack
-from gbc_cli.io.projections.stated import settled
+from gbc_cli.io.projections.metadata import require_unambiguous
 from gbc_cli.io.tomograms import hdf5, nrrd, tiff
 from gbc_cli.io.tomograms.base import Tomogram, report_read_errors
 from gbc_cli.io.tomograms.header import Scaling
@@ -45,7 +45,7 @@ class _StackTomogram(Tomogram):
         self._frames.close()  # they are opened again when they are read
         if stated.turned and not stated.placement:
             raise InputError(f"{stated.turned}; save it upright")
-        steps, scaling = settled(stack.spacing), _scaling_to_per_mm(stack.value_unit)
+        steps, scaling = require_unambiguous(stack.spacing), _scaling_to_per_mm(stack.value_unit)
         backwards = (False, stated.flip_rows, stated.flip_columns)
         super().__init__(path, self._frames.shape, header, steps, scaling, backwards)
 

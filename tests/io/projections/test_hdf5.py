@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.frames import pixels
+from gbc_cli.io.frames import read_frame
 from gbc_cli.io.projections.formats import open_frames, open_raw_dataset
 from gbc_cli.io.projections.hdf5 import chunks, virtual
 from tests.io.stacks import STACK, assert_holds, leave_edges_unfiltered
@@ -128,7 +128,7 @@ def test_threads_decode_each_chunk_once_and_at_the_same_time(tmp_path, monkeypat
     monkeypatch.setattr("gbc_cli.system.machine.allowed_cores", lambda: 2)
     frames = open_frames(path)
     with ThreadPoolExecutor(2) as pool:
-        np.testing.assert_array_equal(list(pool.map(pixels, [frames] * 12, range(12))), STACK)
+        np.testing.assert_array_equal(list(pool.map(read_frame, [frames] * 12, range(12))), STACK)
     assert list(decoded.values()) == [1] * (STACK.size // np.prod(chunk))
 
 
@@ -195,7 +195,7 @@ def test_a_source_that_stopped_early(tmp_path, parts, fault):
     raw = open_raw_dataset(master)
     assert np.flatnonzero(raw.unwritten).tolist() == list(range(held, len(whole)))
     with pytest.raises(InputError, match="never written"):
-        pixels(raw.frames, 5)
+        read_frame(raw.frames, 5)
 
 
 def test_parts_with_no_source(tmp_path, caplog):

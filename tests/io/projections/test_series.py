@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.projections.series import one_series, sort_series
+from gbc_cli.io.projections.series import choose_series, sort_series
 
 FOLDER = Path("/scans/run 7")
 N = range(40)
@@ -15,7 +15,7 @@ ANGLES = np.arange(40) * 137.508 % 360
 def ordered(names, by=()):
     files = [FOLDER / f"{name}.tif" for name in names]
     shuffled = [files[index] for index in np.random.default_rng(0).permutation(len(files))]
-    found, order = sort_series(FOLDER, one_series(FOLDER, shuffled), by)
+    found, order = sort_series(FOLDER, choose_series(FOLDER, shuffled), by)
     assert found == files
     return order
 
@@ -44,7 +44,7 @@ def ordered(names, by=()):
 )
 def test_the_order_of_names(names):
     order = ordered(names)
-    assert (order.gap, order.doubt) == (None, None)
+    assert (order.gap, order.ambiguity) == (None, None)
 
 
 @pytest.mark.parametrize(
@@ -77,8 +77,8 @@ def test_two_orders_need_a_choice(names):
 
 
 def test_a_short_count_after_a_long_one_is_doubted():
-    assert "[1, 2] or [2, 1]" in ordered([f"view{n // 2}_turn{n % 2}" for n in N]).doubt
-    assert ordered([f"view{n % 20}_turn{n // 20}" for n in N], [2, 1]).doubt is None
+    assert "[1, 2] or [2, 1]" in ordered([f"view{n // 2}_turn{n % 2}" for n in N]).ambiguity
+    assert ordered([f"view{n % 20}_turn{n // 20}" for n in N], [2, 1]).ambiguity is None
 
 
 def test_a_number_that_occurs_twice():

@@ -14,7 +14,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.projections.hdf5.files import describe_broken_link, read_true_type, to_text, unit_of
 from gbc_cli.io.projections.hdf5.presence import find_unwritten
 from gbc_cli.io.projections.hdf5.virtual import confirm_sources
-from gbc_cli.io.projections.stated import AmbiguousMetadata, Moves, Pitch
+from gbc_cli.io.projections.metadata import AmbiguousMetadata, Moves, Pitch
 from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
 
 FieldValues = np.ndarray | AmbiguousMetadata | None

@@ -11,8 +11,8 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.hdf5.files import label, require, to_text, unit_of
 from gbc_cli.io.projections.hdf5.frames import IN_ORDER, Axes, open_dataset
-from gbc_cli.io.projections.series import named_as
-from gbc_cli.io.projections.stated import AmbiguousMetadata
+from gbc_cli.io.projections.metadata import AmbiguousMetadata
+from gbc_cli.io.projections.series import find_named
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
@@ -55,7 +55,7 @@ def _find_stack(file: h5py.File, role: str | None) -> str:
     ranks = {f"/{name}": getattr(file[name], "ndim", 0) for name in names}
     rank = 3 if 3 in ranks.values() else 2
     stacks = [name for name in ranks if ranks[name] == rank]
-    if role and len(marked := named_as(role, (n for n in ranks if ranks[n] in (2, 3)))) == 1:
+    if role and len(marked := find_named(role, (n for n in ranks if ranks[n] in (2, 3)))) == 1:
         return marked[0]
     if len(stacks) != 1:
         remedy = f"save the {role} alone" if role else "name one with projections.dataset"

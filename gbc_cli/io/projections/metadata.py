@@ -15,7 +15,7 @@ class AmbiguousMetadata(InputError):
     """An error that stands for a value which a file leaves unclear, until that is needed."""
 
 
-def settled(value: T | AmbiguousMetadata) -> T:
+def require_unambiguous(value: T | AmbiguousMetadata) -> T:
     """Return the value, or raise the error that stands for it."""
     if isinstance(value, AmbiguousMetadata):
         raise value
@@ -52,7 +52,7 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False)
-class StatedGeometry:
+class GeometryMetadata:
     """The geometry that a file states, in millimetres and radians.
 
     `vectors` is [projection, 12]. `angles` and `heights` are the source's, one per projection.
@@ -79,10 +79,10 @@ class StatedGeometry:
     placement: Placement | None = None
 
 
-def decode_orientation(path: object, orientation: int) -> StatedGeometry:
+def decode_orientation(path: object, orientation: int) -> GeometryMetadata:
     """Turn the Orientation tag of TIFF, which Exif shares, into flips."""
     turned = f"{path} has the orientation {orientation}, which exchanges its rows and columns"
-    return StatedGeometry(
+    return GeometryMetadata(
         flip_rows=orientation in (3, 4, 6, 7),
         flip_columns=orientation in (2, 3, 7, 8),
         turned=turned if orientation in (5, 6, 7, 8) else None,
