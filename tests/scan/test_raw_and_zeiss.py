@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import gbc_cli
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.errors import InputError
 from gbc_cli.io.projections.formats import open_frames
@@ -147,6 +148,15 @@ def test_a_last_view_that_closes_the_circle_with_a_shift_of_its_own(tmp_path, fr
     path = zeiss(tmp_path, frames, angles=[*ANGLES, 180], **shifts)
     assert np.abs(reconstruct(tmp_path, {"path": path}, {}) - from_tiff).max() < 1e-3
     assert not caplog.text
+
+
+def test_align_finds_the_centre_beside_the_shifts(tmp_path):
+    x, y = np.random.default_rng(0).uniform(-2, 2, (2, len(ANGLES)))
+    shifts = {"Alignment/X-Shifts": np.float32(x), "Alignment/Y-Shifts": np.float32(y)}
+    mapping = {"projections": {"path": zeiss(tmp_path, expose(x - 2.5, y), **shifts)}}
+    result = gbc_cli.align(Experiment(tmp_path, mapping | {"output": {"path": "a.h5"}}).config())
+    assert result.detector["offset.horizontal"].value == pytest.approx(-2.5, abs=0.05)
+    assert not result.warnings
 
 
 def test_the_scanners_centre_is_left_to_align(tmp_path, caplog):
