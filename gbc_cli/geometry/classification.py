@@ -16,6 +16,8 @@ from gbc_cli.geometry.views import Views
 
 # The largest height between turns or circles that GBC takes, against its window's on the axis.
 LARGEST_PITCH = 1 / 3
+# Up to this, a helix with so few views that they are spread evenly is left to GBC, which warns.
+LARGEST_EVEN_PITCH = 1 / 2
 # How far the sources of one circle may rise and fall, against the cone's height on the axis.
 _LARGEST_RISE = 0.05
 _LARGEST_TILT = math.radians(15)  # of the central rays from the level, short of laminography
@@ -79,8 +81,11 @@ def _classify_on_cylinder(views: Views, vertical_angle: float | None) -> Traject
         are_open = any(_is_short_turn(views.source[numbers]) for numbers in circles)
         if is_short or are_open or apart > LARGEST_PITCH * window:
             return TrajectoryKind.STACKED_CIRCLES
-    elif (helix := find_helix(views.source)) and (is_short or helix.pitch > LARGEST_PITCH * window):
-        return TrajectoryKind.HELIX
+    elif helix := find_helix(views.source):
+        step = helix.radius * np.ptp(helix.angles) / len(views)
+        largest = LARGEST_EVEN_PITCH if helix.pitch < 1.5 * step else LARGEST_PITCH
+        if is_short or helix.pitch > largest * window:
+            return TrajectoryKind.HELIX
     return TrajectoryKind.CYLINDER
 
 
