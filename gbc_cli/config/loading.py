@@ -16,7 +16,7 @@ from gbc_cli.config.keys import all_keys, suggest_key
 from gbc_cli.config.schema import Config
 from gbc_cli.config.syntax import MOST_BYTES, Key, format_yaml, parse_scalar, parse_yaml
 from gbc_cli.errors import InputError
-from gbc_cli.text.files import read_text, write_text
+from gbc_cli.text.files import read_text
 
 ConfigLike = Config | Mapping[str, Any] | os.PathLike[str] | str
 
@@ -71,12 +71,6 @@ def resolve_config(config: ConfigLike) -> Config:
 def dump_config(config: Config) -> str:
     """Write a config as YAML with every key and absolute paths, which loads back equal."""
     return format_yaml(config.model_dump(mode="json"))
-
-
-def write_config(
-    source: Path, overrides: Sequence[str], changes: Mapping[str, object], target: Path
-) -> None:
-    write_text(target, edit_config(source, overrides, changes, target.parent))
 
 
 def edit_config(

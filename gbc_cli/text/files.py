@@ -2,12 +2,10 @@
 
 import codecs
 import logging
-import os
 import re
-from contextlib import suppress
 from pathlib import Path
 
-from gbc_cli.errors import GbcError, InputError
+from gbc_cli.errors import InputError
 from gbc_cli.text.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -64,16 +62,3 @@ def _detect_wide_encoding(data: bytes) -> str | None:
     if max(even, odd) > len(data[:400]) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def write_text(path: Path, text: str) -> None:
-    """Save as UTF-8. The file has its name only once it is complete."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise GbcError(f"cannot write {path}: {error.strerror}") from error
