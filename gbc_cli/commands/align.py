@@ -34,7 +34,7 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.outputs import OutputFile
 from gbc_cli.scan.base import Scan
-from gbc_cli.scan.motion import displaced, motion_of
+from gbc_cli.scan.motion import displace_views, record_motion
 from gbc_cli.scan.views import misalignment
 from gbc_cli.system import machine
 from gbc_cli.system.warning_log import collect_warnings
@@ -184,7 +184,7 @@ def _express_in_config(config: Config, scan: Scan, findings: Findings, true: Vie
     if moved or outdated or (findings.source_to_axis and not result.distance_is_key):
         keyed = _straight_views(result.with_motion_file(config, None))
         shifts = np.stack([true.source - keyed.source, true.centre - keyed.centre], axis=1)
-        motion = motion_of(keyed, shifts, scan.numbers, scan.stored or scan.frames)
+        motion = record_motion(keyed, shifts, scan.numbers, scan.stored or scan.frames)
         result = replace(result, displacements=motion)
     return result
 
@@ -234,7 +234,9 @@ def _apply_result(config: Config, scan: Scan, result: Aligned) -> list[tuple[Con
         return []
     found = result.displacements
     aligned = result.with_motion_file(config, None if found else config.geometry.motion)
-    views = displaced(_reopen_views(aligned), found.shifts) if found else _reopen_views(aligned)
+    views = (
+        displace_views(_reopen_views(aligned), found.shifts) if found else _reopen_views(aligned)
+    )
     return [(aligned, replace(scan, views=views))]
 
 

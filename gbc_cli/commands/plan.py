@@ -31,7 +31,7 @@ from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.methods.gbc.sphere import Sphere
 from gbc_cli.phantoms.configured import FILL
 from gbc_cli.scan import design
-from gbc_cli.scan.trajectory import stated_height, trajectory_views
+from gbc_cli.scan.trajectory import build_trajectory, stated_height
 from gbc_cli.system.warning_log import collect_warnings
 from gbc_cli.text.units import format_bytes
 
@@ -187,7 +187,7 @@ def _design(config: Config, scanner: Scanner, trajectory: Trajectory) -> tuple[S
     described = design.choose_view_count(
         design.with_trajectory(described, trajectory=trajectory), window
     )
-    views = trajectory_views(described, scanner)
+    views = build_trajectory(described, scanner)
     return sample, views if trajectory.kind == "helix" else views[_driving_order(views, locus)]
 
 

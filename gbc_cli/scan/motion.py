@@ -14,12 +14,12 @@ from gbc_cli.io.motion import Motion, read_motion
 _SAME_PLACE = 1e-5  # of the sources' extent
 
 
-def displaced(views: Views, shifts: np.ndarray) -> Views:
+def displace_views(views: Views, shifts: np.ndarray) -> Views:
     """Move each view's source and detector by (views, 2, 3) shifts in millimetres."""
     return replace(views, source=views.source + shifts[:, 0], centre=views.centre + shifts[:, 1])
 
 
-def motion_of(views: Views, shifts: np.ndarray, numbers: np.ndarray, stored: Frames) -> Motion:
+def record_motion(views: Views, shifts: np.ndarray, numbers: np.ndarray, stored: Frames) -> Motion:
     """Tie shifts to their scan. `numbers` are those of the views among the `stored` frames."""
     return Motion(numbers, views.source, shifts, _checksum(stored, numbers))
 
@@ -47,7 +47,7 @@ def apply_motion(views: Views, path: Path, numbers: np.ndarray, stored: Frames) 
     distance = np.linalg.norm(motion.sources[rows] - views.source, axis=1).max()
     if not distance <= _SAME_PLACE * np.ptp(motion.sources, axis=0).max():
         raise refusal(f"was found with sources up to {distance:.3g} mm from this geometry's")
-    return displaced(views, motion.shifts[rows])
+    return displace_views(views, motion.shifts[rows])
 
 
 def _checksum(stored: Frames, numbers: np.ndarray) -> int:

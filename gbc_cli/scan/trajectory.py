@@ -24,7 +24,7 @@ _MANY_VIEWS = 200_000
 _BYTES_A_VIEW = 2800  # at the peak, while a method is set up
 
 
-def trajectory_views(
+def build_trajectory(
     described: ScanDescription, scanner: Scanner, count: int | None = None
 ) -> Views:
     """Build the views, before any misalignment. `count` stands in for `views` if that is open."""

@@ -22,10 +22,10 @@ from gbc_cli.scan import inference, matching, metadata
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.trajectory import (
     build_circles,
+    build_trajectory,
     check_memory,
     pixel_on_axis,
     tilt_axis,
-    trajectory_views,
 )
 
 log = logging.getLogger(__name__)
@@ -116,7 +116,7 @@ def _build_from_config(
         angles, lifts = _read_sources(geometry.table, _negligible_travel(described, shape, stated))
         heights = stated.heights if lifts is None else lifts
         return _build_from_stage(described, shape, replace(stated, angles=angles, heights=heights))
-    return trajectory_views(described, _build_scanner(described, shape, stated))
+    return build_trajectory(described, _build_scanner(described, shape, stated))
 
 
 def _fit_trajectory(
@@ -126,7 +126,7 @@ def _fit_trajectory(
     scanner = _build_scanner(described, shape, dataset.geometry)
     repeats = described.projections.repeats or 1
     if trajectory.kind != "circle":
-        return trajectory_views(described, scanner, math.ceil(dataset.frames.shape[0] / repeats))
+        return build_trajectory(described, scanner, math.ceil(dataset.frames.shape[0] / repeats))
     counts = inference.count_circle_views(trajectory, dataset, repeats)
     steps = inference.find_angle_steps(trajectory, dataset, counts)
     return build_circles(described, scanner, counts, steps)
@@ -281,7 +281,7 @@ def _check_sources(described: ScanDescription, views: Views, recorded: np.ndarra
     """Refuse a trajectory that disagrees with the (views, 3) sources that the file records."""
     distance = min(
         np.linalg.norm(candidate.source - recorded[: len(views)], axis=1).max()
-        for candidate in (views, reversed_views(described.geometry, views))
+        for candidate in (views, reverse_views(described.geometry, views))
     )
     if not distance <= 1e-5 * np.abs(recorded).max():
         raise InputError(
@@ -295,14 +295,14 @@ def _orient_as_stored(described: ScanDescription, views: Views, stated: Geometry
     """Apply the config's reversals and misalignment, and turn each image as it is stored."""
     geometry, projections = described.geometry, described.projections
     check_views(views, _origin(described))
-    views = misalignment(geometry.detector, views.pitch).applied_to(reversed_views(geometry, views))
+    views = misalignment(geometry.detector, views.pitch).applied_to(reverse_views(geometry, views))
     check_views(views, "geometry.detector")
     rows, columns = metadata.flips(projections, stated)
     views = views.transposed() if projections.transpose else views
     return views.flipped(rows=rows, columns=columns)
 
 
-def reversed_views(geometry: Geometry, views: Views) -> Views:
+def reverse_views(geometry: Geometry, views: Views) -> Views:
     """Reverse the direction of rotation or of the lift, where the config says so.
 
     Each view is carried whole to the opposite angle or height, so no image is mirrored.

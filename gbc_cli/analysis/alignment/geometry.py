@@ -26,7 +26,7 @@ from gbc_cli.analysis.alignment.pose.verdict import Finding
 from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.analysis.conjugate.patches import Images
 from gbc_cli.geometry.views import Views
-from gbc_cli.scan.motion import displaced
+from gbc_cli.scan.motion import displace_views
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ def find_geometry(
     if tracker and motion.status == "corrected":
         shifts = np.zeros((len(views), 2, 3))
         shifts[usable] = tracker.fit_shifts(np.append(true[:TO_AXIS], error))
-        views = displaced(views, shifts)
+        views = displace_views(views, shifts)
 
     _warn_of_poor_fit(fit, trusted, model.is_circle, has_pairs=len(best.pairs) > 0)
     senses = {

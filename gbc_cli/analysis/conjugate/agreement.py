@@ -16,7 +16,7 @@ from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.analysis.conjugate.pairs import Cameras, Pairs
 from gbc_cli.config.geometry import Geometry
 from gbc_cli.geometry.views import Views
-from gbc_cli.scan.views import reversed_views
+from gbc_cli.scan.views import reverse_views
 
 log = logging.getLogger(__name__)
 
@@ -119,8 +119,8 @@ def _find_many_pairs(views: Views, cameras: Cameras, random: np.random.Generator
 def _list_rivals(views: Views) -> dict[str, Views]:
     """The views with each of the keys changed that leave the same pairs of views conjugate."""
     return {
-        "geometry.reverse_rotation": reversed_views(Geometry(reverse_rotation=True), views),
-        "geometry.reverse_travel": reversed_views(Geometry(reverse_travel=True), views),
+        "geometry.reverse_rotation": reverse_views(Geometry(reverse_rotation=True), views),
+        "geometry.reverse_travel": reverse_views(Geometry(reverse_travel=True), views),
         "projections.transpose": replace(views, u=views.v, v=views.u),
     }
 

@@ -26,7 +26,7 @@ from gbc_cli.analysis.alignment.pose.model import (
 from gbc_cli.analysis.conjugate.pairs import bin_positions, clear_of_edges
 from gbc_cli.analysis.conjugate.patches import Images, Patches
 from gbc_cli.geometry.views import Views
-from gbc_cli.scan.motion import displaced
+from gbc_cli.scan.motion import displace_views
 
 log = logging.getLogger(__name__)
 
@@ -152,7 +152,9 @@ class MotionTracker:
         return np.flatnonzero(counts >= _WELL_SEEN * np.average(counts, weights=counts))
 
     def _displaced_model(self) -> DetectorPoseModel:
-        return replace(self._mounting, straight=displaced(self._mounting.straight, self._shifts))
+        return replace(
+            self._mounting, straight=displace_views(self._mounting.straight, self._shifts)
+        )
 
     def _cut_patches(self, binning: np.ndarray) -> bool:
         """Cut patches at that binning. Return whether there were enough pairs.

@@ -10,7 +10,7 @@ from gbc_cli.config.geometry import Geometry
 from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.geometry.scanner import Misalignment
 from gbc_cli.geometry.views import Views
-from gbc_cli.scan.views import reversed_views
+from gbc_cli.scan.views import reverse_views
 
 # A pose is an array: the fields of a Misalignment, then the relative error of the source's
 # distance from the axis. The detector's distance is not fitted, as the images hardly tell the two
@@ -64,7 +64,7 @@ class DetectorPoseModel:
     def reversed(self, rotation: bool, travel: bool) -> Self:
         """The same scan with its direction of rotation, of travel, or both reversed."""
         directions = Geometry(reverse_rotation=rotation, reverse_travel=travel)
-        return replace(self, straight=reversed_views(directions, self.straight))
+        return replace(self, straight=reverse_views(directions, self.straight))
 
     def __getitem__(self, views: np.ndarray) -> Self:
         return replace(self, straight=self.straight[views])
