@@ -16,9 +16,8 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from gbc_cli.errors import GbcError, InputError
 from gbc_cli.text.units import format_bytes
@@ -183,33 +182,3 @@ def lock_file(file: IO[str], wait: bool) -> None:
         import fcntl
 
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-
-
-# Until every caller writes through `OutputFile`.
-def check_output(path: Path, overwrite: bool) -> None:
-    check_writable(real_path(path))
-    if path.is_file() and not overwrite:
-        raise InputError(f"{path} already exists; pass --overwrite to replace it")
-    if path.is_dir():
-        _older_output(path, overwrite).check()
-
-
-def _older_output(path: Path, overwrite: bool) -> "Any":
-    return import_module("gbc_cli.io.outputs").OutputFile(path, "reconstruct", overwrite)
-
-
-@contextmanager
-def atomic_output(path: Path, overwrite: bool) -> Iterator[Path]:
-    check_output(path, overwrite)
-    with stage(real_path(path)) as new:
-        yield new
-        publish(new.parents[1], real_path(path), overwrite)
-
-
-def publish(workspace: Path, path: Path, overwrite: bool) -> None:
-    new = workspace / "new" / path.name
-    if new.is_dir():
-        _older_output(path, overwrite).publish(new)
-    else:
-        sync([new])
-        move_into_place(new, path, overwrite)

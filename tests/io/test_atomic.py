@@ -11,11 +11,11 @@ from gbc_cli.io import atomic
 from gbc_cli.io.outputs import OutputFile
 
 
-def atomic_output(path, overwrite):
+def writing_to(path, overwrite):
     return OutputFile(path, "plan", overwrite).write()
 
 
-def check_output(path, overwrite, needs=0):
+def check(path, overwrite, needs=0):
     OutputFile(path, "plan", overwrite).check(needs)
 
 
@@ -26,7 +26,7 @@ def create(path, text, folder):
 
 
 def publish(path, text, folder, overwrite=False):
-    with atomic_output(path, overwrite) as partial:
+    with writing_to(path, overwrite) as partial:
         create(partial, text, folder)
 
 
@@ -45,9 +45,9 @@ def folder(request):
 
 def test_output_appears_only_at_the_end(tmp_path, folder):
     target = tmp_path / "new" / "out"
-    check_output(target, False)
+    check(target, False)
     assert names(tmp_path) == []
-    with atomic_output(target, False) as partial:
+    with writing_to(target, False) as partial:
         create(partial, "a", folder)
         assert not target.exists()
     assert (content(target), names(target.parent)) == ("a", ["out"])
@@ -69,7 +69,7 @@ def test_older_output_survives_a_full_disk(tmp_path, folder):
     publish(tmp_path / "out", "old", folder)
     with (
         pytest.raises(GbcError, match="disk is full"),
-        atomic_output(tmp_path / "out", True) as partial,
+        writing_to(tmp_path / "out", True) as partial,
     ):
         create(partial, "new", folder)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -79,7 +79,7 @@ def test_older_output_survives_a_full_disk(tmp_path, folder):
 def test_the_first_of_two_runs_to_finish_keeps_the_name(tmp_path, folder):
     with (
         pytest.raises(InputError, match="already exists"),
-        atomic_output(tmp_path / "out", False) as slow,
+        writing_to(tmp_path / "out", False) as slow,
     ):
         create(slow, "slow", folder)
         publish(tmp_path / "out", "fast", folder)
@@ -110,7 +110,7 @@ def test_the_next_run_clears_up_after_a_killed_one(tmp_path, moment):
     run = subprocess.run([sys.executable, "-c", KILLED_RUN, tmp_path / "out", moment])
     assert run.returncode == 9
     assert names(tmp_path) != ["out"]
-    check_output(tmp_path / "out", True)
+    check(tmp_path / "out", True)
     assert (content(tmp_path / "out"), names(tmp_path)) == ("old", ["out"])
 
 
@@ -139,6 +139,6 @@ def test_a_link_is_written_through(tmp_path, folder):
 def test_impossible_outputs_are_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="not a folder"):
-        check_output(tmp_path / "file" / "out", False)
+        check(tmp_path / "file" / "out", False)
     with pytest.raises(InputError, match="needs 1024 PiB"):
-        check_output(tmp_path / "out", False, needs=2**60)
+        check(tmp_path / "out", False, needs=2**60)
