@@ -8,6 +8,8 @@ import logging
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
 from gbc_cli.analysis.conjugate.agreement import REVERSALS, Agreement, measure_agreement
 from gbc_cli.analysis.conjugate.images import Reader
@@ -62,21 +64,29 @@ def check_geometry(
 ) -> GeometryVerdict:
     """Judge the geometry for voxels of this size, in mm, and warn if it is wrong.
 
-    Unless `thorough`, only a circle gets more than the first look.
+    Unless `thorough`, only circles get more than the first look.
     """
     batch = 1 + _BATCH_PIXELS // math.prod(scan.views.shape)
     reader = Reader(scan.frames, calibration.correction, backend, batch)
     model = DetectorPoseModel.as_stored(scan.views, scan.trajectory)
+    on_circles = model.is_circle or model.is_stack
     with backend.activate():
         agreement = measure_agreement(scan.views, calibration.usable, reader, voxel_size)
-        if thorough or (model.is_circle and _is_doubtful(agreement, model)):
+        if thorough or (on_circles and _is_doubtful(agreement, model)):
             from gbc_cli.analysis.alignment.faults import find_faults  # loads much of SciPy
 
             faults = find_faults(model, calibration.usable, reader, voxel_size)
         else:
             faults = [REVERSALS[agreement.wrong_key]] if agreement.wrong_key else []
+        if model.is_stack and not faults:  # what ties the circles together is yet to be seen
+            heights = [scan.views.source[views, 2].mean() for views in model.circles]
+            rise = float(np.diff(heights).min()) / 2
+            links = measure_agreement(scan.views, calibration.usable, reader, voxel_size, rise)
+            if links.wrong_key == "geometry.reverse_travel":
+                faults = [REVERSALS[links.wrong_key]]
+            agreement = max(agreement, links, key=lambda each: each.disagreeing or 0)
     share = agreement.disagreeing or 0.0
-    is_too_many = share > (_TOO_MANY_ON_A_CIRCLE if model.is_circle else _TOO_MANY)
+    is_too_many = share > (_TOO_MANY_ON_A_CIRCLE if on_circles else _TOO_MANY)
     verdict = GeometryVerdict(faults, share if is_too_many and not faults else None)
     verdict.warn()
     return verdict

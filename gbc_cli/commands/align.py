@@ -104,7 +104,7 @@ def _estimate(
     reader = Reader(scan.frames, calibration.correction, backend, budget.batch)
     with backend.activate():
         thumbnails = Thumbnails.read(model, usable, reader, budget.views)
-        if "transpose" not in storage and lies_sideways(model[thumbnails.views], pose, thumbnails):
+        if "transpose" not in storage and lies_sideways(model, pose, thumbnails):
             return _transpose(config)
         if "crop" not in storage and tuple(map(len, calibration.lit)) != scan.views.shape:
             return _crop_shadow(config, scan, calibration.lit)
@@ -180,7 +180,9 @@ def _express_in_config(config: Config, scan: Scan, findings: Findings, true: Vie
         result = replace(result, distance_is_key=_can_set_distance(config, result))
 
     moved = findings.motion.status == "corrected"
-    outdated = config.geometry.motion and (reversals or findings.source_to_axis)
+    outdated = config.geometry.motion and (
+        reversals or findings.source_to_axis or result.step_setting
+    )
     if moved or outdated or (findings.source_to_axis and not result.distance_is_key):
         keyed = _straight_views(result.with_motion_file(config, None))
         shifts = np.stack([true.source - keyed.source, true.centre - keyed.centre], axis=1)

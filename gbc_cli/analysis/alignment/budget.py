@@ -33,8 +33,10 @@ class AlignmentBudget:
 def plan_budget(limit: int, threads: int, scan: Scan, model: DetectorPoseModel) -> AlignmentBudget:
     """Choose the largest useful budget that fits in `limit` bytes, or raise InputError."""
     pixels, views = math.prod(scan.views.shape), len(scan.views)
-    thumbnail = pixels / thumbnail_binning(model).prod()
-    for_motion = 0 if model.is_circle else max(_MOST_PAIRS, _PAIRS_PER_MOVING_VIEW * views)
+    thumbnail = pixels / thumbnail_binning(model.pose_part()).prod()
+    for_motion = (
+        0 if model.is_circle or model.is_stack else max(_MOST_PAIRS, _PAIRS_PER_MOVING_VIEW * views)
+    )
     # The flats and the dark, and each thread's scratch images.
     held = machine.resident_memory() + machine.COMPILER_MEMORY + scan.frames.buffer_bytes
     held += (24 + 12 * threads) * pixels + _BYTES_PER_VIEW * views

@@ -20,9 +20,10 @@ def find_faults(
     model: DetectorPoseModel, usable: np.ndarray, reader: Reader, voxel_size: float
 ) -> list[str]:
     """Estimate the geometry from a part of the views, and describe what would show."""
-    pose, most = np.zeros(TO_AXIS + 1), _VIEWS_ON_A_CIRCLE if model.is_circle else _VIEWS
+    pose, part = np.zeros(TO_AXIS + 1), model.pose_part()
+    most = _VIEWS_ON_A_CIRCLE if part.is_circle else _VIEWS
     thumbnails = Thumbnails.read(model, usable, reader, most)
-    if lies_sideways(model[thumbnails.views], pose, thumbnails):
+    if lies_sideways(model, pose, thumbnails):
         return [REVERSALS["projections.transpose"]]
     estimate = estimate_pose(model, pose, thumbnails, reader, _PAIRS)
     best = estimate.candidates[0]
@@ -43,6 +44,6 @@ def find_faults(
         faults.append(f"the detector is rolled by {roll:.2g}°")
     # Over half a turn, the error adds up to this much at the rim.
     if abs(estimate.step.value - 1) * math.pi * model.shape[side] / 2 > 2 * visible:
-        step = abs(model.angle_step)
+        step = abs(part.angle_step)
         faults.append(f"the angle step is about {step * estimate.step.value:.4g}°, not {step:.4g}°")
     return faults

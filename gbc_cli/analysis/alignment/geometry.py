@@ -9,6 +9,7 @@ import numpy as np
 
 from gbc_cli.analysis.alignment.budget import AlignmentBudget
 from gbc_cli.analysis.alignment.findings import DIRECTIONS, PARAMETERS, Findings, Movement, Reversal
+from gbc_cli.analysis.alignment.motion.circles import CircleTracker, track_circles
 from gbc_cli.analysis.alignment.motion.tracking import MotionTracker
 from gbc_cli.analysis.alignment.pose.estimate import PoseEstimate, judge_pose, pose_units
 from gbc_cli.analysis.alignment.pose.fit import PoseFit
@@ -44,14 +45,13 @@ def find_geometry(
     budget: AlignmentBudget,
 ) -> tuple[Findings, Views]:
     """Look for motion, and judge the estimate. Also return the straight views where they were."""
-    usable = np.flatnonzero(usable)
-    candidates = estimate.candidates
-    tracking = described[usable], partial(reader.images, usable), budget
-    motion, tracker = _track_motion(candidates[0], *tracking)
-    if tracker and len(candidates) > 1:
-        del tracker  # to make room
-        candidates = _compare_without_motion(candidates, *tracking)
-        motion, tracker = _track_motion(candidates[0], *tracking)
+    usable, candidates = np.flatnonzero(usable), estimate.candidates
+    motion, tracker, drift = Movement("undetermined"), None, None
+    if described.is_stack:
+        stack = described.scale_step(estimate.step.value)
+        candidates, motion, drift = _track_stack(candidates, stack, pose, usable, reader, budget)
+    elif not described.is_circle:
+        candidates, motion, tracker = _track_views(candidates, described, usable, reader, budget)
     best, model = candidates[0], described.reversed(*candidates[0].directions)
     fit = tracker.refit_pose() if tracker else best.fit
 
@@ -60,6 +60,8 @@ def find_geometry(
     trusted = found[model.across].status != "undetermined"
     if not trusted or abs(true[TO_AXIS]) > _MOST_CORRECTED:
         motion = Movement("undetermined")
+    if trusted:
+        model = model.scale_step(estimate.step.value)
     distance = _judge_distance(model.straight, found[TO_AXIS])
     error = distance.value / distance.configured - 1
     views = scale_source_distance((model if trusted else described).straight, error)
@@ -68,8 +70,10 @@ def find_geometry(
         shifts = np.zeros((len(views), 2, 3))
         shifts[usable] = tracker.fit_shifts(np.append(true[:TO_AXIS], error))
         views = displace_views(views, shifts)
+    elif drift is not None:
+        views = displace_views(views, drift)
 
-    _warn_of_poor_fit(fit, trusted, model.is_circle, has_pairs=len(best.pairs) > 0)
+    _warn_of_poor_fit(fit, trusted, best.model.is_circle, has_pairs=len(best.pairs) > 0)
     senses = {
         key: _judge_direction(
             key, configured[index], [each.directions[index] for each in candidates], trusted
@@ -79,11 +83,64 @@ def find_geometry(
     if model.is_circle:
         senses["reverse_travel"] = Reversal("undetermined", configured.travel)
     detector = dict(zip(PARAMETERS, found[:TO_AXIS], strict=True))
-    step = _step_in_degrees(described, estimate.step if trusted else estimate.step.withdrawn())
+    step = _step_in_degrees(
+        described.pose_part(), estimate.step if trusted else estimate.step.withdrawn()
+    )
     findings = Findings(
         detector, senses, distance, motion, fit.pairs, fit.mismatch, model.is_circle, step
     )
     return findings, views
+
+
+def _track_stack(
+    candidates: list[Candidate],
+    stack: DetectorPoseModel,
+    configured: np.ndarray,
+    usable: np.ndarray,
+    reader: Reader,
+    budget: AlignmentBudget,
+) -> tuple[list[Candidate], Movement, np.ndarray | None]:
+    """Find the direction of travel of stacked circles, and their drift as (views, 2, 3) shifts."""
+    best = candidates[0]
+    found = judge_pose(best, best.fit, configured)
+    pose = pose_units(stack) * [finding.value for finding in found]
+    chosen = np.sort(np.random.default_rng(0).permutation(usable)[: budget.views])
+    read = partial(reader.images, chosen)
+    trackers = [
+        CircleTracker(
+            stack.reversed(best.directions.rotation, travel), pose, chosen, read, budget.pairs // 2
+        )
+        for travel in (False, True)
+    ]
+    kept = track_circles(trackers) if found[stack.across].status != "undetermined" else []
+    travels = [each is trackers[1] for each in kept or trackers]
+    candidates = [
+        replace(each, directions=each.directions._replace(travel=travel))
+        for each in candidates
+        for travel in travels
+    ]
+    if not kept:
+        return candidates, Movement("undetermined"), None
+    if kept[0].moved:
+        return candidates, Movement("corrected", kept[0].pixels), kept[0].shifts
+    return candidates, Movement("confirmed", kept[0].pixels), None
+
+
+def _track_views(
+    candidates: list[Candidate],
+    described: DetectorPoseModel,
+    usable: np.ndarray,
+    reader: Reader,
+    budget: AlignmentBudget,
+) -> tuple[list[Candidate], Movement, MotionTracker | None]:
+    """Look for each view's own motion, and drop the directions that it had made plausible."""
+    tracking = described[usable], partial(reader.images, usable), budget
+    motion, tracker = _track_motion(candidates[0], *tracking)
+    if tracker and len(candidates) > 1:
+        del tracker  # to make room
+        candidates = _compare_without_motion(candidates, *tracking)
+        motion, tracker = _track_motion(candidates[0], *tracking)
+    return candidates, motion, tracker
 
 
 def _track_motion(
@@ -94,7 +151,7 @@ def _track_motion(
 ) -> tuple[Movement, MotionTracker | None]:
     """Look for motion. The tracker is returned only if it has found some."""
     model = described.reversed(*best.directions)
-    if model.is_circle or best.fit.diverged or not (best.fit.informative and best.fit.pairs):
+    if best.fit.diverged or not (best.fit.informative and best.fit.pairs):
         return Movement("undetermined"), None
     tracker = MotionTracker(model, best.fit.pose, read, budget.pairs_for_motion // 2)
     if not tracker.is_still(best.binning):

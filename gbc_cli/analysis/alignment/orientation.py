@@ -15,7 +15,8 @@ _BETTER = 0.5  # the mismatch when transposed over that as stored, if that alone
 
 
 def lies_sideways(model: DetectorPoseModel, pose: np.ndarray, thumbnails: Thumbnails) -> bool:
-    """Whether projections.transpose should have its other value. `model` is of the thumbnails."""
+    """Whether projections.transpose should have its other value."""
+    model = model.pose_part(thumbnails.views)
     if model.is_circle:
         along = thumbnails.stack.mean(axis=1 + model.stored_across)
         across = thumbnails.stack.mean(axis=2 - model.stored_across)

@@ -51,14 +51,17 @@ class Agreement:
 
 
 def measure_agreement(
-    views: Views, usable: np.ndarray, reader: Reader, voxel_size: float
+    views: Views, usable: np.ndarray, reader: Reader, voxel_size: float, least_rise: float = 0
 ) -> Agreement:
-    """Compare the conjugate rays of a few of the views that the mask `usable` marks."""
+    """Compare the conjugate rays of a few of the views that the mask `usable` marks.
+
+    Only sources count that differ in height by `least_rise` or more. Lengths are in mm.
+    """
     random = np.random.default_rng(0)
     numbers = np.sort(random.permutation(np.flatnonzero(usable))[:_CANDIDATES])
     views = views[numbers]
     cameras = Cameras.of(views)
-    pairs = _keep_steep_pairs(_find_clustered_pairs(cameras, random), views.source)
+    pairs = _keep_steep_pairs(_find_clustered_pairs(cameras, least_rise, random), views.source)
     if len(pairs) < FEWEST_PAIRS:
         return Agreement()
 
@@ -130,12 +133,15 @@ def _share_over_one(differences: np.ndarray) -> float | None:
     return float(np.mean(known > 1)) if len(known) >= FEWEST_PAIRS else None
 
 
-def _find_clustered_pairs(cameras: Cameras, random: np.random.Generator) -> Pairs:
+def _find_clustered_pairs(
+    cameras: Cameras, least_rise: float, random: np.random.Generator
+) -> Pairs:
     """Find many pairs among few views, from two clusters of views that are opposite."""
     sources, every = cameras.sources, np.arange(len(cameras.sources))
 
     def are_conjugate(views: np.ndarray, others: np.ndarray = every) -> np.ndarray:
-        return cameras.sees(views, others) & cameras.sees(others, views)
+        rises = np.abs(sources[views, 2] - sources[others, 2]) >= least_rise
+        return np.asarray(rises & cameras.sees(views, others) & cameras.sees(others, views))
 
     def nearest(views: np.ndarray, place: np.ndarray) -> np.ndarray:
         return views[np.argsort(np.linalg.norm(sources[views] - place, axis=1))]

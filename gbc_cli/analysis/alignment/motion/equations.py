@@ -34,7 +34,7 @@ class NormalEquations:
         by_pose: np.ndarray,
     ) -> None:
         steepness = np.linalg.norm(by_view[:, 0, SAMPLE], axis=1)
-        roots = np.sqrt(_robust_weights(differences, steepness))
+        roots = np.sqrt(robust_weights(differences, steepness))
         self._differences, self._by_pose = roots * differences, by_pose * roots[:, None]
         self._per_pixel = 2 * np.sum((roots * steepness) ** 2, dtype=float) + 1e-30
         ends = (by_view * roots[:, None, None]).reshape(-1, UNKNOWNS)
@@ -102,7 +102,7 @@ class NormalEquations:
         return float(np.sqrt(explained / self._per_pixel)), explained / float(freedom + 1)
 
 
-def _robust_weights(differences: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+def robust_weights(differences: np.ndarray, steepness: np.ndarray) -> np.ndarray:
     """The pairs' inverse variances, made robust. An edge adds the error of its place."""
     sizes = np.abs(differences)
     noise = sizes[steepness <= np.median(steepness)].mean()

@@ -64,7 +64,7 @@ class MotionTracker:
     ) -> None:
         self._mounting, self._read, self._most = model, read, most
         self._pairs = model.find_pairs(pose, 2 * most)[: 2 * most]
-        self._axes = _axes(model.straight)
+        self._axes = view_axes(model.straight)
         self._pixel = float(np.linalg.norm(self._axes[0, 0]))
         self._unknowns, self._prior = np.zeros((len(self._axes), UNKNOWNS)), np.zeros(UNKNOWNS)
         self._pose, self._first_pose, self._pose_spread = pose, pose, np.full(len(pose), _FREE)
@@ -215,7 +215,7 @@ class MotionTracker:
         return NormalEquations(views, len(self._axes), differences, by_view, by_pose)
 
 
-def _axes(views: Views) -> np.ndarray:
+def view_axes(views: Views) -> np.ndarray:
     """Each view's three axes as rows, (views, 3, 3), as long as a pixel on the rotation axis."""
     axes = np.stack([views.u, views.v, np.cross(views.u, views.v)], axis=1)
     to_detector = np.median(np.linalg.norm(views.centre - views.source, axis=1))

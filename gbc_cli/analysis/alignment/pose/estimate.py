@@ -54,9 +54,10 @@ def estimate_pose(
     """Estimate the geometry of a whole scan, starting from the configured `pose`."""
     estimator = _Estimator(described, pose, thumbnails, reader, most_pairs)
     candidates, step = estimator.search(1.0), _UNKNOWN_STEP
-    if described.is_circle and described.turns_steadily:
+    whole = estimator.described
+    if whole.is_circle and whole.turns_steadily:
         candidates, step = estimator.fit_step(candidates)
-    if described.is_circle and _offset_is_vague(candidates[0]):
+    if whole.is_circle and _offset_is_vague(candidates[0]):
         candidates = estimator.focus_offset(candidates)
     candidates = keep_agreeing(candidates, thumbnails)
     return PoseEstimate(estimator.keep_sharpest(candidates), step)
@@ -97,7 +98,8 @@ class _Estimator:
         reader: Reader,
         most_pairs: int,
     ) -> None:
-        self.described, self.model, self.pose = described, described[thumbnails.views], pose
+        self.described, self.model = described.pose_part(), described.pose_part(thumbnails.views)
+        self.pose = pose
         self.thumbnails, self.most_pairs = thumbnails, most_pairs
         self.read = partial(reader.images, thumbnails.views)
         self.focus = FocusMeter(thumbnails, reader.backend)

@@ -7,8 +7,8 @@ from gbc_cli.analysis.alignment.pose.model import DetectorPoseModel
 from gbc_cli.analysis.alignment.pose.thumbnails import Thumbnails
 from gbc_cli.analysis.conjugate.pairs import bin_positions
 
-# Of the detector's width, either way from its middle. Only a circle can use an offset detector.
-_REACH, _CIRCLE_REACH = 0.3, 0.5
+# Of the detector's width, either way from its middle. A half-fan scan has its axis near a side.
+_REACH, _CIRCLE_REACH = 0.45, 0.5
 _FEWEST_LINES = 40
 
 

@@ -1,13 +1,14 @@
 """A pose of the detector, and where it puts the conjugate rays."""
 
 from dataclasses import astuple, dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gbc_cli.analysis.conjugate.pairs import Cameras, Pairs, ray_matrices
 from gbc_cli.config.geometry import Geometry
-from gbc_cli.geometry.classification import TrajectoryKind
+from gbc_cli.geometry.classification import TrajectoryKind, find_circles
 from gbc_cli.geometry.scanner import Misalignment
 from gbc_cli.geometry.views import Views
 from gbc_cli.scan.views import reverse_views
@@ -74,10 +75,31 @@ class DetectorPoseModel:
         return self.trajectory == TrajectoryKind.CIRCLE
 
     @property
+    def is_stack(self) -> bool:
+        return self.trajectory == TrajectoryKind.STACKED_CIRCLES
+
+    @cached_property
+    def circles(self) -> list[np.ndarray]:
+        """The numbers of each circle's views, if the scan is a stack, and else of all as one."""
+        return find_circles(self.straight) if self.is_stack else [np.arange(len(self.straight))]
+
+    @property
+    def pose_views(self) -> np.ndarray:
+        """The numbers of the views that the pose is fitted to: of a stack, its middle circle."""
+        return self.circles[len(self.circles) // 2]
+
+    def pose_part(self, views: np.ndarray | None = None) -> Self:
+        """The model of the `pose_views`, or of some of them."""
+        part = self[self.pose_views if views is None else views]
+        return replace(part, trajectory=TrajectoryKind.CIRCLE) if self.is_stack else part
+
+    @property
     def turned(self) -> np.ndarray:
-        """(views,): the angle in radians through which the source has turned since the first."""
-        angles = np.unwrap(np.arctan2(self.straight.source[:, 0], -self.straight.source[:, 1]))
-        return np.asarray(angles - angles[0])
+        """(views,): the angle in radians through which each source's circle has turned so far."""
+        angles = np.arctan2(self.straight.source[:, 0], -self.straight.source[:, 1])
+        for views in self.circles:
+            angles[views] = np.unwrap(angles[views]) - angles[views[0]]
+        return np.asarray(angles)
 
     @property
     def angle_step(self) -> float:

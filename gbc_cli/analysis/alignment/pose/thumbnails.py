@@ -29,8 +29,8 @@ class Thumbnails:
 
     @classmethod
     def read(cls, model: DetectorPoseModel, usable: np.ndarray, reader: Reader, most: int) -> Self:
-        """Read up to `most` of the views that the mask `usable` marks."""
-        views = np.flatnonzero(usable)
+        """Read up to `most` of the model's `pose_views` that the mask `usable` marks."""
+        views, model = model.pose_views[usable[model.pose_views]], model.pose_part()
         if model.is_circle:
             views = views[np.unique(np.linspace(0, len(views) - 1, most).round().astype(int))]
         else:  # every n-th view of a helix may leave no conjugate rays
