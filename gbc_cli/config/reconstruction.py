@@ -63,8 +63,8 @@ class Refine(Section):
 
 
 class Reconstruction(Section):
-    method: Literal["auto", "gbc", "fdk", "iterative"] = "auto"
-    """auto takes FDK for sources on a circle, and GBC for those that fill a cylinder or sphere."""
+    method: Literal["auto", "gbc", "fdk", "katsevich", "iterative"] = "auto"
+    """auto takes GBC wherever it holds, FDK for circles, and Katsevich's method for a helix."""
     filter: Literal["ramp", "shepp_logan", "cosine", "hamming", "hann"] = "ramp"
     """A window on the ramp, which lowers the noise and the sharpness; for either method."""
     view_areas: Literal["voronoi", "equal"] = "voronoi"

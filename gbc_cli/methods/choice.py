@@ -9,18 +9,23 @@ from gbc_cli.methods.base import Method
 from gbc_cli.methods.direct import DirectMethod
 from gbc_cli.methods.fdk.method import set_up_fdk
 from gbc_cli.methods.gbc.method import Gbc
+from gbc_cli.methods.katsevich.method import Katsevich
 from gbc_cli.methods.refinement.method import Refinement
 from gbc_cli.methods.request import Request
 
 # By the names of `reconstruction.method`.
-METHODS: dict[str, Callable[[Request], Method]] = {"gbc": Gbc.set_up, "fdk": set_up_fdk}
+METHODS: dict[str, Callable[[Request], Method]] = {
+    "gbc": Gbc.set_up,
+    "fdk": set_up_fdk,
+    "katsevich": Katsevich,
+}
 
 # The methods that take each kind of trajectory. `auto` chooses the first.
 METHODS_FOR: dict[TrajectoryKind, tuple[str, ...]] = {
-    TrajectoryKind.CYLINDER: ("gbc", "fdk"),
+    TrajectoryKind.CYLINDER: ("gbc", "fdk", "katsevich"),
     TrajectoryKind.SPHERE: ("gbc",),
     TrajectoryKind.CIRCLE: ("fdk",),
-    TrajectoryKind.HELIX: (),
+    TrajectoryKind.HELIX: ("katsevich",),
     TrajectoryKind.STACKED_CIRCLES: ("fdk",),
     TrajectoryKind.OTHER: (),
 }

@@ -49,7 +49,12 @@ def widen_detector(request: Request, measured: Method) -> WiderDetector | None:
     soft_edge = request.settings.window.horizontal_edge
     padding = _count_padding(views, measured.sampling, layout, diameter, soft_edge)
     padded = _pad(views, padding, layout.sideways)
-    wider = replace(request, views=padded, volume=volume_of(measured.grid))
+    wider = replace(
+        request,
+        views=padded,
+        volume=volume_of(measured.grid),
+        measured_radius=measured.support.radius,
+    )
     return WiderDetector(wider, diameter, views.shape, int(padding[0]))
 
 

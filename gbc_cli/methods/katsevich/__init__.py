@@ -1,0 +1,1 @@
+"""Katsevich's exact filtered backprojection, for sources on an ordinary helix."""

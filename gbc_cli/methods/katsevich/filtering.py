@@ -1,0 +1,176 @@
+"""Katsevich's filter, as stages of the stream.
+
+The steps are those for a flat detector in Noo, Pack and Heuscher, "Exact helical reconstruction
+using native cone-beam geometries", Phys. Med. Biol. 48, 3787 (2003).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.geometry.ideal import IdealDetector
+from gbc_cli.methods.filters import filter_gain
+from gbc_cli.methods.katsevich.window import TamWindow
+from gbc_cli.methods.stages import Batch, Stage
+
+# The weights of four samples in a row, as cubics in the fraction of the way from second to third.
+_KEYS = np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) / 2
+
+
+def make_filters(
+    measured: IdealDetector,
+    window: TamWindow,
+    following: np.ndarray,
+    steps: np.ndarray,
+    filter_name: str,
+) -> tuple[Stage, ...]:
+    """The stages that turn the line integrals of each view and the next into one filtered image.
+
+    `following` has the number of each view's next, and `steps` the angle to it in radians.
+    """
+    (row_pitch, column_pitch), (row, column) = measured.pitch, measured.principal
+    rows = _cover(row, window.top / row_pitch)
+    columns = _cover(column, np.tan(window.fan) / column_pitch)
+    filtered = replace(
+        measured, shape=(len(rows), len(columns)), principal=(row - rows[0], column - columns[0])
+    )
+    psi = window.choose_lines(row_pitch)
+
+    # 1. Differentiate along the helix, at a fixed ray direction.
+    derivative = Derivative(measured, following, steps)
+
+    # 2. Weight by the cosine, and 3. resample each column on to the filtering lines.
+    def on_to_lines() -> tuple[np.ndarray, np.ndarray]:
+        _, right = derivative.detector.tangents()
+        up = window.line_heights(psi, right)
+        return row + up / row_pitch, 1 / np.sqrt(1 + up**2 + right**2)
+
+    # 4. Hilbert-transform along each line.
+    offsets = np.arange(columns.start - derivative.detector.shape[1] + 1, columns.stop)
+    hilbert = Convolution(_with_rows(filtered, len(psi)), hilbert_taps(offsets, filter_name))
+
+    # 5. Resample back on to rows, and 6. mask with the Tam-Danielsson window.
+    def on_to_rows() -> tuple[np.ndarray, np.ndarray]:
+        up, right = filtered.tangents()
+        return window.find_lines(psi, up, right), window.mask(up, right, row_pitch)
+
+    return (
+        derivative,
+        ColumnResampling(_with_rows(derivative.detector, len(psi)), measured.shape[0], on_to_lines),
+        hilbert,
+        ColumnResampling(filtered, len(psi), on_to_rows),
+    )
+
+
+def hilbert_taps(offsets: np.ndarray, filter_name: str) -> np.ndarray:
+    """The Hilbert kernel from half columns to the whole columns that are `offsets` − ½ away.
+
+    It also undoes the blur of the difference between columns, so that the two make a true ramp.
+    """
+    size = 8 << int(np.abs(offsets).max()).bit_length()  # so long that the filter does not wrap
+    taps = 1 / (np.pi * (np.fft.fftfreq(size, 1 / size) - 0.5))
+    frequencies = np.fft.rfftfreq(size)
+    gain = filter_gain(filter_name, 2 * frequencies) / np.sinc(frequencies)
+    return np.fft.irfft(np.fft.rfft(taps) * gain)[offsets]
+
+
+class Derivative:
+    """The stage that gives the change in each ray's line integral from one view to the next.
+
+    The detector turns by a step Δ meanwhile, so by the chain rule the change is
+    p₁ − p₀ + Δ ((1 + u²) ∂p/∂u + u w ∂p/∂w). It is taken midway between views and between columns.
+    """
+
+    def __init__(self, measured: IdealDetector, following: np.ndarray, steps: np.ndarray) -> None:
+        (rows, columns), (row, column) = measured.shape, measured.principal
+        self.detector = replace(measured, shape=(rows, columns - 1), principal=(row, column - 0.5))
+        self.following, self.steps = following, steps
+
+    def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
+        numbers, count = batch.numbers.tolist(), len(batch.numbers) - batch.neighbours
+        w, u = self.detector.tangents()
+        row_pitch, column_pitch = self.detector.pitch
+        per_column = backend.upload(((1 + u**2) / column_pitch).T.astype(np.float32))
+        per_row = backend.upload((u.T * w[1:-1].T / (4 * row_pitch)).astype(np.float32))
+
+        def differentiate(index: int) -> None:
+            view = numbers[index]
+            before = batch.images[index].T
+            after = batch.images[numbers.index(self.following[view])].T
+            change, turned = after - before, after + before  # both [column, row]
+            change *= 0.5
+            turned *= float(self.steps[view]) / 2
+            total = turned[1:] - turned[:-1]
+            total *= per_column
+            total += change[1:]
+            total += change[:-1]
+            between = turned[1:] + turned[:-1]
+            total[:, 1:-1] += (between[:, 2:] - between[:, :-2]) * per_row
+            out[index] = total.T
+
+        backend.for_each(differentiate, range(count))
+        return Batch.of_whole_images(batch.numbers[:count], out[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnResampling:
+    """The stage that resamples each column by Keys' cubic, and weights the result."""
+
+    detector: IdealDetector
+    rows: int  # of the images that it takes; beyond them, the last is repeated
+    # Gives the fractional row that each pixel of `detector` is taken from, and its weight.
+    locate: Callable[[], tuple[np.ndarray, np.ndarray]]
+
+    @cached_property
+    def _taps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each pixel's four samples start in a padded [column, row] image, and the taps."""
+        position, weight = (table.T for table in self.locate())
+        row, t = np.divmod(np.clip(position, 0, self.rows - 1), 1)
+        starts = row.astype(np.intp, order="C") + (self.rows + 3) * np.arange(len(row))[:, None]
+        taps = np.empty((4, *row.shape), np.float32)
+        for tap, cubic in zip(taps, _KEYS, strict=True):
+            tap[...] = weight * np.polyval(cubic, t)
+        return starts, taps
+
+    def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
+        xp, (starts, taps) = backend.xp, map(backend.upload, self._taps)
+
+        def resample(index: int) -> None:
+            image = batch.images[index].T
+            padded = xp.empty((len(image), self.rows + 3), np.float32)
+            padded[:, :1], padded[:, 1:-2], padded[:, -2:] = image[:, :1], image, image[:, -1:]
+            samples = padded.ravel()
+            total = samples.take(starts) * taps[0]
+            for tap in (1, 2, 3):
+                term = samples[tap:].take(starts)
+                term *= taps[tap]
+                total += term
+            out[index] = total.T
+
+        backend.for_each(resample, range(len(out)))
+        return Batch.of_whole_images(batch.numbers, out)
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution:
+    """The stage that convolves each row with the same taps."""
+
+    detector: IdealDetector
+    taps: np.ndarray
+
+    def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
+        weights = np.ones((len(out), batch.images.shape[2]), np.float32)
+        backend.convolve_rows(batch.images, weights, self.taps, batch.rows, out)
+        return replace(batch, images=out)
+
+
+def _cover(principal: float, reach: float) -> range:
+    """The pixels of a lattice that go at least `reach` of them to each side of the principal."""
+    return range(int(np.floor(principal - reach)), int(np.ceil(principal + reach)) + 1)
+
+
+def _with_rows(detector: IdealDetector, rows: int) -> IdealDetector:
+    return replace(detector, shape=(rows, detector.shape[1]))
