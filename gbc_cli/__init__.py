@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gbc_cli.commands.arrays import reconstruct_arrays
     from gbc_cli.commands.evaluate import evaluate
     from gbc_cli.commands.plan import plan
+    from gbc_cli.commands.projections import load_projections
     from gbc_cli.commands.projector import projector
     from gbc_cli.commands.reconstruct import reconstruct
     from gbc_cli.commands.simulate import simulate
@@ -26,6 +27,7 @@ __all__ = [
     "align",
     "evaluate",
     "load_config",
+    "load_projections",
     "open_tomogram",
     "plan",
     "projector",
@@ -37,6 +39,7 @@ __all__ = [
 _ELSEWHERE = {
     "Config": "config.schema",
     "load_config": "config.loading",
+    "load_projections": "commands.projections",
     "open_tomogram": "commands.tomogram",
     "reconstruct_arrays": "commands.arrays",
 }

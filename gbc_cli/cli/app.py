@@ -181,6 +181,32 @@ def run_reconstruct(
 
 
 @command
+def run_sweep(
+    config: ConfigFile,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="KEY=VALUES",
+            help="A key of geometry, corrections or reconstruction, with A,B,C or START:STOP:STEP. "
+            "Twice makes a grid.",
+        ),
+    ],
+    z: Annotated[
+        str | None,
+        typer.Option("--z", metavar="HEIGHT", help="By default a slice that holds the sample."),
+    ] = None,
+    overrides: Overrides = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", hidden=True)] = False,
+    as_json: Json = False,
+) -> Report:
+    """Reconstruct one slice for each value of a key, and draw them side by side."""
+    from gbc_cli.commands.sweep import sweep
+
+    result = sweep(config, overrides or (), vary, z)
+    return Report(result.as_json() if as_json else result.summary())
+
+
+@command
 def run_evaluate(
     config: ConfigFile,
     overrides: Overrides = None,

@@ -1,14 +1,11 @@
 """`gbc doctor`: what this machine offers, and whether each back end is right and how fast."""
 
 import platform
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
-
-import numpy as np
 
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.cpu import simd
@@ -16,16 +13,13 @@ from gbc_cli.backends.cpu.backend import CpuBackend
 from gbc_cli.backends.cuda import devices
 from gbc_cli.backends.cuda.trust import open_checked
 from gbc_cli.backends.selfcheck import check
+from gbc_cli.backends.timing import VIEWS, measure_update_rate
 from gbc_cli.errors import GbcError
-from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.system.machine import allowed_cores, allowed_memory, resident_memory
 from gbc_cli.text.units import format_bytes
 from gbc_cli.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "tifffile")
-_VIEWS = 64
-_SIZES = (32, 64, 128, 256, 512)
 _LONG_ENOUGH = 0.1  # seconds
 
 
@@ -94,40 +88,6 @@ def _examine(
 
 
 def _measure_speed(backend: Backend) -> str:
-    """Time backprojection on the first cube that takes long enough, or else the last that fits."""
     room = backend.free_memory() or (allowed_memory() - resident_memory())
-    for size in _SIZES:
-        seconds = _time_backprojection(backend, size)
-        larger = 2 * size
-        if seconds > _LONG_ENOUGH or 8 * (larger**3 + _VIEWS * (2 * larger) ** 2) > room:
-            break
-    rate = size**3 * _VIEWS / seconds / 1e9
-    return f"{rate:.3g} G voxel updates/s ({_VIEWS} views of {2 * size}² into {size}³)"
-
-
-def _time_backprojection(backend: Backend, size: int) -> float:
-    """The seconds that backprojection into a cube takes, at the best of three tries.
-
-    Every view sees every voxel, so that each update counted is made.
-    """
-    angles = np.linspace(0, 2 * np.pi, _VIEWS, endpoint=False)
-    forward = np.stack([-np.sin(angles), np.cos(angles), np.zeros(_VIEWS)], axis=1)
-    up = np.broadcast_to([0.0, 0.0, 1.0], forward.shape)
-    bases = np.stack([np.cross(forward, up), up, forward], axis=1)
-    views = IdealViews(
-        -forward, bases, np.ones(_VIEWS), np.ones(_VIEWS), upright=True, weight=VoxelWeight.GBC
-    )
-    detector = IdealDetector((2 * size, 2 * size), (0.4 / size,) * 2, (size - 0.5,) * 2)
-    grid = Grid.centred((size,) * 3, 0.5 / size)
-
-    with backend.activate():
-        images = backend.allocate_images(_VIEWS, detector)
-        volume = backend.allocate_volume(grid.shape)
-        images[...] = 1.0
-        times = []
-        for _ in range(3):
-            started = time.perf_counter()
-            backend.backproject(images, detector, views, volume, grid)
-            backend.download(volume[:1, :1, :1])  # waits for a device
-            times.append(time.perf_counter() - started)
-    return min(times)
+    rate, size = measure_update_rate(backend, _LONG_ENOUGH, room)
+    return f"{rate / 1e9:.3g} G voxel updates/s ({VIEWS} views of {2 * size}² into {size}³)"

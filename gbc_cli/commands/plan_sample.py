@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 def planned_sample(config: Config, scanner: Scanner, support: Support) -> Support:
     """The sample's size, from the `plan` section, or else the phantom, or else the volume."""
-    stated, phantom, shape = config.plan, config.simulation.phantom, config.volume.shape
+    stated, phantom, shape = config.plan, config.simulation.phantom, config.volume.full_shape
     widest = 2 * support.radius
     if phantom.unit_length or phantom.ellipsoids or phantom.path:
         nominal = design_locus(scanner, sphere=support.is_ball).support  # as `simulate` sizes it

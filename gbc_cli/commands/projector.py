@@ -63,12 +63,12 @@ def projector(
     """
     volume = {"shape": shape, "voxel_size": voxel_size, "centre": centre}
     config = config_from_sections(volume=volume, compute=compute)
-    if config.volume.shape is None or config.volume.voxel_size is None:
+    if config.volume.full_shape is None or config.volume.voxel_size is None:
         raise InputError("a projector needs both shape and voxel_size")
     views = Views.from_rows(check_vectors(vectors), _checked_detector_shape(detector_shape))
     check_views(views, "vectors")
     middle = config.volume.centre or find_scan_centre(views, classify_trajectory(views))
-    grid = Grid.centred(config.volume.shape, config.volume.voxel_size, middle)
+    grid = Grid.centred(config.volume.full_shape, config.volume.voxel_size, middle)
     machine.require_memory(
         _bytes_a_product(views, grid),
         machine.memory_limit(config.compute.memory),

@@ -10,6 +10,7 @@ from typing import Any
 from gbc_cli.analysis.hardening.fit import describe_fit
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import check_corrections
+from gbc_cli.commands.duration import describe_duration, estimate_duration
 from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
 from gbc_cli.commands.outputs import guard_inputs
 from gbc_cli.commands.scan import open_configured_scan
@@ -157,7 +158,11 @@ def _dry_run(config: Config, method: Method, job: Job) -> tuple[Summary, Numbers
     if config.projections.path and not scan.files:
         log.warning("there are no projections at %s yet", config.projections.path)
     summary = [*describe_method(method, scan), ("projections", stored), *estimate.summary()]
-    return summary, method_as_json(method) | estimate.as_json() | {"projections": size}
+    backend, workers = job.resources.backends[0], len(estimate.devices)
+    seconds = estimate_duration(method, scan, estimate.slabs, backend, workers)
+    summary.append(("time", describe_duration(seconds, method)))
+    more = {"projections": size, "estimated_time": seconds}
+    return summary, method_as_json(method) | estimate.as_json() | more
 
 
 def _describe_hardening(

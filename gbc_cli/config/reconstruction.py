@@ -8,12 +8,18 @@ from gbc_cli.config.fields import Angle, AxisLength, Bytes, Length, PositiveLeng
 
 
 class Volume(Section):
-    shape: tuple[AxisLength, AxisLength, AxisLength] | None = None
-    """Voxels along z, y and x. By default the whole field of view."""
+    shape: tuple[AxisLength | None, AxisLength | None, AxisLength | None] | None = None
+    """Voxels along z, y and x. By default, and for any that is null, the whole field of view."""
     voxel_size: PositiveLength | None = None
     """By default the pixel size seen on the axis."""
     centre: tuple[Length, Length, Length] | None = None
     """z, y and x. By default on the axis, midway along the scan."""
+
+    @property
+    def full_shape(self) -> tuple[int, ...] | None:
+        """The shape, if all three of its sides are given."""
+        sides = tuple(side for side in self.shape or () if side)
+        return sides if len(sides) == 3 else None
 
 
 class WindowSettings(Section):

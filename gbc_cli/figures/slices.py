@@ -14,7 +14,7 @@ from gbc_cli.geometry.grid import Grid, Shape
 _LONGEST_SIDE = 512  # pixels
 _MARGIN = 36
 _NARROWEST_PANEL = 150  # holds the caption
-_PAPER, _INK = 24, 230
+PAPER, _INK = 24, 230
 _FONT = ImageFont.load_default(15)
 _FAINT = 0.04  # the part of the grey range within which detail is hard to see
 
@@ -52,16 +52,7 @@ class MidPlanes:
         return f"{'zyx'[normal]} = {position:.4g} {unit}"
 
     def grey_range(self) -> tuple[float, float]:
-        """The values to show as black and white, without the few extremes that would wash out."""
-        values = np.concatenate([image[np.isfinite(image)] for image in self.images])
-        if not values.size:
-            return 0.0, 1.0
-        tail = values.size // 500
-        values.partition([tail, -tail - 1])
-        for low, high in ((values[tail], values[-tail - 1]), (values.min(), values.max())):
-            if low < high:
-                return float(low), float(high)
-        return float(low), float(low) + max(1.0, abs(float(low)))
+        return find_grey_range(np.concatenate([image.ravel() for image in self.images]))
 
     def faint_range(self) -> tuple[float, float] | None:
         """A narrow grey range around the main material, if its detail is lost in the full one."""
@@ -79,6 +70,19 @@ class MidPlanes:
         return level - 2 * spread, level + 2 * spread
 
 
+def find_grey_range(values: np.ndarray) -> tuple[float, float]:
+    """The values to show as black and white, without the few extremes that would wash out."""
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return 0.0, 1.0
+    tail = values.size // 500
+    values.partition([tail, -tail - 1])
+    for low, high in ((values[tail], values[-tail - 1]), (values.min(), values.max())):
+        if low < high:
+            return float(low), float(high)
+    return float(low), float(low) + max(1.0, abs(float(low)))
+
+
 def plane_axes(normal: int) -> tuple[int, int]:
     """The axes that run up and to the right in a plane."""
     up, right = (axis for axis in range(3) if axis != normal)
@@ -91,9 +95,9 @@ def draw_preview(planes: MidPlanes, grid: Grid, title: str) -> Image.Image:
     if narrow := planes.faint_range():
         ranges.append(narrow)
     rows = [_draw_row(planes, grid, low, high) for low, high in ranges]
-    page = Image.new("L", (rows[0].width, _MARGIN + sum(row.height for row in rows)), _PAPER)
+    page = Image.new("L", (rows[0].width, _MARGIN + sum(row.height for row in rows)), PAPER)
     shape, size = " x ".join(map(str, grid.shape)), _format_length(grid.spacing[2])
-    _draw_text(page, _MARGIN, 24, f"{title}    {shape} voxels (z, y, x) of {size}")
+    draw_text(page, _MARGIN, 24, f"{title}    {shape} voxels (z, y, x) of {size}")
     for index, row in enumerate(rows):
         page.paste(row, (0, _MARGIN + index * row.height))
     return page
@@ -106,33 +110,33 @@ def _draw_row(planes: MidPlanes, grid: Grid, low: float, high: float) -> Image.I
     sides = np.maximum(1, np.rint(extent * pixels_per_mm)).astype(int).tolist()
     widths = [max(sides[plane_axes(normal)[1]], _NARROWEST_PANEL) for normal in range(3)]
     top, height = _MARGIN, max(sides[:2])
-    row = Image.new("L", (max(sum(widths) + 4 * _MARGIN, 720), height + 4 * _MARGIN), _PAPER)
+    row = Image.new("L", (max(sum(widths) + 4 * _MARGIN, 720), height + 4 * _MARGIN), PAPER)
 
     left = _MARGIN
     for normal, image in enumerate(planes.images):
         up, right = plane_axes(normal)
-        panel = _draw_panel(image, low, high, (sides[right], sides[up]))
+        panel = draw_panel(image, low, high, (sides[right], sides[up]))
         row.paste(panel, (left, top))
-        _draw_text(row, left, top - 14, planes.caption(normal, grid))
-        _draw_text(row, left + panel.width // 2, top + panel.height + 14, "zyx"[right], "mm")
-        _draw_text(row, left - 12, top + panel.height // 2, "zyx"[up], "mm")
+        draw_text(row, left, top - 14, planes.caption(normal, grid))
+        draw_text(row, left + panel.width // 2, top + panel.height + 14, "zyx"[right], "mm")
+        draw_text(row, left - 12, top + panel.height // 2, "zyx"[up], "mm")
         left += widths[normal] + _MARGIN
 
     base = top + height + 2 * _MARGIN
     length = _round_length(extent.max() / 3)
     end = _MARGIN + round(length * pixels_per_mm)
     row.paste(_INK, (_MARGIN, base - 2, end, base + 3))
-    _draw_text(row, end + 10, base, _format_length(length))
+    draw_text(row, end + 10, base, _format_length(length))
 
     start = row.width - _MARGIN - 256 - 110
     row.paste(Image.linear_gradient("L").rotate(90).resize((256, 14)), (start, base - 7))
-    _draw_text(row, start - 8, base, f"{low:.4g}", "rm")
-    _draw_text(row, start + 264, base, f"{high:.4g} /mm")
+    draw_text(row, start - 8, base, f"{low:.4g}", "rm")
+    draw_text(row, start + 264, base, f"{high:.4g} /mm")
     return row
 
 
-def _draw_text(image: Image.Image, x: int, y: int, words: str, anchor: str = "lm") -> None:
-    """`anchor` is Pillow's code for the point of the text that lies at x, y."""
+def draw_text(image: Image.Image, x: int, y: int, words: str, anchor: str = "lm") -> None:
+    """Write a line. `anchor` is Pillow's code for the point of the text that lies at x, y."""
     font = _FONT if words.isascii() else _wider_font()
     ImageDraw.Draw(image).text((x, y), printable(words), _INK, font, anchor)
 
@@ -155,7 +159,8 @@ def _wider_font() -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf", 14)
 
 
-def _draw_panel(image: np.ndarray, low: float, high: float, size: tuple[int, int]) -> Image.Image:
+def draw_panel(image: np.ndarray, low: float, high: float, size: tuple[int, int]) -> Image.Image:
+    """Draw an image with its first row at the bottom, at this width and height in pixels."""
     grey = np.nan_to_num((image[::-1].clip(low, high) - low) / (high - low) * 255, copy=False)
     # Enlarged voxels stay square; reduced ones are averaged.
     return Image.fromarray(grey.round().astype(np.uint8)).resize(size, Image.Resampling.BOX)

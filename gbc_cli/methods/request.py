@@ -38,7 +38,8 @@ class Request:
     def make_grid(self, support: Support, pixel_on_axis: np.ndarray) -> Grid:
         """The output's grid, which covers the support unless the volume says otherwise."""
         voxel = self.voxel_size(pixel_on_axis)
-        shape = self.volume.shape or np.ceil(support.extent / voxel - 1e-6)
+        whole, stated = np.ceil(support.extent / voxel - 1e-6), self.volume.shape or (None,) * 3
+        shape = [side or default for side, default in zip(stated, whole, strict=True)]
         return Grid.centred(shape, voxel, self.volume.centre or support.centre)
 
     def choose_binning(self, pixel_on_axis: np.ndarray) -> np.ndarray:

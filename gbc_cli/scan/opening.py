@@ -33,10 +33,13 @@ def open_projections(described: ScanDescription) -> Measurements:
     return _build_measurements(described.projections, dataset, numbers)
 
 
-def open_scan(described: ScanDescription) -> Scan:
-    """Open a scan's frames and give each its view. Repeated exposures become one view."""
+def open_scan(described: ScanDescription, dataset: RawDataset | None = None) -> Scan:
+    """Open a scan's frames and give each its view. Repeated exposures become one view.
+
+    `dataset` is that of `described.projections`, if it is open already.
+    """
     settings, geometry = described.projections, described.geometry
-    dataset = gather_dataset(settings)
+    dataset = dataset or gather_dataset(settings)
     numbers = _select_frames(settings, dataset)
     views = build_measured_views(described, dataset, numbers)
     # Flats that change with time need each view to have a time of its own.

@@ -30,3 +30,14 @@ def collect_warnings() -> Iterator[list[str]]:
         yield collector.messages
     finally:
         log.removeHandler(collector)
+
+
+@contextmanager
+def silence_log() -> Iterator[None]:
+    """Log nothing short of an error within the block, for work that repeats what has been said."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(disabled)

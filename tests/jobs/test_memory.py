@@ -102,7 +102,7 @@ def test_a_dry_run_is_the_same_before_the_scan_exists(job):
     job.scan.unlink()
     planned = job.run(changes, dry_run=True)
     assert planned["projections"] == real["projections"] + ", not yet written"
-    for label in ("cone angles", "support", "views", "detector", "volume", "slabs"):
+    for label in ("cone angles", "field of view", "views", "detector", "volume", "slabs"):
         assert planned[label] == real[label]
     with pytest.raises(InputError, match="does not exist"):
         job.run({"geometry.detector.shape": None}, dry_run=True)

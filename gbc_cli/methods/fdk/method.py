@@ -64,6 +64,7 @@ class Fdk(DirectMethod[None]):
 def _make_grid(request: Request, support: Support, mid_plane: float, pixel: np.ndarray) -> Grid:
     """The output's grid: centred on the mid-plane or, by default, whole voxels away from it."""
     voxel = request.voxel_size(pixel)
-    lift = 0 if request.volume.shape else round((support.centre[0] - mid_plane) / voxel) * voxel
+    has_depth = request.volume.shape and request.volume.shape[0]
+    lift = 0 if has_depth else round((support.centre[0] - mid_plane) / voxel) * voxel
     centre = (mid_plane + lift, *support.centre[1:])
     return request.make_grid(replace(support, centre=centre), pixel)
