@@ -13,6 +13,7 @@ import numpy as np
 from gbc_cli.backends.base import Array, Backend
 from gbc_cli.geometry.ideal import IdealDetector
 from gbc_cli.methods.filters import filter_gain
+from gbc_cli.methods.katsevich.path import SourcePath
 from gbc_cli.methods.katsevich.window import TamWindow
 from gbc_cli.methods.stages import Batch, Stage
 
@@ -21,26 +22,21 @@ _KEYS = np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) 
 
 
 def make_filters(
-    measured: IdealDetector,
-    window: TamWindow,
-    following: np.ndarray,
-    steps: np.ndarray,
-    filter_name: str,
+    measured: IdealDetector, path: SourcePath, window: TamWindow, filter_name: str
 ) -> tuple[Stage, ...]:
-    """The stages that turn the line integrals of each view and the next into one filtered image.
-
-    `following` has the number of each view's next, and `steps` the angle to it in radians.
-    """
+    """The stages that turn the line integrals of each view and the next into one filtered image."""
     (row_pitch, column_pitch), (row, column) = measured.pitch, measured.principal
-    rows = _cover(row, window.top / row_pitch)
+    rows = _cover(row, window.top / window.row_pitch)
     columns = _cover(column, np.tan(window.fan) / column_pitch)
-    filtered = replace(
-        measured, shape=(len(rows), len(columns)), principal=(row - rows[0], column - columns[0])
+    filtered = IdealDetector(
+        shape=(len(rows), len(columns)),
+        pitch=(window.row_pitch, column_pitch),
+        principal=(row - rows.start, column - columns.start),
     )
-    psi = window.choose_lines(row_pitch)
+    psi = window.choose_lines()
 
     # 1. Differentiate along the helix, at a fixed ray direction.
-    derivative = Derivative(measured, following, steps)
+    derivative = Derivative(measured, path.following, path.steps)
 
     # 2. Weight by the cosine, and 3. resample each column on to the filtering lines.
     def on_to_lines() -> tuple[np.ndarray, np.ndarray]:
@@ -55,14 +51,16 @@ def make_filters(
     # 5. Resample back on to rows, and 6. mask with the Tam-Danielsson window.
     def on_to_rows() -> tuple[np.ndarray, np.ndarray]:
         up, right = filtered.tangents()
-        return window.find_lines(psi, up, right), window.mask(up, right, row_pitch)
+        mask = np.ones((1, 1)) if window.stray else window.mask(up, window.edges(right))
+        return window.find_lines(psi, up, right), mask
 
-    return (
+    stages = (
         derivative,
         ColumnResampling(_with_rows(derivative.detector, len(psi)), measured.shape[0], on_to_lines),
         hilbert,
         ColumnResampling(filtered, len(psi), on_to_rows),
     )
+    return (*stages, OwnWindows(filtered, path, window)) if window.stray else stages
 
 
 def hilbert_taps(offsets: np.ndarray, filter_name: str) -> np.ndarray:
@@ -164,6 +162,26 @@ class Convolution:
     def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
         weights = np.ones((len(out), batch.images.shape[2]), np.float32)
         backend.convolve_rows(batch.images, weights, self.taps, batch.rows, out)
+        return replace(batch, images=out)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnWindows:
+    """The stage that masks each view with its own window, where the sources stray from a helix."""
+
+    detector: IdealDetector
+    path: SourcePath
+    window: TamWindow
+
+    def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
+        up, right = (tangents.ravel() for tangents in self.detector.tangents())
+        edges = np.stack([self.path.find_edges(view, right) for view in batch.numbers])
+        up, edges = (backend.upload(each.astype(np.float32)) for each in (up, edges[..., None]))
+
+        def mask(index: int) -> None:
+            out[index] = batch.images[index] * self.window.mask(up, edges[index], backend.xp).T
+
+        backend.for_each(mask, range(len(out)))
         return replace(batch, images=out)
 
 

@@ -30,6 +30,8 @@ _RIM = 2  # voxels beyond the field of view that still get a value
 _LEAST_FAN = 0.95  # the share of the detector's fan angle over which it must cover the window
 # The window's edges are this many rows wide, or as wide as the source rises in this many steps.
 _SOFT_ROWS, _SOFT_STEPS = 5, 6
+_FEWEST_ROWS = 18  # across the window; a lower one gets finer rows than the detector's
+_HARMLESS_STRAY = 2e-4  # of the sources from the helix, as a share of the window's height
 _SPARE_ROWS = 3  # beyond the window, for the derivative and the cubic
 
 
@@ -42,7 +44,8 @@ class Katsevich(DirectMethod[None]):
         helix, seen = _require_helix(request), fit_circle(views)
         pixel = np.multiply(pixel_pitch(views, seen.bases), helix.radius)
         binning = request.choose_binning(pixel)
-        row_pitch = float(np.max(pixel * binning)) / helix.radius
+        upward = int(abs(views.u[0, 2]) / pixel[1] > abs(views.v[0, 2]) / pixel[0])
+        row_pitch = float(pixel[upward] * binning[upward]) / helix.radius
         fan = _find_covered_fan(helix, seen, request.measured_radius)
 
         self.path = path = SourcePath(helix, views.source, usable)
@@ -67,12 +70,9 @@ class Katsevich(DirectMethod[None]):
             detector=detector,
             rectification=rectification,
             weights=np.ones(detector.shape, np.float32),
-            filters=make_filters(
-                detector, self.window, path.following, path.steps, request.settings.filter
-            ),
+            filters=make_filters(detector, path, self.window, request.settings.filter),
             neighbours=path.following,
         )
-        self.midway = path.midway_views()
         self.memory = KatsevichMemory(self.grid, self.sampling)
         self.report = make_report(path, window, seen, self.support, self.grid, request.settings)
 
@@ -80,7 +80,7 @@ class Katsevich(DirectMethod[None]):
         backend, computed = task.backend, self.computed
         box = self.grid.slab(task.slices.start, task.slices.stop)
         total = self.start_probe(backend, box)
-        every_row = np.tile([0, self.sampling.detector.shape[0]], (len(self.midway), 1))
+        every_row = np.tile([0, self.sampling.detector.shape[0]], (len(self.path.midway), 1))
         task.accumulate(total, self._find_views(box), every_row)
         volume = total.volume
         volume *= backend.upload(computed.distance(box) <= computed.radius)
@@ -88,7 +88,7 @@ class Katsevich(DirectMethod[None]):
 
     def start_probe(self, backend: Backend, grid: Grid) -> Backprojection:
         detector, volume = self.sampling.filtered_detector, backend.allocate_volume(grid.shape)
-        return Backprojection(backend, self.midway, detector, volume, grid, self.computed)
+        return Backprojection(backend, self.path.midway, detector, volume, grid, self.computed)
 
     def on_grid(self, grid: Grid) -> Self:
         moved = copy.copy(self)
@@ -97,9 +97,9 @@ class Katsevich(DirectMethod[None]):
 
     def _find_views(self, box: Grid) -> np.ndarray:
         """The views that have some of a box in their window, in their order along the helix."""
-        views, row_pitch = self.path.order[:-1], self.sampling.detector.pitch[0]
-        reach = (self.window.reach + 2 * row_pitch) * self.midway.radius.max()
-        heights = self.midway.source[views, 2]
+        views, midway = self.path.order[:-1], self.path.midway
+        reach = (self.window.reach + 2 * self.window.row_pitch) * midway.radius.max()
+        heights = midway.source[views, 2]
         near = np.flatnonzero((box.lower[0] - reach < heights) & (heights < box.upper[0] + reach))
         if not len(near):
             return near
@@ -166,8 +166,14 @@ def _find_covered_fan(helix: Helix, seen: Circle, measured_radius: float | None)
 def _fit_window(path: SourcePath, fan: float, row_pitch: float) -> TamWindow:
     """The window, with edges so soft that neither the rows nor the steps show as bands."""
     slope = path.helix.rise / path.helix.radius
+    height = math.pi * abs(slope)
+    row_pitch = min(row_pitch, height / _FEWEST_ROWS)
     soft = max(_SOFT_ROWS * row_pitch, _SOFT_STEPS * abs(slope) * path.typical_step)
-    return TamWindow(slope, fan, min(soft, abs(slope) * math.pi))
+    outside, above = np.abs(path.strays[path.order]).max(axis=0) / path.helix.radius
+    stray = float(above + height * outside) / math.cos(fan) ** 2
+    if stray < _HARMLESS_STRAY * height:
+        stray = 0.0
+    return TamWindow(slope, fan, row_pitch, min(soft, height), stray)
 
 
 def _find_support(path: SourcePath, window: TamWindow) -> Support:

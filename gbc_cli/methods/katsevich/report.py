@@ -12,7 +12,7 @@ from gbc_cli.methods.katsevich.path import SourcePath
 from gbc_cli.methods.katsevich.window import TamWindow
 from gbc_cli.methods.report import Report
 
-_HARMFUL_GAP, _LARGEST_GAP = math.radians(8), math.radians(60)
+_HARMFUL_GAP, _LARGEST_GAP = math.radians(8), math.radians(45)
 
 
 def make_report(

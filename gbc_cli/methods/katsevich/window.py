@@ -7,8 +7,11 @@ it for just the half turn, more or less, that determines it. As everywhere on th
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
+
+from gbc_cli.backends.base import Array
 
 
 @dataclass(frozen=True)
@@ -17,12 +20,19 @@ class TamWindow:
 
     slope: float  # the helix's rise for each radian over its radius; negative if left-handed
     fan: float  # half the angle that the reconstructed cylinder fills, in radians
-    soft: float = 0.0  # the width of each edge, as a tangent
+    row_pitch: float  # of the images that it masks, and of the filtering lines
+    soft: float  # the width of each edge
+    stray: float = 0.0  # the most that a view's own edges are from those of the perfect helix
+
+    @property
+    def margin(self) -> float:
+        """How far outside the perfect helix's window a ray may still count."""
+        return self.soft / 2 + self.stray
 
     @property
     def top(self) -> float:
         """The tangent of its highest corner. The lowest is as far down."""
-        return abs(self.slope) * float(corner_height(self.fan)) + self.soft / 2
+        return abs(self.slope) * float(corner_height(self.fan)) + self.margin
 
     @property
     def area(self) -> float:
@@ -36,27 +46,28 @@ class TamWindow:
         angles = np.linspace(-self.fan, self.fan, 257)
         half_chords = np.sqrt(np.maximum(math.sin(self.fan) ** 2 - np.sin(angles) ** 2, 0))
         depths = np.cos(angles) * (np.cos(angles) + half_chords)
-        return float(np.max(depths * (abs(self.slope) * corner_height(angles) + self.soft / 2)))
+        return float(np.max(depths * (abs(self.slope) * corner_height(angles) + self.margin)))
 
-    def mask(self, up: np.ndarray, right: np.ndarray, row_pitch: float) -> np.ndarray:
-        """The weight of each ray: 1 inside, 0 outside, and ½ on an edge."""
-        scale, half_soft = self.slope * (1 + right**2), self.soft / 2
-        middle, half_height = -scale * np.arctan(right), np.abs(scale) * math.pi / 2
+    def edges(self, right: np.ndarray) -> np.ndarray:
+        """[2, column]: the tangents of its two edges, the lower first."""
+        heights = (np.array([[-0.5], [0.5]]) * math.pi - np.arctan(right)) * (1 + right**2)
+        return np.sort(self.slope * heights, axis=0)
+
+    def mask(self, up: Array, edges: Array, xp: ModuleType = np) -> Array:
+        """The weight of each ray: 1 between the edges, ½ on them and 0 outside."""
+        half = self.soft / 2
         # Backprojection interpolates between rows, a blur whose variance is a row squared over 6.
-        variance = -(min(row_pitch / half_soft, 0.5) ** 2) / 6
-        above_bottom, above_top = (
-            _soft_step((up - edge) / half_soft, variance)
-            for edge in (middle - half_height, middle + half_height)
-        )
-        return np.asarray(above_bottom - above_top)
+        variance = -((self.row_pitch / half) ** 2) / 6
+        lower, upper = (_soft_step((up - edge) / half, variance, xp) for edge in edges)
+        return lower - upper
 
-    def choose_lines(self, spacing: float) -> np.ndarray:
-        """Choose the ψ of lines that cover the window, and are at most `spacing` apart in it."""
-        last = min(math.pi / 2 + self.fan + self.soft / 2 / abs(self.slope), 0.9 * math.pi)
+    def choose_lines(self) -> np.ndarray:
+        """Choose the ψ of lines that cover the window, and are at most a row apart in it."""
+        last = min(math.pi / 2 + self.fan + self.margin / abs(self.slope), 0.9 * math.pi)
         psi, side = np.linspace(0, last, 1024), math.tan(self.fan)
         # Lines diverge towards one side of the detector, so they are spaced evenly there.
         spread = abs(self.slope) * (psi + side * (1 - _times_cotangent(psi)))
-        steps = np.linspace(0, spread[-1], math.ceil(spread[-1] / spacing) + 1)
+        steps = np.linspace(0, spread[-1], math.ceil(spread[-1] / self.row_pitch) + 1)
         upper = np.interp(steps, spread, psi)
         return np.concatenate([-upper[:0:-1], upper])
 
@@ -85,16 +96,16 @@ def corner_height(fan: float | np.ndarray) -> np.ndarray:
     return np.asarray((math.pi / 2 + fan) / np.cos(fan) ** 2)
 
 
-def _soft_step(t: np.ndarray, variance: float) -> np.ndarray:
+def _soft_step(t: Array, variance: float, xp: ModuleType) -> Array:
     """A smooth rise from 0 at t = −1 to 1 at t = 1, whose slope has this second moment.
 
     Any blur of the window shades the tomogram in a spiral, in proportion to its variance. A step
     that overshoots a little has none, or can even cancel another blur's.
     """
     second = (np.pi**2 * (1 / 3 - variance) - 2) / 1.5
-    angle = np.pi * np.clip(t, -1, 1)
-    waves = (1 + second) * np.sin(angle) + second * np.sin(2 * angle) / 2
-    return np.asarray(0.5 + (angle + waves) / math.tau)
+    angle = np.pi * xp.clip(t, -1, 1)
+    waves = (1 + second) * xp.sin(angle) + second * xp.sin(2 * angle) / 2
+    return 0.5 + (angle + waves) / math.tau
 
 
 def _times_cotangent(psi: np.ndarray) -> np.ndarray:
