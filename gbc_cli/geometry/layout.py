@@ -13,6 +13,10 @@ from gbc_cli.geometry.redundancy import CENTRED, share_lines
 from gbc_cli.geometry.round import fit_round
 from gbc_cli.geometry.views import Views
 
+# The detector's short side over its long one, below which a filled cylinder is a half-fan scan.
+# A lesser offset is taken for a misalignment, and what only the long side sees is left out.
+HALF_FAN_BELOW = 0.75
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -46,7 +50,7 @@ class Layout:
         axis = -np.vecdot(rays((0, 0), (rows - 1, 0)), across) / np.vecdot(upright.u[:, :2], across)
 
         circle = trajectory == TrajectoryKind.CIRCLE
-        inner_side = int(reach.argmin()) if circle and _is_offset(views) else None
+        inner_side = int(reach.argmin()) if _has_inner_side(views, trajectory) else None
         return cls(heights, sideways, circle, reach, inner_side, np.median(axis, axis=1))
 
     @property
@@ -59,6 +63,21 @@ class Layout:
         if self.reach is None or sample_diameter is None:
             return self.outer_sides
         return self.outer_sides & (self.reach >= sample_diameter / 2)
+
+
+def is_half_fan(views: Views) -> bool:
+    """Whether the detector of sources on a cylinder is offset enough for a half-fan scan."""
+    with suppress(InputError):  # which the method reports
+        seen = fit_circle(views)
+        return seen.short_side < HALF_FAN_BELOW * seen.long_side
+    return False
+
+
+def _has_inner_side(views: Views, trajectory: TrajectoryKind) -> bool:
+    """Whether the method for this trajectory measures beyond one side, from the opposite views."""
+    if trajectory == TrajectoryKind.CYLINDER:
+        return is_half_fan(views)
+    return trajectory == TrajectoryKind.CIRCLE and _is_offset(views)
 
 
 def _is_offset(views: Views) -> bool:

@@ -29,6 +29,11 @@ class Overlap:
         width = 2 * min(abs(edge), abs(outer) - abs(edge))
         return cls(edge, edge - math.copysign(width, edge))
 
+    def within(self, columns: np.ndarray) -> Self:
+        """The overlap that ends on the last of these tangents, past which an image fades to 0."""
+        share = max(float(np.max(columns / self.edge)), 0.5)
+        return type(self)(share * self.edge, share * self.full)
+
     @property
     def width(self) -> float:
         """The angle over which the claim rises, in radians."""

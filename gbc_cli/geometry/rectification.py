@@ -61,9 +61,19 @@ def pixel_pitch(views: Views, bases: np.ndarray) -> tuple[float, float]:
 
 
 def rectify(
-    views: Views, bases: np.ndarray, extent: tuple[float, float], binning: tuple[int, int]
+    views: Views,
+    bases: np.ndarray,
+    extent: tuple[float, float],
+    binning: tuple[int, int],
+    inner_edge: float | None = None,
 ) -> tuple[IdealDetector, Rectification]:
-    """An ideal detector reaching `extent` up and right, on the real one's lattice if it can be."""
+    """An ideal detector reaching `extent` up and right, on the real one's lattice if it can be.
+
+    It is centred, unless one side stops at `inner_edge`, a tangent that is positive to the right.
+    """
+    limits = [(-reach, reach) for reach in extent]
+    if inner_edge is not None:
+        limits[1] = (inner_edge, extent[1]) if inner_edge < 0 else (-extent[1], inner_edge)
     binned = views.binned(binning)
     to_rays = np.stack([binned.u, binned.v, binned.position(0, 0) - binned.source], axis=2)
     from_tangents = np.linalg.solve(to_rays, bases.transpose(0, 2, 1))
@@ -77,8 +87,8 @@ def rectify(
     for axis, tangent_axis in enumerate((1, 0)):
         direction = np.sign(from_tangents[0, tangent_axis, tangent_axis])
         phase = float(direction * from_tangents[0, tangent_axis, 2])
-        reach = extent[axis] / pitch[axis]
-        first, last = math.ceil(phase - reach), math.floor(phase + reach)
+        low, high = (phase + limit / pitch[axis] for limit in limits[axis])
+        first, last = math.ceil(low), math.floor(high)
         shape.append(last - first + 1)
         principal.append(phase - first)
     detector = IdealDetector(

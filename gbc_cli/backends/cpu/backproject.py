@@ -18,7 +18,7 @@ from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.rays import window_reach
 from gbc_cli.backends.weights import WeightCode, claim_ramp, scaled_areas, weight_code
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.geometry.ideal import HALF_FAN_NEAREST, IdealDetector, IdealViews
+from gbc_cli.geometry.ideal import HALF_FAN_NEAREST, IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.support import Support
 
 # A tile of TILE × TILE voxel columns stays in the first-level cache while a group of views passes
@@ -94,9 +94,7 @@ def backproject(
     unit = float(views.radius[0])
     poses, weight = _poses(views, grid, unit), weight_code(views)
     spacing = Spacing(*(step / unit for step in grid.spacing[::-1]))
-    optics = Optics(
-        *np.array([*detector.pitch, *detector.principal, *window_reach(detector)], "f4")
-    )
+    optics = _optics(detector)
     spans, blocks = _plan_blocks(grid, needed)
 
     def add_to(block: Box) -> None:
@@ -109,13 +107,22 @@ def backproject(
     threads.share(add_to, blocks)
 
 
+@lru_cache(16)
+def _optics(detector: IdealDetector) -> Optics:
+    return Optics(*np.array([*detector.pitch, *detector.principal, *window_reach(detector)], "f4"))
+
+
 def _poses(views: IdealViews, grid: Grid, unit: float) -> np.ndarray:
     """A `_POSE` for each view."""
     origins = (grid.origin[::-1] - views.source) / unit
-    radii, ramps = views.radius / unit, np.full((len(views), 2), claim_ramp(views))
-    fields = [origins, views.basis.reshape(-1, 9), radii, scaled_areas(views, unit), ramps]
-    fields.append(2 / (HALF_FAN_NEAREST * radii) ** 2)
-    return np.ascontiguousarray(np.column_stack(fields), float).view(_POSE)[:, 0]
+    poses = np.zeros(len(views), _POSE)
+    vectors = poses.view(float).reshape(len(views), -1)
+    vectors[:, :3], vectors[:, 3:12] = origins, views.basis.reshape(-1, 9)
+    poses["radius"], poses["area"] = views.radius / unit, scaled_areas(views, unit)
+    if views.weight == VoxelWeight.HALF_FAN:
+        poses["ramp_middle"], poses["ramp_slope"] = claim_ramp(views)
+        poses["heaviest"] = 2 / (HALF_FAN_NEAREST * poses["radius"]) ** 2
+    return poses
 
 
 @lru_cache(16)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.overlap import Overlap
 from gbc_cli.geometry.round import upright_bases
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
@@ -25,6 +26,7 @@ class Cylinder:
     centre: tuple[float, float, float]  # z, y, x
     horizontal: Window
     vertical: Window
+    overlap: Overlap | None = None
 
     upright = True
 
@@ -85,6 +87,7 @@ class Cylinder:
 
         Seen from above, a line meets the cylinder at distances ℓ₁ and ℓ₂. Weight times source
         density is then 2ℓᵢ² / (ℓ₁² + ℓ₂²), and the integral over elevation is in closed form.
+        In a half-fan scan each ℓᵢ² is multiplied by the claim of its end.
         """
         R, rho = self.radius, np.maximum(radii, 1e-9 * self.radius)[:, None]
         widest = np.arcsin(np.minimum(1, R * self.horizontal.outer / rho))
@@ -92,7 +95,7 @@ class Cylinder:
         sin_h = rho * np.sin(alpha) / R
         half_chord, along = R * np.sqrt(1 - sin_h**2), rho * np.cos(alpha)
         squares = np.stack([half_chord + along, half_chord - along]) ** 2
-        share = 2 * squares / squares.sum(axis=0) * self.horizontal(sin_h) * 2 * widest / _AZIMUTHS
+        share = self._share_line(squares, sin_h) * self.horizontal(sin_h) * 2 * widest / _AZIMUTHS
         share, squares = share.astype(np.float32), squares.astype(np.float32) + 1e-12 * R**2
 
         def towards(rim: float) -> np.ndarray:
@@ -103,15 +106,30 @@ class Cylinder:
             for z in np.subtract(heights, self.centre[0]).tolist()
         ]
 
+    def _share_line(self, squares: np.ndarray, sin_h: np.ndarray) -> np.ndarray:
+        """Weight times source density at each end of a line, given [ℓ₁², ℓ₂²]. They sum to 2."""
+        if self.overlap is None:
+            return 2 * squares / squares.sum(axis=0)
+        tangent = sin_h / np.sqrt(1 - sin_h**2)
+        claims = self.overlap.claim(np.stack([tangent, -tangent]))
+        # The line at −α has the same distances, with the claims exchanged.
+        claimed = np.stack([claims, claims[::-1]]) * (squares + 1e-12 * self.radius**2)
+        return np.sum(claimed / claimed.sum(axis=1, keepdims=True), axis=0)
+
     def funk_transform(self, sine: np.ndarray) -> np.ndarray:
         return self.vertical.funk_transform(sine)
 
     def views_needed(self, voxel_size: float) -> int:
-        """Λ_z for a rectangular detector, times the height in voxels."""
+        """Λ_z for a rectangular detector, times the height in voxels.
+
+        A half-fan scan needs twice that, since it measures the outer lines from one end only.
+        """
         horizontal, vertical = self.horizontal.half_angle, self.vertical.half_angle
         per_slice = math.pi * max(
             math.sin(horizontal) / 2, math.tan(horizontal) / math.tan(vertical)
         )
+        if self.overlap:
+            per_slice *= 2
         return math.ceil(per_slice * self.height / voxel_size)
 
     def summary(self) -> list[tuple[str, str]]:
@@ -119,5 +137,13 @@ class Cylinder:
         return [
             ("source cylinder", f"radius {self.radius:.5g} mm, height {self.height:.5g} mm"),
             ("cone angles", "{:.2f}° horizontal, {:.2f}° vertical".format(*angles)),
+            *self._describe_overlap(),
             ("field of view", self.support.describe()),
         ]
+
+    def _describe_overlap(self) -> list[tuple[str, str]]:
+        if self.overlap is None:
+            return []
+        angle = math.atan(abs(self.overlap.edge))
+        reach = f"within {self.radius * math.sin(angle):.4g} mm of the axis"
+        return [("half-fan", f"an overlap of ±{math.degrees(angle):.2f}°, {reach}")]

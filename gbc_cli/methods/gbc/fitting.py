@@ -1,6 +1,7 @@
 """The source locus and its window, fitted from the views."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from gbc_cli.config.reconstruction import WindowSettings
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.centre import middle_height
 from gbc_cli.geometry.edges import find_edge_normals
+from gbc_cli.geometry.layout import is_half_fan
+from gbc_cli.geometry.overlap import Overlap
 from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round, upright_bases
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.views import Views
@@ -59,8 +62,24 @@ def fit_usable(
     low, high = heights[usable].min(), heights[usable].max()
     spacing = math.sqrt(locus.area / len(views))
     if locus.upright and np.ptp(heights) - (high - low) > spacing / 2:
-        return fit_locus(views[(low <= heights) & (heights <= high)], settings)
-    return locus
+        locus = fit_locus(views[(low <= heights) & (heights <= high)], settings)
+    return _keep_some_slices(locus) if isinstance(locus, Cylinder) else locus
+
+
+def _keep_some_slices(locus: Cylinder) -> Cylinder:
+    """Narrow the vertical cone of a half-fan scan that is tall enough only for its overlap.
+
+    Its field of view is then as tall as that of the centred window within the overlap.
+    """
+    if locus.overlap is None or locus.support.height > 0:
+        return locus
+    inner = math.atan(abs(locus.overlap.edge))
+    lost = 2 * locus.radius * (1 + math.sin(0.9 * inner)) * locus.extent[0] * math.cos(inner)
+    if lost >= locus.height:
+        return locus
+    half_angle = math.atan(lost / 2 / (locus.radius + locus.support.radius))
+    soft = locus.vertical.soft * half_angle / locus.vertical.half_angle
+    return replace(locus, vertical=Window(half_angle, soft))
 
 
 def design_locus(scanner: Scanner, *, sphere: bool = False) -> Cylinder | Sphere:
@@ -79,26 +98,39 @@ def _make_cylinder(
     settings: WindowSettings,
 ) -> Cylinder:
     bases, _ = upright_bases(views.source, centre[2], centre[1])
-    across, upward, distance = _find_edge_lines(views, bases)
-    # The window's convex hull is a centred rectangle, which each edge bounds.
-    side = across > upward
-    right = up = 0.0
-    for _ in range(50):
-        right = float(np.min((distance - upward * up)[side] / across[side], initial=1e6))
-        up = float(np.min((distance - across * right)[~side] / upward[~side], initial=1e6))
-    if min(right, up) <= 0 or max(right, up) >= 1e6:
-        raise InputError("the detector is rolled too far to hold an upright window")
-
-    horizontal, vertical = math.atan(right), math.atan(up / math.hypot(1, right))
+    half_fan = is_half_fan(views)
+    left, right, up = _fit_rectangle(views, bases, centred=not half_fan)
+    outer, inner_edge = max(left, right), -left if left < right else right
+    horizontal, vertical = math.atan(outer), math.atan(up / math.hypot(1, outer))
     if settings.vertical_angle is not None:
         vertical = min(vertical, settings.vertical_angle / 2)
+    # With one end to each line, the edge must fade twice as slowly to leave no blotches at the rim.
+    vertical_edge = min(0.10, 0.3 * vertical) * (2 if half_fan else 1)
     return Cylinder(
         radius,
         height,
         centre,
         _make_horizontal_window(horizontal, settings),
-        _make_window(vertical, settings, "vertical_edge", min(0.10, 0.3 * vertical)),
+        _make_window(vertical, settings, "vertical_edge", vertical_edge),
+        Overlap.between(inner_edge, outer) if half_fan else None,
     )
+
+
+def _fit_rectangle(views: Views, bases: np.ndarray, *, centred: bool) -> tuple[float, float, float]:
+    """How far the window's convex hull reaches left, right and up or down, as positive tangents."""
+    inward, upward, distance = _find_edge_lines(views, bases)
+    across, is_side, on_left = np.abs(inward), np.abs(inward) > upward, inward > 0
+    left = right = up = 0.0
+    for _ in range(50):
+        room = (distance - upward * up)[is_side] / across[is_side]
+        left, right = (float(room[on_left[is_side] == each].min(initial=1e6)) for each in (1, 0))
+        if centred:
+            left = right = min(left, right)
+        reach = across * np.where(on_left, left, right)
+        up = float(np.min((distance - reach)[~is_side] / upward[~is_side], initial=1e6))
+    if min(left, right, up) <= 0 or max(left, right, up) >= 1e6:
+        raise InputError("the detector is rolled too far to hold an upright window")
+    return left, right, up
 
 
 def _make_sphere(
@@ -125,7 +157,7 @@ def _make_window(half_angle: float, settings: WindowSettings, key: str, default:
 
 
 def _find_edge_lines(views: Views, bases: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each edge of each detector, as a line |n_right| right + |n_up| up = distance."""
+    """Each edge of each detector, as the line n_right right − |n_up| |up| + distance = 0."""
     normals = find_edge_normals(views, bases)
     missed = np.any(normals[..., 2] <= 0, axis=0)
     if missed.any():
@@ -133,5 +165,5 @@ def _find_edge_lines(views: Views, bases: np.ndarray) -> tuple[np.ndarray, ...]:
             f"in view {missed.argmax()} the detector does not face the source across the axis: "
             "the level ray through the axis misses it. Check geometry.detector and the distances."
         )
-    normals = np.abs(normals.reshape(-1, 3))
-    return tuple(normals.T / np.hypot(normals[:, 0], normals[:, 1]))
+    right, up, distance = normals.reshape(-1, 3).T
+    return tuple(np.stack([right, np.abs(up), distance]) / np.hypot(right, up))

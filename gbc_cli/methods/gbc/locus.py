@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.overlap import Overlap
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 
@@ -16,7 +17,8 @@ class Locus(Hashable, Protocol):
     The weight of a ray is w = ray_weight · area / (R² cos 2θ + ρ²), softening included.
 
     The first factor depends on the pixel alone and the back ends supply the rest. On a cylinder
-    θ and ρ are measured in the horizontal plane, and on a sphere in space.
+    θ and ρ are measured in the horizontal plane, and on a sphere in space. With an `overlap`,
+    `VoxelWeight.HALF_FAN` takes the place of 1 / (R² cos 2θ + ρ²).
     """
 
     @property
@@ -38,6 +40,10 @@ class Locus(Hashable, Protocol):
     @property
     def extent(self) -> tuple[float, float]:
         """How far the window reaches up and to the right, as tangents."""
+
+    @property
+    def overlap(self) -> Overlap | None:
+        """Where the window of a half-fan scan stops on its inner side. None if it is centred."""
 
     @property
     def edge(self) -> float:

@@ -13,6 +13,7 @@ from gbc_cli.geometry.rectification import pixel_pitch, rectify
 from gbc_cli.geometry.support import Support
 from gbc_cli.methods.gbc import shortcuts
 from gbc_cli.methods.gbc.coverage import Coverage, judge_coverage
+from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.fitting import fit_usable
 from gbc_cli.methods.gbc.levels import Levels, nest_levels, resolved_part
 from gbc_cli.methods.gbc.locus import Locus
@@ -79,9 +80,13 @@ def pose_problem(request: Request) -> Problem:
     bases, radii = locus.bases(views)
     pixel = np.multiply(pixel_pitch(views, bases), locus.radius)
     grid, binning = request.make_grid(locus.support, pixel), request.choose_binning(pixel)
+    inner_edge = locus.overlap.edge if locus.overlap else None
     detector, rectification = rectify(
-        views, bases, locus.extent, (int(binning[0]), int(binning[1]))
+        views, bases, locus.extent, (int(binning[0]), int(binning[1])), inner_edge
     )
+    if isinstance(locus, Cylinder) and locus.overlap:
+        locus = replace(locus, overlap=locus.overlap.within(detector.tangents()[1]))
+    weight = VoxelWeight.HALF_FAN if locus.overlap else VoxelWeight.GBC
     weights = locus.ray_weight(*detector.tangents()).astype(np.float32)
     if locus.upright:
         detector = replace(detector, steepest=locus.extent[0] / math.hypot(1, locus.extent[1]))
@@ -92,7 +97,7 @@ def pose_problem(request: Request) -> Problem:
         settings=settings,
         locus=locus,
         coverage=coverage,
-        views=IdealViews(views.source, bases, radii, areas, locus.upright, VoxelWeight.GBC),
+        views=IdealViews(views.source, bases, radii, areas, locus.upright, weight, locus.overlap),
         detector=detector,
         rectification=rectification,
         weights=weights,

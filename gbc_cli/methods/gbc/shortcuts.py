@@ -1,7 +1,8 @@
 """How coarsely the smooth parts of the method may be sampled.
 
-Their detail comes from the window's two soft edges, and from weights that change ever faster
-towards the sources. Each step here is the least that any of those allows.
+Their detail comes from the window's two soft edges, from the overlap of a half-fan scan, and from
+weights that change ever faster towards the sources. Each step here is the least that any of those
+allows.
 """
 
 from gbc_cli.geometry.grid import Shape
@@ -29,6 +30,8 @@ def window_binning(locus: Locus, detector: IdealDetector, stride: int) -> int:
 def coarse_binning(locus: Locus, detector: IdealDetector, coarse_voxel: float) -> int:
     """The binning of the images for the coarse levels. S_A is binned alike, which forgives much."""
     edge = min(max(locus.edge, 0.05), _SMOOTHEST)
+    if locus.overlap:
+        edge = min(edge, locus.overlap.width)
     return max(1, int(min(coarse_voxel / locus.radius, edge / 2.5) / max(detector.pitch)))
 
 
@@ -38,4 +41,8 @@ def _detail(locus: Locus) -> tuple[float, float]:
     No ray through the support meets the edge that bounds it, but interpolation reaches there.
     """
     along = min(locus.edge, _SMOOTHEST)
-    return along, min(along, 2 * locus.bounding_edge)
+    across = min(along, 2 * locus.bounding_edge)
+    if locus.overlap:
+        # The nearest sources, whose shadows are the sharpest, then have the most weight.
+        return along / 3, min(across, locus.overlap.width) / 3
+    return along, across

@@ -22,6 +22,7 @@ class Sphere:
     cone: Window  # on γ, the angle between a ray and the line from its source to the centre
 
     upright = False
+    overlap = None
 
     @property
     def area(self) -> float:

@@ -53,7 +53,9 @@ def test_the_fit_follows_scaling_and_translation(scale, shift, ball):
     assert isinstance(after, Sphere if ball else Cylinder)
     assert after.extent == pytest.approx(before.extent, rel=1e-4)
     assert after.support.extent / scale == pytest.approx(before.support.extent, rel=0.02)
-    assert np.divide(after.centre, scale) == pytest.approx(shift[::-1], abs=1)
+    # A middle within two steps of 0 is taken for 0, and this sequence's own is not quite there.
+    own = np.array([views.source[:, 2].min() + views.source[:, 2].max(), 0, 0]) / 2
+    assert np.divide(after.centre, scale) == pytest.approx(own + shift[::-1], abs=2 * 384 / 800)
 
 
 def test_an_offset_detector_leaves_the_window_that_both_sides_cover():

@@ -64,6 +64,17 @@ def test_on_a_cylinder(cone, voxels, window):
     assert_as_good(problems, views, body(problems[0].locus.support.radius))
 
 
+@pytest.mark.parametrize(
+    ("cone", "columns"), [(80, range(106)), (60, range(81, 170)), (8, range(99))]
+)
+def test_in_a_half_fan_scan(cone, columns):
+    views, field = scan(600, 170, cone)
+    views = views.cropped(range(170), columns)
+    problems = at_the_rim(views, field, 400, {})
+    assert problems[0].weight_stride != (1, 1, 1)
+    assert_as_good(problems, views, body(problems[0].locus.support.radius))
+
+
 def test_a_stride_that_followed_a_wide_edge_would_be_noticed():
     views, field = scan(300, 60)
     fast, plain = at_the_rim(views, field, 112, window := {"vertical_edge": "0.6 rad"})
