@@ -2,8 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,7 +36,7 @@ from gbc_cli.scan.base import Scan
 from gbc_cli.scan.motion import displace_views, record_motion
 from gbc_cli.scan.views import misalignment
 from gbc_cli.system import machine
-from gbc_cli.system.warning_log import collect_warnings
+from gbc_cli.system.warning_log import collect_warnings, silence_log
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +95,7 @@ def _estimate(
     model = DetectorPoseModel.of(straight, pose, scan.views, scan.trajectory)
     threads = config.compute.threads or machine.allowed_cores()
     budget = plan_budget(machine.memory_limit(config.compute.memory), threads, scan, model)
-    with _silence():
+    with silence_log():
         calibration = calibrate(scan, config.corrections)
     usable = calibration.usable
     if not has_conjugate_rays(model, pose):
@@ -259,15 +258,5 @@ def _straight_views(config: Config) -> Views:
 
 def _reopen_views(config: Config) -> Views:
     """Open a scan again for its views, without repeating its warnings."""
-    with _silence(), open_configured_scan(config) as scan:
+    with silence_log(), open_configured_scan(config) as scan:
         return scan.views
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    disabled = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(disabled)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbc_cli.analysis.conjugate.check import check_conjugate_rays
+from gbc_cli.analysis.geometry_check import check_geometry
 from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import calibrate
@@ -97,7 +97,7 @@ def calibrate_scan(
         method = build_configured_method(config, scan, calibration.usable)
     warn_of_limits(method)
     backend, voxel_size = resources.backends[0], method.grid.spacing[0]
-    comm.run_on_root(check_conjugate_rays, scan, calibration, backend, voxel_size)
+    comm.run_on_root(check_geometry, scan, calibration, backend, voxel_size)
     if not config.corrections.fits_hardening:
         return method, calibration.correction
     fitted = comm.run_on_root(

@@ -90,17 +90,17 @@ def cost(folder: Path) -> None:
         taken = gbc(*run).seconds
         print(f"{name}: {taken:.1f} s, or {taken / plain:.2f} reconstructions", flush=True)
 
-    check, seconds = method.check_conjugate_rays, []
+    check, seconds = method.check_geometry, []
 
     def timed(*arguments: object) -> None:
         started = time.perf_counter()
         check(*arguments)
         seconds.append(time.perf_counter() - started)
 
-    method.check_conjugate_rays = timed
+    method.check_geometry = timed
     for _ in range(2):  # the first also loads kernels, which the reconstruction would do
         gbc_cli.reconstruct(gbc_cli.load_config(config), overwrite=True)
-    print(f"the check of facing views takes {seconds[-1]:.3f} s, or {seconds[-1] / plain:.1%}")
+    print(f"the check of the geometry takes {seconds[-1]:.3f} s, or {seconds[-1] / plain:.1%}")
 
 
 def main() -> None:

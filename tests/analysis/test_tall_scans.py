@@ -88,8 +88,8 @@ HALF_FAN = Scanner(15.0, 45.0, (0.8, 0.8), (56, 32)).on_cylinder(
 
 @pytest.mark.parametrize(
     ("logged", "offset"),
-    [(STACK, -2.2), (HALF_FAN, 9.6)],
-    ids=["stack", "half"],
+    [(STACK, -2.2), (HELIX, 2.7), (HALF_FAN, 9.6)],
+    ids=["stack", "helix", "half"],
 )
 def test_each_kind_is_aligned_and_then_judged_sound(tmp_path, logged, offset):
     scan = scanned(tmp_path, logged, crooked(logged, offset))

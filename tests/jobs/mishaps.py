@@ -49,7 +49,7 @@ def strike(patch, point, number, mishap):
     """Call `mishap` just before that point is reached for that time."""
     owner, name = POINTS[point]
     if point == "batch":  # of the reconstruction itself
-        patch.setattr("gbc_cli.commands.method.check_conjugate_rays", lambda *_: None)
+        patch.setattr("gbc_cli.commands.method.check_geometry", lambda *_: None)
     original, calls = getattr(owner, name), itertools.count(1)
 
     def struck(*arguments, **keywords):

@@ -106,7 +106,7 @@ class Findings:
         }
         mismatch = f"{100 * self.mismatch:.1f} % over {self.pairs} pairs of conjugate rays"
         if not self.pairs:
-            mismatch = "unknown, since this scan has too few conjugate rays"
+            mismatch = "unknown, since too few conjugate rays pass through the sample"
         return [*rows, ("motion", words[self.motion.status]), ("mismatch", mismatch)]
 
     def captions(self) -> list[str]:

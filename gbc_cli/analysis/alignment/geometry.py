@@ -73,7 +73,7 @@ def find_geometry(
     elif drift is not None:
         views = displace_views(views, drift)
 
-    _warn_of_poor_fit(fit, trusted, best.model.is_circle, has_pairs=len(best.pairs) > 0)
+    _warn_of_poor_fit(fit, trusted, best.model.is_circle, has_pairs=estimate.has_rays)
     senses = {
         key: _judge_direction(
             key, configured[index], [each.directions[index] for each in candidates], trusted
@@ -86,8 +86,9 @@ def find_geometry(
     step = _step_in_degrees(
         described.pose_part(), estimate.step if trusted else estimate.step.withdrawn()
     )
+    pairs = fit.pairs if estimate.has_rays else 0
     findings = Findings(
-        detector, senses, distance, motion, fit.pairs, fit.mismatch, model.is_circle, step
+        detector, senses, distance, motion, pairs, fit.mismatch, model.is_circle, step
     )
     return findings, views
 
@@ -121,7 +122,7 @@ def _track_stack(
     ]
     if not kept:
         return candidates, Movement("undetermined"), None
-    if kept[0].moved:
+    if kept[0].has_moved():
         return candidates, Movement("corrected", kept[0].pixels), kept[0].shifts
     return candidates, Movement("confirmed", kept[0].pixels), None
 

@@ -25,7 +25,7 @@ _FEWEST_LINKS = 50  # pairs between two circles
 _MOST_CUTS, _MOST_STEPS = 4, 6
 _SETTLED = 0.02  # pixels of the images in hand
 _OUTRUN = 0.02  # the share of samples that may leave their patches
-_SIGNIFICANT = 10.0  # times what noise would explain
+_BETTER = 1.02  # the mismatch without the drift over that with it
 _NEGLIGIBLE = 0.15  # pixels, r.m.s.
 _PRIOR = 10.0  # pixels: the standard deviation of a drift, which also holds their mean at zero
 
@@ -57,7 +57,7 @@ class CircleTracker:
         # (views, 9, 3): the shift in mm that a unit of each unknown makes. The last is the beam's.
         self._basis = np.hstack([axes, time[:, None, None] * axes, on_stage, 0 * axes[:, :1]])
         self._unknowns = np.zeros((len(model.circles), self._basis.shape[1]))
-        self._evidence = 0.0
+        self._mismatch = 0.0  # the mean size of all the differences
         self.link_differences = np.empty(0)  # the size of each one between two circles
 
     def list_binnings(self) -> list[int]:
@@ -77,16 +77,21 @@ class CircleTracker:
         across_the_beam = np.matvec(self._basis[:, :2], self.shifts[:, 0]) / self._pixel**2
         return float(np.sqrt(np.square(across_the_beam).sum(axis=1).mean()))
 
-    @property
-    def moved(self) -> bool:
-        """Whether the drift is beyond doubt, and large enough to matter."""
-        return self._evidence > _SIGNIFICANT and self.pixels > _NEGLIGIBLE
+    def has_moved(self) -> bool:
+        """Whether the drift is large enough to matter, and makes the rays agree better.
+
+        Along a direction in which the sample has no detail, the fit wanders with the noise.
+        """
+        if self.pixels < _NEGLIGIBLE:
+            return False
+        still = self._cut_patches(np.ones(2, int), 0 * self.shifts)
+        return still is None or np.abs(self._differences(still)).mean() > _BETTER * self._mismatch
 
     def fit(self, by: int) -> bool:
         """Improve the fit on images binned by that much. Return whether the circles were linked."""
         binning, no_change = np.full(2, by), np.zeros(len(self._model.free))
         for _ in range(_MOST_CUTS):
-            if (lines := self._cut_patches(binning)) is None:
+            if (lines := self._cut_patches(binning, self.shifts)) is None:
                 return False
             for _ in range(_MOST_STEPS):
                 before = self.shifts
@@ -95,15 +100,13 @@ class CircleTracker:
                 lines = lines.moved(change[self._chosen], no_change)
                 if np.abs(change).max() < _SETTLED * by * self._pixel or lines.outrun > _OUTRUN:
                     break
-            log.debug(
-                "binned %d: drift of %.3f px, %.1f times chance", by, self.pixels, self._evidence
-            )
+            log.debug("binned %d: drift of %.3f px, mismatch %.4g", by, self.pixels, self._mismatch)
             if lines.outrun <= _OUTRUN:
                 break
         return True
 
-    def _cut_patches(self, binning: np.ndarray) -> LinearisedPairs | None:
-        model = replace(self._model, straight=displace_views(self._model.straight, self.shifts))
+    def _cut_patches(self, binning: np.ndarray, shifts: np.ndarray) -> LinearisedPairs | None:
+        model = replace(self._model, straight=displace_views(self._model.straight, shifts))
         model = model[self._chosen]
         positions = bin_positions(model.positions(self._pose, self._pairs), binning)
         clear = clear_of_edges(positions, model.shape // binning)
@@ -115,10 +118,10 @@ class CircleTracker:
 
     def _step(self, lines: LinearisedPairs) -> None:
         """Take one step of Gauss-Newton."""
-        differences, by_ray, _ = lines.sample()
+        differences, by_ray = self._differences(lines), lines.sample()[1]
         views = self._chosen[lines.pairs.views]
         circles, by_shift = self._circle[views], by_ray[:, ::-1] - by_ray
-        differences = differences + self._unknowns[circles, -1] @ [1, -1]
+        self._mismatch = float(np.abs(differences).mean())
         self.link_differences = np.abs(differences[circles[:, 0] != circles[:, 1]])
 
         by_unknown = np.matvec(self._basis[views], by_shift)
@@ -133,9 +136,11 @@ class CircleTracker:
         step = np.linalg.solve(information + np.eye(len(unknowns)) / _PRIOR**2, -slope)
         step /= max(1, np.abs(step).max() / lines.binning.max())  # the slopes hold for a pixel
         self._unknowns = (unknowns + step).reshape(self._unknowns.shape)
-        shifts = self._unknowns.copy()
-        shifts[:, -1] = 0
-        self._evidence = float(shifts.ravel() @ information @ shifts.ravel()) / shifts.size
+
+    def _differences(self, lines: LinearisedPairs) -> np.ndarray:
+        """Each pair's difference, less that of its two circles' beams."""
+        circles = self._circle[self._chosen[lines.pairs.views]]
+        return np.asarray(lines.sample()[0] + self._unknowns[circles, -1] @ [1, -1])
 
 
 def track_circles(trackers: list[CircleTracker]) -> list[CircleTracker]:

@@ -29,6 +29,7 @@ _STEP_ERROR = 0.01  # the same of a step, as a share of it
 # A relative mismatch at which rays are hardly conjugate. It is 0.04 to 0.2 on the measured scans
 # whose mid-plane holds the sample, and 0.42 on the denture, whose mid-plane is empty.
 _POOR = 0.3
+_FEWEST_IN_SHADOW = 0.03  # of the rays, as noise puts some there
 _MOST_ROUNDS = 4
 _MOST_REFINED = 3  # thumbnail pixels by which slices may overrule conjugate rays
 _VAGUE = 0.25  # pixels: an offset with a greater error is left to the slices
@@ -42,6 +43,8 @@ class PoseEstimate:
 
     candidates: list[Candidate]  # the nearest to the configured directions first
     step: Finding  # as a factor on the logged angle step; the candidates have its value
+    # Whether rays that truly coincide pass through the sample. A circle's are in its mid-plane.
+    has_rays: bool
 
 
 def estimate_pose(
@@ -60,7 +63,8 @@ def estimate_pose(
     if whole.is_circle and _offset_is_vague(candidates[0]):
         candidates = estimator.focus_offset(candidates)
     candidates = keep_agreeing(candidates, thumbnails)
-    return PoseEstimate(estimator.keep_sharpest(candidates), step)
+    candidates = estimator.keep_sharpest(candidates)
+    return PoseEstimate(candidates, step, _has_exact_rays(candidates[0], thumbnails))
 
 
 def judge_pose(best: Candidate, fit: PoseFit, configured: np.ndarray) -> list[Finding]:
@@ -201,6 +205,14 @@ class _Estimator:
             return _UNKNOWN_STEP
         is_better = sharpness(round(peak)) > CLEARLY_SHARPER * sharpness(0)
         return Finding("corrected" if is_better else "confirmed", 1.0, 1 + peak / 100, _STEP_ERROR)
+
+
+def _has_exact_rays(candidate: Candidate, thumbnails: Thumbnails) -> bool:
+    pairs = candidate.pairs[np.abs(candidate.pairs.elevation) < 1e-9]
+    if not len(pairs):
+        return False
+    positions = candidate.model.positions(candidate.fit.pose, pairs)
+    return bool(thumbnails.in_shadow(pairs.views, positions).mean() > _FEWEST_IN_SHADOW)
 
 
 def _offset_is_vague(candidate: Candidate) -> bool:

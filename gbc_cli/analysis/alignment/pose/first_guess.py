@@ -1,5 +1,7 @@
 """The first guess: every offset across the axis is tried, on small images."""
 
+import math
+
 import numpy as np
 from scipy.ndimage import map_coordinates
 
@@ -9,6 +11,7 @@ from gbc_cli.analysis.conjugate.pairs import bin_positions
 
 # Of the detector's width, either way from its middle. A half-fan scan has its axis near a side.
 _REACH, _CIRCLE_REACH = 0.45, 0.5
+_NARROWNESS = 0.1  # added to the mismatch for each factor of e by which the overlap shrinks
 _FEWEST_LINES = 40
 
 
@@ -40,7 +43,8 @@ def guess_offset(
             return np.inf
         rows, columns = np.moveaxis(positions[kept], -1, 0)
         values = map_coordinates(stack, [pairs.views[kept], rows, columns], order=1)
-        return relative_mismatch(values, bands[kept])
+        # A sample with point symmetry agrees with itself in any narrow strip, so width counts too.
+        return relative_mismatch(values, bands[kept]) - _NARROWNESS * math.log(kept.mean())
 
     best = min(sorted(range(-reach, reach + 1), key=abs), key=mismatch)
     return mismatch(best), pose + best * step

@@ -16,6 +16,7 @@ _LONGEST_SIDE = 112
 _CIRCLE_SIDES = (56, 224)  # along the axis and across it
 _SHORTEST_SIDE = 20
 _FAINTEST_SHADOW = 0.05  # of the darkest
+_CLEAR_SHADOW = 0.15  # the same, for one pixel to stand out from the noise
 _BATCH = 32
 
 
@@ -53,6 +54,12 @@ class Thumbnails:
             return [self]
         halved = np.concatenate([binned(batch, by) for _, batch in self.batches()])
         return [*type(self)(self.views, self.binning * by, halved).build_pyramid(), self]
+
+    def in_shadow(self, views: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Whether the sample lies at both of each pair's stored positions, (pairs, 2, 2)."""
+        pixels = np.clip(positions // self.binning, 0, np.subtract(self.stack.shape[1:], 1))
+        values = self.stack[views, *np.moveaxis(pixels.astype(int), -1, 0)]
+        return np.asarray(values.min(axis=1) > _CLEAR_SHADOW * np.quantile(self.stack[::8], 0.999))
 
     def bin_views(self, stored: Views) -> Views:
         """Convert the views of the stored images to those of the thumbnails."""
