@@ -48,24 +48,28 @@ def find_fixed_pattern(
     means = _average_sectors(frames, correction, np.flatnonzero(usable), pool)
     means = [mean.T for mean in means] if layout.sideways else means
     pattern = _find_stripes(means, width, layout.axis)
-    _check_strength(pattern, layout.sideways)
+    _check_strength(pattern, layout)
     row_width = min(width, len(pattern) // 4)
-    if row_width and not layout.circle:  # on a circle, a faulty row looks just like a thin layer
+    # On a circle, a faulty row looks just like a thin layer.
+    if row_width and not (layout.circle or layout.stacked):
         for mean in means:
             mean -= pattern
         pattern += _find_stripes([mean.T for mean in means], row_width, None).T
     return np.ascontiguousarray(pattern.T if layout.sideways else pattern, np.float32)
 
 
-def _check_strength(pattern: np.ndarray, sideways: bool) -> None:
+def _check_strength(pattern: np.ndarray, layout: Layout) -> None:
     """Warn of a strong shadow of some width, which is more likely the sample's than a fault."""
     dark = pattern > max(_FAR_TOO_STRONG, 6 * _pattern_deviation(pattern))
     places = np.flatnonzero((dark[:, 1:] & dark[:, :-1]).any(axis=0))
-    # The axis may be elsewhere than is stated, but hardly at the sides.
-    places = places[np.abs(places / pattern.shape[1] - 0.5) < 0.25]
+    # The axis may be elsewhere than is stated, but hardly by a quarter of the width.
+    width = pattern.shape[1]
+    axis = width / 2 if layout.axis is None or layout.inner_side is None else layout.axis.mean()
+    places = places[np.abs(places - axis) < width / 4]
     if len(places):
+        line = "row" if layout.sideways else "column"
         log.warning(
-            f"corrections.rings removes a still shadow at {'row' if sideways else 'column'} "
+            f"corrections.rings removes a still shadow at {line} "
             f"{places[0]} that is far stronger than an error of gain; if that is a part of the "
             "sample on the axis, run gbc align, or turn corrections.rings off"
         )

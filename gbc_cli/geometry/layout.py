@@ -8,7 +8,7 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.circle import fit_circle
-from gbc_cli.geometry.classification import TrajectoryKind
+from gbc_cli.geometry.classification import TrajectoryKind, find_circles
 from gbc_cli.geometry.redundancy import CENTRED, share_lines
 from gbc_cli.geometry.round import fit_round
 from gbc_cli.geometry.views import Views
@@ -30,6 +30,7 @@ class Layout:
     inner_side: int | None = None  # that of an offset detector, which is meant to be in shadow
     # (2,): the pixel on the axis in the first and in the last line across it, if that is known.
     axis: np.ndarray | None = None
+    stacked: bool = False  # the sources lie on a few circles
 
     @classmethod
     def of(cls, views: Views, trajectory: TrajectoryKind) -> Self:
@@ -49,9 +50,16 @@ class Layout:
         reach = np.median(passing * np.sign(passing[1] - passing[0]), axis=1) * [-1, 1]
         axis = -np.vecdot(rays((0, 0), (rows - 1, 0)), across) / np.vecdot(upright.u[:, :2], across)
 
-        circle = trajectory == TrajectoryKind.CIRCLE
         inner_side = int(reach.argmin()) if _has_inner_side(views, trajectory) else None
-        return cls(heights, sideways, circle, reach, inner_side, np.median(axis, axis=1))
+        return cls(
+            heights,
+            sideways,
+            circle=trajectory == TrajectoryKind.CIRCLE,
+            reach=reach,
+            inner_side=inner_side,
+            axis=np.median(axis, axis=1),
+            stacked=trajectory == TrajectoryKind.STACKED_CIRCLES,
+        )
 
     @property
     def outer_sides(self) -> np.ndarray:
@@ -77,6 +85,9 @@ def _has_inner_side(views: Views, trajectory: TrajectoryKind) -> bool:
     """Whether the method for this trajectory measures beyond one side, from the opposite views."""
     if trajectory == TrajectoryKind.CYLINDER:
         return is_half_fan(views)
+    if trajectory == TrajectoryKind.STACKED_CIRCLES:
+        circles = find_circles(views)
+        return bool(circles) and all(_is_offset(views[numbers]) for numbers in circles)
     return trajectory == TrajectoryKind.CIRCLE and _is_offset(views)
 
 

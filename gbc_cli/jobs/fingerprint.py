@@ -87,7 +87,10 @@ def list_changes(then: JobFingerprint, now: JobFingerprint, scan: Measurements) 
 
 def digest_grids(method: Method) -> str:
     boxes = [(grid.shape, grid.lower, grid.upper) for grid in method.accumulator_grids]
-    return _digest(_round_lengths(np.array(boxes)))
+    parts = [_round_lengths(np.array(boxes))]
+    if method.sampling.views.overlap:
+        parts.append(b"half-fan")  # older sums of the same scan hold only its overlap
+    return _digest(*parts)
 
 
 def digest_output(output: Output) -> str:

@@ -159,3 +159,11 @@ def offset_scan(offset, **phantom):
         "volume": VOLUME,
         "output": {"path": "tomogram.h5", "preview": False},
     }
+
+
+@pytest.mark.parametrize(("arc", "inner_side"), [(360, 1), (250, None)])
+def test_stacked_circles_have_an_inner_side_if_each_is_a_full_turn(arc, inner_side):
+    angles = np.tile(np.radians(np.arange(0, arc, 2)), 3)
+    views = SCANNER.on_cylinder(angles, np.repeat([-30.0, 0, 30], arc // 2))
+    layout = Layout.of(views.cropped(range(48), range(48)), TrajectoryKind.STACKED_CIRCLES)
+    assert layout.stacked and layout.inner_side == inner_side
