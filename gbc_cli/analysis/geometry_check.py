@@ -55,6 +55,13 @@ class GeometryVerdict:
 
 
 def check_geometry(
+    scan: Scan, calibration: Calibration, backend: Backend, voxel_size: float
+) -> None:
+    """Warn if the geometry is wrong by enough to show in voxels of this size, in mm."""
+    judge_geometry(scan, calibration, backend, voxel_size).warn()
+
+
+def judge_geometry(
     scan: Scan,
     calibration: Calibration,
     backend: Backend,
@@ -62,7 +69,7 @@ def check_geometry(
     *,
     thorough: bool = False,
 ) -> GeometryVerdict:
-    """Judge the geometry for voxels of this size, in mm, and warn if it is wrong.
+    """Judge the geometry for voxels of this size, in mm.
 
     Unless `thorough`, only circles get more than the first look.
     """
@@ -87,9 +94,7 @@ def check_geometry(
             agreement = max(agreement, links, key=lambda each: each.disagreeing or 0)
     share = agreement.disagreeing or 0.0
     is_too_many = share > (_TOO_MANY_ON_A_CIRCLE if on_circles else _TOO_MANY)
-    verdict = GeometryVerdict(faults, share if is_too_many and not faults else None)
-    verdict.warn()
-    return verdict
+    return GeometryVerdict(faults, share if is_too_many and not faults else None)
 
 
 def _is_doubtful(agreement: Agreement, model: DetectorPoseModel) -> bool:

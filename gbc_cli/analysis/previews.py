@@ -83,6 +83,8 @@ class PreviewReconstructor:
             depth = sampling.views.radius.max() + sample.radius
             reach = 2 * depth * np.abs(sampling.detector.tangents()[0]).max()
             extent[0], centre[0] = max(np.ptp(heights), reach), (heights.min() + heights.max()) / 2
+            if self.scan.trajectory == TrajectoryKind.STACKED_CIRCLES:  # the end ones see further
+                extent[0] = np.ptp(heights) + reach
         volume = volume_of(Grid.centred(np.ceil(extent / voxel) + 2 * _RIM, voxel, centre))
 
         needed = self.whole.report.sufficient_views * self.whole.grid.spacing[0] / voxel

@@ -16,7 +16,7 @@ from gbc_cli.analysis.evaluation.comparison import (
 )
 from gbc_cli.analysis.evaluation.quality.verdict import judge_tomogram
 from gbc_cli.analysis.evaluation.results import Evaluation, Quality, check_limits, find_failures
-from gbc_cli.analysis.geometry_check import check_geometry
+from gbc_cli.analysis.geometry_check import judge_geometry
 from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.select import select_backend
@@ -133,7 +133,8 @@ def _judge_alone(config: Config, tomogram: Tomogram, memory: int) -> tuple[Quali
                 tomogram, previews, memory, refined=bool(settings.refine.passes)
             )
         voxel_size = found.part.spacing[0]
-        geometry = check_geometry(scan, calibration, previews.backend, voxel_size, thorough=True)
+        geometry = judge_geometry(scan, calibration, previews.backend, voxel_size, thorough=True)
+    geometry.warn()
     found = replace(found, geometry_faults=geometry.faults, disagreeing=geometry.unexplained)
     if geometry.faults:  # both halves share the fault, so their agreement shows nothing
         found, plot = replace(found, resolution=math.inf), replace(plot, resolution=math.inf)
