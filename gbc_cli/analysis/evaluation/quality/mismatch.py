@@ -4,6 +4,7 @@ import numpy as np
 
 from gbc_cli.analysis.conjugate.images import binned
 from gbc_cli.analysis.previews import PreviewReconstructor
+from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.reprojection import Reprojection
 from gbc_cli.methods.stages import Pipeline
@@ -37,6 +38,8 @@ def measure_mismatch(
     weights = (signal * enclosed)[previews.views]
     level = np.average(usual[previews.views], weights=weights if weights.any() else None)
     squares *= np.divide(level, usual, out=np.ones_like(usual), where=(usual > level) & ~enclosed)
+    if previews.scan.trajectory == TrajectoryKind.HELIX:  # it rises too fast for a usual level
+        np.minimum(squares, level, out=squares, where=~enclosed)
     whole = _row_squares(sampling.weights[None, :, columns]).sum()
     return np.asarray(np.sqrt(squares.sum(axis=1, dtype=float) / whole))
 
