@@ -1,4 +1,4 @@
-"""Every fault at once, from raw counts, mended by the steps of docs/own-scan.md. Prints Markdown.
+"""Every fault at once, from raw counts, mended by alignment and the corrections. Prints Markdown.
 
     python scripts/benchmarks/all_faults.py docs/images/all-faults.png
 

@@ -1,4 +1,4 @@
-"""The host's floor, for docs/large-scans.md: a reconstruction whose device takes no time at all.
+"""The host's floor: a reconstruction whose device takes no time at all.
 
     python scripts/benchmarks/host.py --folder /scratch/gbc
 

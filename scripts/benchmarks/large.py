@@ -1,4 +1,4 @@
-"""Measure reconstruction at real sizes, for docs/large-scans.md. One sub-command for each figure.
+"""Measure reconstruction at real sizes. One sub-command for each figure.
 
     python scripts/benchmarks/large.py memory --folder /scratch/gbc
 

@@ -1,4 +1,4 @@
-"""The figures of docs/refinement.md.
+"""Refinement's errors, memory and time.
 
 python scripts/benchmarks/refine.py errors VOLUME.tif ...
 python scripts/benchmarks/refine.py core

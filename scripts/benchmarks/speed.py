@@ -1,4 +1,4 @@
-"""The CPU's speed beside RTK's or an earlier checkout's, in one run. See docs/performance.md.
+"""The CPU's speed beside RTK's or an earlier checkout's, in one run. See docs/benchmarks.md.
 
 python scripts/benchmarks/speed.py --rtk-python PYTHON_WITH_ITK_RTK [whole kernel counts ...]
 python scripts/benchmarks/speed.py --earlier CHECKOUT earlier
