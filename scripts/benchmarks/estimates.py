@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmarks.harness import gbc, seconds, simulated_once
+from scripts.benchmarks.harness import gbc, simulated_once
 
 
 def counts(trajectory: dict[str, Any], pixels: int, shape: list[int]) -> dict[str, Any]:
@@ -42,20 +42,17 @@ SCANS = {
 def compare_estimates(folder: Path) -> None:
     for name, mapping in SCANS.items():
         config = simulated_once(folder / name, mapping)
-        estimate = json.loads(gbc("reconstruct", config, "--dry-run", "--json"))["estimated_time"]
-        real = seconds(gbc, "reconstruct", config, "--overwrite")
+        estimate = json.loads(gbc("reconstruct --dry-run --json", config).stdout)["estimated_time"]
+        real = gbc("reconstruct --overwrite", config).seconds
         print(f"{name}: estimated {estimate:.1f} s, took {real:.1f} s, ratio {estimate / real:.2f}")
 
 
 def compare_sweep(folder: Path, config: Path) -> None:
-    output = f"--set=output.path={folder / 'slice.h5'}"
-    nine, one = (
-        "--vary=geometry.detector.offset.horizontal=-4:4:1px",
-        "--set=volume.shape=[1,null,null]",
-    )
+    output, one_slice = f"output.path={folder / 'slice.h5'}", "volume.shape=[1, null, null]"
+    nine_centres = "sweep --vary geometry.detector.offset.horizontal=-4:4:1px"
     ratios = [
-        seconds(gbc, "sweep", config, output, nine)
-        / seconds(gbc, "reconstruct", config, output, one, "--overwrite")
+        gbc(nine_centres, config, output).seconds
+        / gbc("reconstruct --overwrite", config, output, one_slice).seconds
         for _ in range(3)
     ]
     print(f"nine centres take {statistics.median(ratios):.2f} times one slice")
