@@ -11,6 +11,21 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
 
+# What `pytest -m quick` runs, in under a minute: each layer, and every method from end to end.
+QUICK = (
+    "acceptance/test_closed_forms",
+    "config/",
+    "geometry/",
+    "io/test_tables",
+    "jobs/test_seams",
+    "methods/fdk/test_stacked",
+    "methods/gbc/test_levels",
+    "methods/gbc/test_window",
+    "released/",
+    "scan/test_opening",
+    "test_imports",
+)
+
 
 @pytest.fixture(autouse=True)
 def _quick_collections():
@@ -26,3 +41,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("../shared/data is absent")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.relative_to(Path(__file__).parent).as_posix().startswith(QUICK):
+            item.add_marker(pytest.mark.quick)
