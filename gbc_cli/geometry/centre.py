@@ -17,13 +17,19 @@ def find_scan_centre(views: Views, kind: TrajectoryKind) -> Triple:
     if kind is TrajectoryKind.SPHERE:
         (x, y, z), _, _ = fit_round(views.source)
         return z, y, x
-    (x, y), _, scatter = fit_round(views.source[:, :2])
-    if not (scatter < LARGEST_SCATTER and _sees_source_height(views)):
+    if not turns_upright(views):
         return _nearest_to_central_rays(views)
+    (x, y), _, _ = fit_round(views.source[:, :2])
     heights = views.source[:, 2]
     if kind is TrajectoryKind.CIRCLE:
         return float(heights.mean().round(9)), y, x
     return middle_height(heights), y, x
+
+
+def turns_upright(views: Views) -> bool:
+    """Whether the sources go round an axis along z, and their detectors look across it."""
+    *_, scatter = fit_round(views.source[:, :2])
+    return scatter < LARGEST_SCATTER and _sees_source_height(views)
 
 
 def middle_height(heights: np.ndarray) -> float:

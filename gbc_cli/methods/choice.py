@@ -1,7 +1,9 @@
 """Which method reconstructs which kind of trajectory."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
+from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.methods import truncation
@@ -9,18 +11,19 @@ from gbc_cli.methods.base import Method
 from gbc_cli.methods.direct import DirectMethod
 from gbc_cli.methods.fdk.method import set_up_fdk
 from gbc_cli.methods.gbc.method import Gbc
+from gbc_cli.methods.iterative.method import Iterative
 from gbc_cli.methods.katsevich.method import Katsevich
 from gbc_cli.methods.refinement.method import Refinement
 from gbc_cli.methods.request import Request
 
-# By the names of `reconstruction.method`.
+# The direct methods, by the names of `reconstruction.method`.
 METHODS: dict[str, Callable[[Request], Method]] = {
     "gbc": Gbc.set_up,
     "fdk": set_up_fdk,
     "katsevich": Katsevich,
 }
 
-# The methods that take each kind of trajectory. `auto` chooses the first.
+# Those that take each kind of trajectory. `auto` chooses the first, and so never iterates.
 METHODS_FOR: dict[TrajectoryKind, tuple[str, ...]] = {
     TrajectoryKind.CYLINDER: ("gbc", "fdk", "katsevich"),
     TrajectoryKind.SPHERE: ("gbc",),
@@ -36,8 +39,18 @@ def build_method(request: Request) -> Method:
 
     Raises InputError if the scan cannot be reconstructed as asked.
     """
-    set_up = METHODS[choose_method(request)]
-    method = measured = set_up(request)
+    if request.settings.method == "iterative":
+        return Iterative(request, _find_plain_method(replace(request, usable=None)))
+    try:
+        set_up = METHODS[choose_method(request)]
+        method = measured = set_up(request)
+    except InputError as error:
+        if _find_plain_method(request):  # the settings are at fault, and not the scan
+            raise
+        raise InputError(
+            f"{str(error).rstrip('.')}. If the geometry is right, set "
+            "reconstruction.method: iterative, which takes any views."
+        ) from error
     if wider := truncation.widen_detector(request, measured):
         with truncation.explaining_refusals(wider):
             method = set_up(wider.request)
@@ -50,11 +63,11 @@ def build_method(request: Request) -> Method:
 
 
 def choose_method(request: Request) -> str:
-    """The name of the method to use. Raises InputError if the settings ask for an unfit one."""
+    """The name of the direct method to use. Raises InputError if none fits, or not the one set."""
     asked, fit = request.settings.method, METHODS_FOR[request.trajectory]
     if not fit:
         raise InputError(
-            f"no method reconstructs sources that {request.trajectory.value}. Check the geometry: "
+            f"no direct method reconstructs sources that {request.trajectory.value}. Check the geometry: "
             "z must be the rotation axis, and the sample must turn. If a table's angles are "
             "radians, set geometry.table.angle_unit."
         )
@@ -64,3 +77,12 @@ def choose_method(request: Request) -> str:
             f"{request.trajectory.value}; set it to auto, or to {' or '.join(fit)}"
         )
     return fit[0] if asked == "auto" else asked
+
+
+def _find_plain_method(request: Request) -> Method | None:
+    """The direct method that `auto` sets up with default settings, or None if it refuses."""
+    plain = replace(request, settings=Reconstruction())
+    try:
+        return METHODS[choose_method(plain)](plain)
+    except InputError:
+        return None

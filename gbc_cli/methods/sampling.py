@@ -29,13 +29,16 @@ class Sampling:
     subset_size: int = 1  # no batch ends within a run of this many views
 
     @classmethod
-    def as_measured(cls, shape: tuple[int, int, int], binning: tuple[int, int] = (1, 1)) -> Self:
+    def as_measured(cls, shape: tuple[int, int, int], binning: tuple[int, int] = (1, 1), *, sideways: bool = False) -> Self:
         """The recipe that leaves the pixels of [view, row, column] frames where they are stored.
 
-        They are only corrected and binned, and bins that are partly empty are left out.
+        They are only corrected and binned, and bins that are partly empty are left out. With
+        `sideways` they are transposed too.
         """
         count, rows, columns = shape
         binned = (rows // binning[0], columns // binning[1])
+        if sideways:
+            binned = binned[::-1]
         identity, ones = np.tile(np.eye(3), (count, 1, 1)), np.ones(count)
         return cls(
             views=IdealViews(np.zeros((count, 3)), identity, ones, ones, True, VoxelWeight.NONE),
@@ -43,7 +46,7 @@ class Sampling:
             rectification=Rectification(
                 binning=binning,
                 homography=identity,
-                sideways=np.zeros(count, bool),
+                sideways=np.full(count, sideways),
                 aligned=np.ones(count, bool),
                 stored_rows=np.tile([0, rows], (count, 1)),
                 ideal_rows=np.tile([0, binned[0]], (count, 1)),

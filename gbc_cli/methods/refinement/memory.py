@@ -9,7 +9,7 @@ from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.direct import DirectMethod
 from gbc_cli.methods.memory import MemoryEstimate, SlabMemory
 from gbc_cli.methods.refinement.steps import SAMPLES
-from gbc_cli.methods.refinement.voxels import tile_bytes
+from gbc_cli.methods.tiles import tile_bytes
 
 
 class RefinementMemory(SlabMemory):

@@ -19,10 +19,10 @@ from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.base import Method, SlabTask
-from gbc_cli.methods.direct import DirectMethod
+from gbc_cli.methods.direct import AccumulatorGroup, DirectMethod
 from gbc_cli.methods.refinement import extent, noise
 from gbc_cli.methods.refinement.memory import RefinementMemory
-from gbc_cli.methods.refinement.passes import DirectPass, GlobalSums, ResidualPass, ScanSums
+from gbc_cli.methods.refinement.passes import DirectPass, ResidualPass, ScanSums
 from gbc_cli.methods.refinement.steps import StepChooser, first_step
 from gbc_cli.methods.refinement.voxels import Voxels
 
@@ -78,10 +78,10 @@ class Refinement(Method[ScanSums | None]):
                 return extent.take_box(backend, x, grid, output)
             task.state = replace(task.state, passes=task.state.passes + 1)
 
-    def start_global(self, backend: Backend) -> GlobalSums | None:
+    def start_global(self, backend: Backend) -> AccumulatorGroup | None:
         probes = noise.Probes(self.direct, backend, self.probes) if self.probes else None
         parts = [part for part in (probes, self.direct.start_global(backend)) if part]
-        return GlobalSums(parts) if parts else None
+        return AccumulatorGroup(parts) if parts else None
 
     def finish_global(self, backend: Backend, sums: list[np.ndarray]) -> ScanSums:
         count = len(self.probes)

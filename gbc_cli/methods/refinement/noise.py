@@ -5,7 +5,7 @@ import numpy as np
 from gbc_cli.backends.base import Backend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.direct import DirectMethod
-from gbc_cli.methods.refinement.total_variation import noise_level
+from gbc_cli.methods.total_variation import noise_level
 from gbc_cli.methods.stages import Batch, Pipeline
 
 _COUNT, _SIDE = 24, 15

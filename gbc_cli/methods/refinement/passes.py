@@ -25,21 +25,6 @@ class ScanSums:
     denoising: float  # the weight of total variation, in 1/mm
 
 
-@dataclass(frozen=True)
-class GlobalSums:
-    """Several global accumulators as one."""
-
-    parts: Sequence[Accumulator]
-
-    @property
-    def volumes(self) -> list[Array]:
-        return [volume for part in self.parts for volume in part.volumes]
-
-    def add(self, batch: Batch) -> None:
-        for part in self.parts:
-            part.add(batch)
-
-
 class DirectPass:
     """The task of reconstructing the scan itself, m."""
 

@@ -1,7 +1,6 @@
 """What a pass does to the voxels: S, R and P, a tile at a time to keep temporaries small."""
 
 import math
-from itertools import product
 from types import ModuleType
 
 import numpy as np
@@ -10,32 +9,13 @@ from gbc_cli.backends.base import Array, Backend
 from gbc_cli.config.reconstruction import Refine
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
-from gbc_cli.methods.refinement import extent, total_variation
-from gbc_cli.methods.refinement.total_variation import LOWER, UPPER
+from gbc_cli.methods import total_variation
+from gbc_cli.methods.refinement import extent
+from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, extract_finest_detail, tile_grid
+from gbc_cli.methods.total_variation import LOWER, UPPER
 
-Tile = tuple[slice, ...]
-
-TILE = (128, 48, 48)  # suits a processor's cache
 _DAMPING = 0.11
-_SPREADS = 4  # how many voxels along each axis a negative value may travel
-
-
-def tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
-    """The shape of a tile. Launches would bound a GPU, so it gets a few large ones."""
-    return [
-        max(size, math.ceil(n / 3)) if on_gpu else size
-        for n, size in zip(grid.shape, TILE, strict=True)
-    ]
-
-
-def tile_bytes(grid: Grid, threads: int) -> int:
-    """The bytes of one temporary for each tile that is being worked on, on any back end."""
-    halos = 2 * max(total_variation.HALO, _SPREADS)
-    on_cpu, on_gpu = (
-        int(np.minimum(np.add(tile_shape(grid, on_gpu=kind), halos), grid.shape).prod())
-        for kind in (False, True)
-    )
-    return 4 * max(threads * on_cpu, on_gpu)
+_SPREADS = total_variation.HALO  # how many voxels along each axis a negative value may travel
 
 
 class Voxels:
@@ -48,19 +28,14 @@ class Voxels:
         if self.settings.support:
             self.radius = self.support.radius + grid.spacing[1] / 2
         self._fade = backend.upload(extent.fade(support, grid))
-        shape = tile_shape(grid, on_gpu=backend.xp is not np)
-        ranges = (
-            [slice(start, min(start + size, length)) for start in range(0, length, size)]
-            for length, size in zip(grid.shape, shape, strict=True)
-        )
-        self._tiles = list(product(*ranges))
+        self._tiles = cut_tiles(backend, grid)
 
     def sharpen(self, volume: Array) -> Array:
         """Apply S, whose three taps along each axis cancel the blur of the projector."""
         result = self.backend.allocate_bordered_volume(self.grid.shape)
 
         def sharpen_tile(tile: Tile) -> None:
-            wider, core = _add_halo(tile, 1)
+            wider, core = add_halo(tile, 1)
             values = volume[wider] * self._fade[wider[0]]
             for lower, upper in zip(LOWER, UPPER, strict=True):
                 flow = values[upper] - values[lower]
@@ -77,8 +52,8 @@ class Voxels:
         xp = self.backend.xp
 
         def subtract(tile: Tile) -> None:
-            wider, core = _add_halo(tile, 2)
-            excess = _laplacian(xp, _laplacian(xp, volume[wider]))[core]
+            wider, core = add_halo(tile, 2)
+            excess = extract_finest_detail(xp, volume[wider])[core]
             excess *= _DAMPING / 16
             correction[tile] -= excess
 
@@ -97,10 +72,10 @@ class Voxels:
             values += volume[tile]
 
         def constrain(tile: Tile) -> None:
-            inside = self.support.distance(_part(self.grid, tile)) <= self.radius
+            inside = self.support.distance(tile_grid(self.grid, tile)) <= self.radius
             if not inside.any():
                 return
-            wider, core = _add_halo(tile, max(spreads, total_variation.HALO if weight else 0))
+            wider, core = add_halo(tile, max(spreads, total_variation.HALO if weight else 0))
             values = correction[wider]
             # Either way a copy, and in the same memory order.
             values = total_variation.denoise(xp, values, weight) if weight else values * 1
@@ -125,24 +100,3 @@ def _cancel_negatives(xp: ModuleType, values: Array) -> None:
         values[lower] += half[upper]
         values[upper] += half[lower]
     xp.maximum(values, 0, out=values)
-
-
-def _laplacian(xp: ModuleType, values: Array) -> Array:
-    result = xp.zeros_like(values)
-    for lower, upper in zip(LOWER, UPPER, strict=True):
-        rise = values[upper] - values[lower]
-        result[lower] += rise
-        result[upper] -= rise
-    return result
-
-
-def _add_halo(tile: Tile, halo: int) -> tuple[Tile, Tile]:
-    """A tile with a halo, and where the tile lies in that."""
-    wider = tuple(slice(max(s.start - halo, 0), s.stop + halo) for s in tile)
-    core = (slice(s.start - w.start, s.stop - w.start) for s, w in zip(tile, wider, strict=True))
-    return wider, tuple(core)
-
-
-def _part(grid: Grid, tile: Tile) -> Grid:
-    starts, stops = np.array([(s.start, s.stop) for s in tile]).T
-    return grid.padded(-starts, stops - grid.shape)

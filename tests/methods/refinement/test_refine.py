@@ -8,6 +8,7 @@ from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.refinement import method as refinement
+from gbc_cli.methods import tiles
 from gbc_cli.methods.refinement import voxels
 from gbc_cli.methods.refinement.extent import take_box
 from tests.scans import Experiment, paper_geometry
@@ -227,12 +228,12 @@ def test_total_variation_follows_the_noise(tmp_path, photons):
 def test_tiles_leave_no_seams(sparse, monkeypatch, strength, tolerance):
     settings = passes(2, total_variation=strength)
     whole = sparse.reconstruct(settings)
-    monkeypatch.setattr(voxels, "TILE", (17, 11, 13))
+    monkeypatch.setattr(tiles, "TILE", (17, 11, 13))
     np.testing.assert_allclose(sparse.reconstruct(settings), whole, atol=tolerance)
 
 
 def test_the_result_does_not_depend_on_the_threads(sparse, monkeypatch):
-    monkeypatch.setattr(voxels, "TILE", (24, 16, 16))
+    monkeypatch.setattr(tiles, "TILE", (24, 16, 16))
     one, three = (sparse.reconstruct(passes(2) | {"compute.threads": n}) for n in (1, 3))
     np.testing.assert_allclose(one, three, atol=1e-5)
 

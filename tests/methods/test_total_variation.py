@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from gbc_cli.methods.refinement.total_variation import HALO, denoise, noise_level
+from gbc_cli.methods.total_variation import HALO, denoise, noise_level
 
 
 def objective(u, volume, weight, smoothing=0.0):

@@ -1,0 +1,1 @@
+"""Ordered subsets with momentum, on the measured rays of any geometry."""

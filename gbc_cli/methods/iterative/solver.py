@@ -1,0 +1,176 @@
+"""The arithmetic of the iterative method, on the domain of one slab."""
+
+import math
+
+import numpy as np
+
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.projector import Projector
+from gbc_cli.backends.rays import Rays
+from gbc_cli.config.reconstruction import Refine
+from gbc_cli.geometry.views import Views
+from gbc_cli.methods import total_variation
+from gbc_cli.methods.iterative.domain import Domain
+from gbc_cli.methods.stages import Batch
+from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, extract_finest_detail, tile_grid
+
+# The weights of the two penalties, against what a pass gains from the rays.
+_DAMPING, _WEIGHT_PER_NOISE = 1.15, 0.45
+_LONGEST_STEP, _LARGEST_GAIN = 1.5, 0.5
+_DENOISING_ITERATIONS = 5
+
+
+class Solver:
+    """The accumulator that updates the volume from each subset of views as it arrives."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        views: Views,
+        domain: Domain,
+        subsets: list[np.ndarray],
+        settings: Refine,
+    ) -> None:
+        self.backend, self.domain, self.subsets, self.settings = backend, domain, subsets, settings
+        self.projector = Projector(backend, Rays.of_views(views, domain.grid))
+        self.x = self.projector.allocate_volume()
+        # The result of the last complete pass, from which momentum has carried x onwards.
+        self.estimate = backend.allocate_volume(domain.grid.shape)
+        # For each view, the sums of squares of m, of its residual, and of the residual's
+        # differences along the rows. The totals then depend on neither threads nor batches.
+        self.squares = backend.xp.zeros((len(views), 3), np.float32)
+        self.step = 0.0
+
+        self._tiles = cut_tiles(backend, domain.grid)
+        self._update = backend.allocate_volume(domain.grid.shape)
+        self._scale = backend.allocate_volume(domain.grid.shape)  # 1 / D
+        self._images = self.projector.allocate_images(len(subsets[0]))
+        self._gain, self._noise_gain = self._find_scale()
+
+    @property
+    def volumes(self) -> list[Array]:
+        return [self.x, self.estimate, self.squares]
+
+    @property
+    def first_step(self) -> float:
+        """The step of the first pass. Fewer than a handful of subsets would swing with more."""
+        longest = min(_LONGEST_STEP, 1 + (len(self.subsets) - 1) / 10)
+        return min(longest, _LARGEST_GAIN / max(self._gain, 1e-9))
+
+    def add(self, batch: Batch) -> None:
+        size = len(self.subsets[0])
+        for start in range(0, len(batch.numbers), size):
+            numbers = batch.numbers[start : start + size]
+            residuals = self._project(numbers)
+            self._subtract(residuals, batch.images[start : start + size], numbers)
+            self.projector.subset(numbers).add_transpose(residuals, self._update)
+            self.backend.for_each(self._descend, self._tiles)
+
+    def total_squares(self) -> list[float]:
+        """The three sums of `squares`, over the views of the last pass."""
+        return [math.fsum(column) for column in self.backend.download(self.squares).T.tolist()]
+
+    def finish_pass(self, momentum: float) -> float:
+        """Apply the penalties and the momentum. Returns the estimate's relative change."""
+        xp, changes = self.backend.xp, {}
+        rays = np.diff(self.domain.rows[np.concatenate(self.subsets)]).sum() * self._images.shape[2]
+        noise = math.sqrt(self.total_squares()[2] / (2 * rays)) * self._noise_gain * self.step
+        weight = self.settings.total_variation * _WEIGHT_PER_NOISE * noise
+        damping = _DAMPING * self.step * self._gain / 144  # the largest gain of the finest detail
+
+        def smooth(tile: Tile) -> None:
+            inside = self._find_inside(tile)
+            if inside is None:
+                return
+            wider, core = add_halo(tile, total_variation.HALO if weight else 2)
+            values = self.x[wider] - damping * extract_finest_detail(xp, self.x[wider])
+            if weight:
+                values = total_variation.denoise(xp, values, weight, _DENOISING_ITERATIONS)
+            if self.settings.non_negative:
+                xp.maximum(values, 0, out=values)
+            self._update[tile] = values[core] * inside
+
+        def advance(tile: Tile) -> None:
+            new = self._update[tile]
+            change = new - self.estimate[tile]
+            changes[repr(tile)] = float(xp.abs(change).sum()), float(xp.abs(new).sum())
+            self.estimate[tile], self.x[tile] = new, new + momentum * change
+            new[...] = 0
+
+        self.backend.for_each(smooth, self._tiles)
+        self.backend.for_each(advance, self._tiles)
+        change, size = map(math.fsum, zip(*changes.values(), strict=True))
+        return change / (size or 1)
+
+    def _find_scale(self) -> tuple[float, float]:
+        """Fill 1 / D, where D is the most that AᵀA·1 comes to in any subset.
+
+        With one D for all subsets no step under 2 overshoots, every ray counts alike, and an
+        update takes only one transpose. Returns about how much of its own error a voxel loses in a
+        pass with a step of 1, and the noise that it gains from rays with a noise of 1.
+        """
+        xp, lengths = self.backend.xp, []
+
+        def fill(tile: Tile) -> None:
+            inside = self._find_inside(tile)
+            self.x[tile] = 0 if inside is None else inside
+
+        def keep_largest(tile: Tile) -> None:
+            xp.maximum(self._scale[tile], self._update[tile] * self.x[tile], out=self._scale[tile])
+            self._update[tile] = 0
+
+        self.backend.for_each(fill, self._tiles)
+        for numbers in self.subsets:
+            chords = self._project(numbers)
+            lengths.append(float(chords.sum(dtype=np.float64)))
+            self.projector.subset(numbers).add_transpose(chords, self._update)
+            self.backend.for_each(keep_largest, self._tiles)
+        self.x[...] = 0
+
+        total = float(self._scale.sum(dtype=np.float64))
+        floor, seen = 1e-4 * float(self._scale.max()), 0
+        for tile in self._tiles:
+            scale = self._scale[tile]
+            is_seen = scale > floor
+            scale[...] = is_seen / xp.where(is_seen, scale, 1)
+            seen += int(is_seen.sum())
+        if not seen:
+            return 0.0, 0.0
+        own = math.prod(self.domain.grid.spacing) ** (1 / 3) * math.fsum(lengths)  # Σ diag(AᵀA)
+        return own / total, math.sqrt(own * seen) / total
+
+    def _project(self, numbers: np.ndarray) -> Array:
+        """A x for some views, in the rows that are used. It is valid until the next call."""
+        images = self._images[: len(numbers)]
+        self.projector.subset(numbers).forward(self.x, images)
+        for image, (start, stop) in zip(images, self.domain.rows[numbers].tolist(), strict=True):
+            image[:start] = image[stop:] = 0
+        return images
+
+    def _subtract(self, modelled: Array, measured: Array, numbers: np.ndarray) -> None:
+        """Turn A x into A x − m, and note its size."""
+
+        def subtract(index: int) -> None:
+            view = int(numbers[index])
+            rows = slice(*self.domain.rows[view].tolist())
+            known, residual = measured[index, rows], modelled[index, rows]
+            residual -= known
+            for column, values in enumerate((known, residual, residual[:, 1:] - residual[:, :-1])):
+                self.squares[view, column] = (values * values).sum()
+
+        self.backend.for_each(subtract, range(len(numbers)))
+
+    def _descend(self, tile: Tile) -> None:
+        update, x = self._update[tile], self.x[tile]
+        update *= self._scale[tile]
+        update *= self.step
+        x -= update
+        update[...] = 0
+        if self.settings.non_negative:
+            self.backend.xp.maximum(x, 0, out=x)
+
+    def _find_inside(self, tile: Tile) -> Array | None:
+        """A tile's mask of the sample, shaped to broadcast; or None if the tile is outside it."""
+        sample = self.domain.sample
+        inside = sample.distance(tile_grid(self.domain.grid, tile)) <= sample.radius
+        return self.backend.upload(inside.astype(np.float32)) if inside.any() else None

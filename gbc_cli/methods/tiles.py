@@ -1,0 +1,72 @@
+"""Tiles: the small boxes in which iterations work on a volume, to keep their temporaries small."""
+
+import math
+from itertools import product
+from types import ModuleType
+
+import numpy as np
+
+from gbc_cli.backends.base import Array, Backend
+from gbc_cli.geometry.grid import Grid
+from gbc_cli.methods.total_variation import HALO, LOWER, UPPER
+
+Tile = tuple[slice, ...]
+
+TILE = (128, 48, 48)  # suits a processor's cache
+
+
+def cut_tiles(backend: Backend, grid: Grid) -> list[Tile]:
+    """Cut a grid into tiles that suit the back end."""
+    shape = _tile_shape(grid, on_gpu=backend.xp is not np)
+    ranges = (
+        [slice(start, min(start + size, length)) for start in range(0, length, size)]
+        for length, size in zip(grid.shape, shape, strict=True)
+    )
+    return list(product(*ranges))
+
+
+def tile_bytes(grid: Grid, threads: int) -> int:
+    """The bytes of one temporary for each tile that is being worked on, on any back end."""
+    on_cpu, on_gpu = (
+        int(np.minimum(np.add(_tile_shape(grid, on_gpu=kind), 2 * HALO), grid.shape).prod())
+        for kind in (False, True)
+    )
+    return 4 * max(threads * on_cpu, on_gpu)
+
+
+def add_halo(tile: Tile, halo: int) -> tuple[Tile, Tile]:
+    """Return a tile with a halo, and where the tile lies in that."""
+    wider = tuple(slice(max(s.start - halo, 0), s.stop + halo) for s in tile)
+    core = (slice(s.start - w.start, s.stop - w.start) for s, w in zip(tile, wider, strict=True))
+    return wider, tuple(core)
+
+
+def tile_grid(grid: Grid, tile: Tile) -> Grid:
+    """The part of a grid that a tile covers."""
+    starts, stops = np.array([(s.start, s.stop) for s in tile]).T
+    return grid.padded(-starts, stops - grid.shape)
+
+
+def extract_finest_detail(xp: ModuleType, values: Array) -> Array:
+    """Apply the Laplacian twice. The gain is 16 at the Nyquist frequency of one axis.
+
+    A tile needs a halo of two voxels for this.
+    """
+    return _laplacian(xp, _laplacian(xp, values))
+
+
+def _laplacian(xp: ModuleType, values: Array) -> Array:
+    result = xp.zeros_like(values)
+    for lower, upper in zip(LOWER, UPPER, strict=True):
+        rise = values[upper] - values[lower]
+        result[lower] += rise
+        result[upper] -= rise
+    return result
+
+
+def _tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
+    """The shape of a tile. Launches would bound a GPU, so it gets a few large ones."""
+    return [
+        max(size, math.ceil(n / 3)) if on_gpu else size
+        for n, size in zip(grid.shape, TILE, strict=True)
+    ]
