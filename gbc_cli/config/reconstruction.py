@@ -59,7 +59,7 @@ class LowPad(Section):
 
 class Refine(Section):
     passes: int = Field(0, ge=0)
-    """At most this many iterations after the direct reconstruction."""
+    """At most this many iterations after a direct method. For the iterative method, 0 means 40."""
     total_variation: float = Field(0.0, ge=0, le=100)
     """Denoise in each pass. 0 is off, and 1 a strength that suits the noise and streaks found."""
     non_negative: bool = True

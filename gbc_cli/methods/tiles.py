@@ -47,15 +47,8 @@ def tile_grid(grid: Grid, tile: Tile) -> Grid:
     return grid.padded(-starts, stops - grid.shape)
 
 
-def extract_finest_detail(xp: ModuleType, values: Array) -> Array:
-    """Apply the Laplacian twice. The gain is 16 at the Nyquist frequency of one axis.
-
-    A tile needs a halo of two voxels for this.
-    """
-    return _laplacian(xp, _laplacian(xp, values))
-
-
-def _laplacian(xp: ModuleType, values: Array) -> Array:
+def laplacian(xp: ModuleType, values: Array) -> Array:
+    """The sum of the second differences along the three axes. A tile needs a halo of one."""
     result = xp.zeros_like(values)
     for lower, upper in zip(LOWER, UPPER, strict=True):
         rise = values[upper] - values[lower]

@@ -5,6 +5,7 @@ It needs only `itk-rtk` (1.8 GB), so it can live in an environment of its own:
     python scripts/benchmarks/rtk_baseline.py backproject PROBLEM.npz --threads 2
     python scripts/benchmarks/rtk_baseline.py fdk PROBLEM.npz
     python scripts/benchmarks/rtk_baseline.py conjugate-gradient FOLDER --voxel 2.25
+    python scripts/benchmarks/rtk_baseline.py conjugate-gradient PROBLEM.npz
 """
 
 import argparse
@@ -69,23 +70,34 @@ def backproject(arguments: argparse.Namespace) -> dict[str, Any]:
     return seconds
 
 
-def conjugate_gradient(arguments: argparse.Namespace) -> dict[str, Any]:
-    """err_1 and time after each iteration, on projections.mha and geometry.xml."""
+def open_scan(arguments: argparse.Namespace) -> tuple[Any, Any, np.ndarray, float]:
+    """The geometry, projections, truth and voxel size, from a problem or from RTK's own files."""
+    if arguments.path.suffix == ".npz":
+        problem = np.load(arguments.path)
+        pixel = float(problem["pixel"])
+        projections = centred_image(problem["frames"][:, ::-1], [pixel, pixel, 1.0])
+        return scanner(problem), projections, problem["truth"], float(problem["voxel"])
     reader = rtk.ThreeDCircularProjectionGeometryXMLFileReader.New()
     reader.SetFilename(str(arguments.path / "geometry.xml"))
     reader.GenerateOutputInformation()
     projections = itk.imread(str(arguments.path / "projections.mha"), itk.F)
+    truth = itk.array_from_image(itk.imread(str(arguments.path / arguments.truth)))
+    return reader.GetOutputObject(), projections, truth, arguments.voxel
+
+
+def conjugate_gradient(arguments: argparse.Namespace) -> dict[str, Any]:
+    """err_1 and time after each iteration."""
+    geometry, projections, truth, voxel = open_scan(arguments)
     ones = itk.image_from_array(np.ones_like(itk.array_view_from_image(projections)))
     ones.CopyInformation(projections)
     # RTK turns about y: its (x, y, z) is our (x, z, −y).
-    truth = itk.array_from_image(itk.imread(str(arguments.path / arguments.truth)))
     truth = truth.transpose(1, 0, 2)[::-1]
 
     solver = rtk.ConjugateGradientConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
-    solver.SetInput(0, centred_image(np.zeros_like(truth), [arguments.voxel] * 3))
+    solver.SetInput(0, centred_image(np.zeros_like(truth), [voxel] * 3))
     solver.SetInput(1, projections)
     solver.SetInput(2, ones)
-    solver.SetGeometry(reader.GetOutputObject())
+    solver.SetGeometry(geometry)
     solver.SetNumberOfIterations(arguments.iterations)
     solver.SetDisableDisplacedDetectorFilter(True)
     solver.SetBackProjectionFilter(arguments.backprojector)

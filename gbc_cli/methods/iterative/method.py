@@ -44,7 +44,7 @@ class Iterative(Method[None]):
         _check_request(request, field)
         self.settings = request.settings.refine
         self.support = direct.report.field_of_view if direct else field.support
-        self.grid = direct.grid if direct else _make_grid(request, field)
+        self.grid = direct.grid if direct else request.make_grid(self.support, field.pixel)
 
         binning = np.minimum(request.choose_binning(field.pixel), request.views.shape)
         self.views, sampling, pixel = _sample_as_measured(request, field, binning)
@@ -128,13 +128,6 @@ def _check_request(request: Request, field: Field) -> None:
             f"corrections.sample_diameter is {request.sample_diameter:.4g} mm, which leaves too "
             "little room for the source; check it and its unit"
         )
-
-
-def _make_grid(request: Request, field: Field) -> Grid:
-    """The output's grid, which by default is the box around the field of view."""
-    voxel = request.voxel_size(field.pixel)
-    whole = np.maximum(np.ceil(field.extent / voxel - 1e-6), 1)
-    return Grid.centred(request.volume.shape_or(whole), voxel, request.volume.centre or field.centre)
 
 
 def _sample_as_measured(

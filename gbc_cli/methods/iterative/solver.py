@@ -12,10 +12,11 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.methods import total_variation
 from gbc_cli.methods.iterative.domain import Domain
 from gbc_cli.methods.stages import Batch
-from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, extract_finest_detail, tile_grid
+from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, laplacian, tile_grid
 
-# The weights of the two penalties, against what a pass gains from the rays.
-_DAMPING, _WEIGHT_PER_NOISE = 1.15, 0.45
+# The weights of the penalties on slope, on curvature and on total variation, against what a pass
+# gains from the rays. The first gives way to the last.
+_SLOPE_WEIGHT, _CURVATURE_WEIGHT, _WEIGHT_PER_NOISE = 0.05, 0.008, 0.5
 _LONGEST_STEP, _LARGEST_GAIN = 1.5, 0.5
 _DENOISING_ITERATIONS = 5
 
@@ -76,14 +77,17 @@ class Solver:
         rays = np.diff(self.domain.rows[np.concatenate(self.subsets)]).sum() * self._images.shape[2]
         noise = math.sqrt(self.total_squares()[2] / (2 * rays)) * self._noise_gain * self.step
         weight = self.settings.total_variation * _WEIGHT_PER_NOISE * noise
-        damping = _DAMPING * self.step * self._gain / 144  # the largest gain of the finest detail
+        damping = self.step * self._gain
+        slope_weight = damping * _SLOPE_WEIGHT * max(1 - self.settings.total_variation, 0)
 
         def smooth(tile: Tile) -> None:
             inside = self._find_inside(tile)
             if inside is None:
                 return
             wider, core = add_halo(tile, total_variation.HALO if weight else 2)
-            values = self.x[wider] - damping * extract_finest_detail(xp, self.x[wider])
+            bends = laplacian(xp, self.x[wider])
+            values = self.x[wider] - damping * _CURVATURE_WEIGHT * laplacian(xp, bends)
+            values += slope_weight * bends
             if weight:
                 values = total_variation.denoise(xp, values, weight, _DENOISING_ITERATIONS)
             if self.settings.non_negative:

@@ -10,7 +10,7 @@ _SETBACK = 1.2  # a rise of the squared residual by this factor means that the s
 # In its last three passes a settled residual stays within this share of itself, and in the last
 # the volume changes by less than this share. With a limited angle, the volume goes on improving
 # long after the residual is level.
-_LEVEL, _STILL = 0.01, 0.002
+_LEVEL, _STILL = 0.01, 0.001
 
 
 def choose_momentum(state: IterationState) -> float:

@@ -11,7 +11,7 @@ from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.methods import total_variation
 from gbc_cli.methods.refinement import extent
-from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, extract_finest_detail, tile_grid
+from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, laplacian, tile_grid
 from gbc_cli.methods.total_variation import LOWER, UPPER
 
 _DAMPING = 0.11
@@ -53,7 +53,7 @@ class Voxels:
 
         def subtract(tile: Tile) -> None:
             wider, core = add_halo(tile, 2)
-            excess = extract_finest_detail(xp, volume[wider])[core]
+            excess = laplacian(xp, laplacian(xp, volume[wider]))[core]
             excess *= _DAMPING / 16
             correction[tile] -= excess
 
