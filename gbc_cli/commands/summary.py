@@ -78,4 +78,7 @@ def describe_iteration(report: Report, states: Sequence[IterationState]) -> Summ
     # A slab that has stopped keeps its last residual.
     totals = np.sum([squares + squares[-1:] * (most - len(squares)) for squares in found], axis=0)
     residuals = ", ".join(f"{100 * relative_residual(*squares):.4g} %" for squares in totals)
-    return [("passes" if report.name == "iterative" else "refinement", passes), ("residuals", residuals)]
+    return [
+        ("passes" if report.name == "iterative" else "refinement", passes),
+        ("residuals", residuals),
+    ]

@@ -70,9 +70,10 @@ class Refine(Section):
 
 class Reconstruction(Section):
     method: Literal["auto", "gbc", "fdk", "katsevich", "iterative"] = "auto"
-    """auto takes GBC wherever it holds, FDK for circles, and Katsevich's method for a helix."""
+    """auto takes GBC wherever it holds, FDK for circles, and Katsevich's method for a helix.
+    iterative takes any views, and is never chosen unasked."""
     filter: Literal["ramp", "shepp_logan", "cosine", "hamming", "hann"] = "ramp"
-    """A window on the ramp, which lowers the noise and the sharpness; for either method."""
+    """A window on the ramp, which lowers the noise and the sharpness; for the direct methods."""
     view_areas: Literal["voronoi", "equal"] = "voronoi"
     """Weight each view by its own area on the source locus, or equally as the paper does."""
     average_pixels: bool = True

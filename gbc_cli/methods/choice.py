@@ -67,9 +67,9 @@ def choose_method(request: Request) -> str:
     asked, fit = request.settings.method, METHODS_FOR[request.trajectory]
     if not fit:
         raise InputError(
-            f"no direct method reconstructs sources that {request.trajectory.value}. Check the geometry: "
-            "z must be the rotation axis, and the sample must turn. If a table's angles are "
-            "radians, set geometry.table.angle_unit."
+            f"no direct method reconstructs sources that {request.trajectory.value}. Check the "
+            "geometry: z must be the rotation axis, and the sample must turn. If a table's angles "
+            "are radians, set geometry.table.angle_unit."
         )
     if asked != "auto" and asked not in fit:
         raise InputError(

@@ -29,7 +29,13 @@ class Sampling:
     subset_size: int = 1  # no batch ends within a run of this many views
 
     @classmethod
-    def as_measured(cls, shape: tuple[int, int, int], binning: tuple[int, int] = (1, 1), *, sideways: bool = False) -> Self:
+    def as_measured(
+        cls,
+        shape: tuple[int, int, int],
+        binning: tuple[int, int] = (1, 1),
+        *,
+        sideways: bool = False,
+    ) -> Self:
         """The recipe that leaves the pixels of [view, row, column] frames where they are stored.
 
         They are only corrected and binned, and bins that are partly empty are left out. With

@@ -47,7 +47,9 @@ def iterate(phantom: Ellipsoids, views: Views, **refine: float) -> np.ndarray:
 
 def draw(pictures: dict[str, np.ndarray], path: Path) -> None:
     figure = Figure(figsize=(3.2 * len(pictures), 3.5), layout="constrained")
-    for panel, (name, picture) in zip(figure.subplots(1, len(pictures)), pictures.items(), strict=True):
+    for panel, (name, picture) in zip(
+        figure.subplots(1, len(pictures)), pictures.items(), strict=True
+    ):
         panel.imshow(picture, cmap="gray", vmin=0, vmax=np.quantile(picture, 0.998), origin="lower")
         panel.set_title(name)
         panel.set_axis_off()
@@ -109,9 +111,13 @@ def molar(data: Path, folder: Path) -> dict[str, np.ndarray]:
     }
     for name, volume in volumes.items():
         change = volume - whole
-        print(f"{name}: from the whole scan's FDK by {np.abs(change).mean():.5f} on average,", end=" ")
+        print(
+            f"{name}: from the whole scan's FDK by {np.abs(change).mean():.5f} on average,", end=" "
+        )
         print(f"r.m.s. {np.sqrt(np.mean(change**2)):.5f}; level {volume.sum() / whole.sum():.3f}")
-    return {name: each[len(each) // 2] for name, each in {"FDK, 400 views": whole, **volumes}.items()}
+    return {
+        name: each[len(each) // 2] for name, each in {"FDK, 400 views": whole, **volumes}.items()
+    }
 
 
 def denoising(strength: float) -> str:
@@ -173,10 +179,14 @@ def speed(arguments: argparse.Namespace, folder: Path) -> None:
     problem = folder / "problem.npz"
     distances = {"source_to_axis": R, "source_to_detector": 2.5 * R}
     sizes = {"pixel": pixel, "voxel": grid.spacing[0]}
-    np.savez(problem, frames=frames, truth=truth, angles=angles, heights=0 * angles, **distances, **sizes)
+    np.savez(
+        problem, frames=frames, truth=truth, angles=angles, heights=0 * angles, **distances, **sizes
+    )
     command = [arguments.rtk, Path(__file__).with_name("rtk_baseline.py"), "conjugate-gradient"]
     command += [problem, f"--threads={arguments.threads}", f"--iterations={arguments.iterations}"]
-    for number, row in enumerate(json.loads(subprocess.check_output(command))["conjugate_gradient"]):
+    for number, row in enumerate(
+        json.loads(subprocess.check_output(command))["conjugate_gradient"]
+    ):
         print(f"RTK, {number + 1} iterations: {row['seconds']:.1f} s, err_1 {row['err_1']:.4f}")
 
 

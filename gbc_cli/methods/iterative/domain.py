@@ -80,7 +80,7 @@ class Domains:
         return np.stack([start, stop], axis=1).clip(0, count).astype(int)
 
     def _find_heights(self, rows: np.ndarray) -> tuple[float, float] | None:
-        """The lowest and highest z at which those rows' rays are in the sample, if there are any."""
+        """The lowest and highest z of those rows' rays within the sample, if there are any."""
         views, is_used = self.views, rows[:, 0] < rows[:, 1]
         if not is_used.any():
             return None

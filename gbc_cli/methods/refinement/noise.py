@@ -5,8 +5,8 @@ import numpy as np
 from gbc_cli.backends.base import Backend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.direct import DirectMethod
-from gbc_cli.methods.total_variation import noise_level
 from gbc_cli.methods.stages import Batch, Pipeline
+from gbc_cli.methods.total_variation import noise_level
 
 _COUNT, _SIDE = 24, 15
 _CORE = np.s_[2:-2, 2:-2, 2:-2]

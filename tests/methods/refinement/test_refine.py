@@ -7,8 +7,8 @@ import yaml
 from gbc_cli.commands.reconstruct import reconstruct
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
-from gbc_cli.methods.refinement import method as refinement
 from gbc_cli.methods import tiles
+from gbc_cli.methods.refinement import method as refinement
 from gbc_cli.methods.refinement import voxels
 from gbc_cli.methods.refinement.extent import take_box
 from tests.scans import Experiment, paper_geometry
