@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from gbc_cli.config.fields import Angle, AxisLength, Bytes, Length, PositiveLength, Section
+from gbc_cli.config.time_windows import TimeWindows
 
 
 class Volume(Section):
@@ -86,11 +87,13 @@ class Reconstruction(Section):
     dc: Literal["ring", "paper", "none"] = "ring"
     """What sets the zero: the air beyond the cone, end voxels that no ray reached, or none."""
     refine: Refine = Refine()
+    time_windows: TimeWindows | None = None
+    """A time series: a tomogram of each run of views."""
 
     def keys_of_gbc_alone(self) -> list[str]:
         """The keys that are not at their defaults, and that only GBC takes notice of."""
         general: dict[str, Any] = dict.fromkeys(
-            ("method", "filter", "average_pixels", "refine"), True
+            ("method", "filter", "average_pixels", "refine", "time_windows"), True
         )
         general["low_pad"] = {"coarse_corners"}
         chosen = self.model_dump(exclude=general, exclude_defaults=True)
