@@ -10,17 +10,19 @@ import numpy as np
 
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.circle import fit_circle
-from gbc_cli.geometry.helix import FEWEST_A_TURN, find_helix
+from gbc_cli.geometry.helix import find_helix
 from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round
 from gbc_cli.geometry.views import Views
 
 # The largest height between turns or circles that GBC takes, against its window's on the axis.
+# Up to here a uniform rod is shaded by under 0.7 % (r.m.s.), and at 0.4 by 2 % in a wide cone.
 LARGEST_PITCH = 1 / 3
 # Up to this, a helix with so few views that they are spread evenly is left to GBC, which warns.
 LARGEST_EVEN_PITCH = 1 / 2
 # How far the sources of one circle may rise and fall, against the cone's height on the axis.
 _LARGEST_RISE = 0.05
 _LARGEST_TILT = math.radians(15)  # of the central rays from the level, short of laminography
+_FEWEST_A_CIRCLE = 8  # views
 _SAMPLE = 256  # views from which the detector is judged
 
 
@@ -63,7 +65,7 @@ def find_circles(views: Views, vertical_angle: float | None = None) -> list[np.n
     starts = np.flatnonzero(np.diff(heights, prepend=-np.inf) > tolerance)
     stops = np.append(starts[1:], len(views))
     is_level = heights[stops - 1] - heights[starts] <= tolerance
-    if not np.all(is_level & (stops - starts >= FEWEST_A_TURN)):
+    if not np.all(is_level & (stops - starts >= _FEWEST_A_CIRCLE)):
         return []
     return [np.sort(numbers) for numbers in np.split(order, starts[1:])]
 
@@ -92,12 +94,12 @@ def _classify_on_cylinder(views: Views, vertical_angle: float | None) -> Traject
 def _measure_window(views: Views, vertical_angle: float | None) -> tuple[float, float]:
     """The height of GBC's window on the axis, and about the least span of sources that it needs."""
     seen = fit_circle(_sample(views))
-    secant = math.hypot(1, seen.long_side)
-    slope = min(-seen.bottom, seen.top) / secant
-    if vertical_angle is not None:
-        slope = min(slope, math.tan(vertical_angle / 2))
-    window = 2 * seen.radius * slope
-    return window, window * (1 + math.sin(0.9 * math.atan(seen.long_side)))
+    widest = math.tan(vertical_angle / 2) if vertical_angle else math.inf
+    window, of_overlap = (
+        2 * seen.radius * min(min(-seen.bottom, seen.top) / math.hypot(1, side), widest)
+        for side in (seen.long_side, seen.short_side)
+    )
+    return window, of_overlap * (1 + math.sin(0.9 * math.atan(seen.short_side)))
 
 
 def _sample(views: Views) -> Views:

@@ -7,8 +7,9 @@ import numpy as np
 
 from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round
 
-# With fewer views a turn, any evenly spread sources would pass for a helix.
-FEWEST_A_TURN = 8
+# With fewer views a turn, evenly spread sources would pass for a helix: a short low-discrepancy
+# sequence lies on one with nine.
+FEWEST_A_TURN = 12
 _MOST_TURNS = 4096
 _LARGEST_STRAY = 0.04  # the r.m.s. height of the sources above the helix, as a share of its pitch
 
@@ -39,6 +40,8 @@ def find_helix(sources: np.ndarray) -> Helix | None:
     expected += np.angle(np.exp(1j * (wrapped - expected)).sum())
     angles = wrapped + math.tau * np.rint((expected - wrapped) / math.tau)
 
+    if len(angles) < FEWEST_A_TURN * np.ptp(angles) / math.tau:
+        return None
     rise = float(np.cov(angles, heights)[0, 1] / angles.var(ddof=1))
     levels = heights - rise * angles
     if not levels.std() < _LARGEST_STRAY * min(math.tau * abs(rise), np.ptp(heights)):

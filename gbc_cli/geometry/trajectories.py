@@ -52,12 +52,18 @@ def helix(count: int, angle_step: float, height_step: float) -> tuple[np.ndarray
     return index * angle_step, (index - (count - 1) / 2) * height_step
 
 
-def even_angle_step(radius: float, height_step: float) -> float:
-    """The step with which a helix is close to a hexagonal lattice on the unrolled cylinder."""
+def even_angle_step(radius: float, height_step: float, largest_pitch: float = math.inf) -> float:
+    """The step with which a helix is close to a hexagonal lattice on the unrolled cylinder.
+
+    If that would put its turns more than `largest_pitch` apart, each turn gets fewer views.
+    """
     per_turn = math.sqrt(math.sqrt(3) * math.pi * radius / abs(height_step))
     # A golden fraction staggers the turns, and no angle is ever taken twice.
     whole, fraction = divmod(max(per_turn, 2.5), 1)
-    return 2 * math.pi / (whole + (_GOLDEN if fraction >= 0.5 else 1 - _GOLDEN))
+    per_turn = whole + (_GOLDEN if fraction >= 0.5 else 1 - _GOLDEN)
+    if per_turn * abs(height_step) > largest_pitch:
+        per_turn = max(math.floor(largest_pitch / abs(height_step) - _GOLDEN), 2) + _GOLDEN
+    return 2 * math.pi / per_turn
 
 
 def even_sphere(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,8 +14,8 @@ class Cells:
     count: int  # of distinct points
     gap: float  # the diameter of the largest empty disc
     gap_centre: np.ndarray
-    length: float  # the median of a cell's
-    elongation: float  # the median of a cell's length over its width
+    length: float = 0.0  # on a band, the median of a cell's
+    elongation: float = 1.0  # on a band, the median of a cell's length over its width
 
 
 def band_cells(points: np.ndarray, period: float, height: float) -> Cells:
@@ -86,8 +86,6 @@ def sphere_cells(directions: np.ndarray) -> Cells:
         count=len(sites),
         gap=float(2 * reach.max()),
         gap_centre=corners[reach.argmax()],
-        length=float(2 * np.median(reach)),
-        elongation=1.0,
     )
 
 

@@ -6,11 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.geometry.voronoi import band_cells, sphere_cells
+from gbc_cli.geometry.classification import LARGEST_EVEN_PITCH, LARGEST_PITCH
+from gbc_cli.geometry.helix import FEWEST_A_TURN, find_helix
+from gbc_cli.geometry.voronoi import Cells, band_cells, sphere_cells
 from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.sphere import Sphere
 
 _LARGEST_HOLE = math.radians(45)
+
+_CURVE_ELONGATION = 4.5  # of a typical cell; those of a low-discrepancy sequence reach 3.7
+_LEEWAY = 1.02  # on the limits of pitch, since the classification judges the window more roughly
 
 _INSTEAD = (
     "Set reconstruction.method: iterative, which takes any views, or scan again on a trajectory "
@@ -26,8 +31,7 @@ class Coverage:
     gap: float  # the diameter of the largest disc with no source in it
     gap_centre: str  # in words
     spacing: float  # between neighbours, were the same sources evenly spread
-    length: float  # of a typical cell
-    elongation: float  # a typical cell's length over its width: large if the sources trace a curve
+    pitch: float = 0.0  # the height between turns, if the sources trace a helix or circles
     warning: str | None = None
 
 
@@ -54,9 +58,20 @@ def _measure_cylinder(cylinder: Cylinder, sources: np.ndarray) -> Coverage:
         gap_centre=f"source angle {math.degrees(around / cylinder.radius) % 360:.0f}°, "
         f"height {up + cylinder.centre[0]:.4g} mm",
         spacing=math.sqrt(cylinder.area / cells.count),
-        length=cells.length,
-        elongation=cells.elongation,
+        pitch=_measure_pitch(sources, unrolled / cylinder.radius, cells),
     )
+
+
+def _measure_pitch(sources: np.ndarray, unrolled: np.ndarray, cells: Cells) -> float:
+    """The height between the turns of a curve, or 0 for sources that are scattered, however few."""
+    if helix := find_helix(sources):
+        return helix.pitch
+    angles = unrolled[np.argsort(unrolled[:, 1], kind="stable"), 0]
+    steps = np.abs((np.diff(angles) + math.pi) % math.tau - math.pi)
+    if np.quantile(steps, 0.75) > math.tau / FEWEST_A_TURN and cells.elongation < _CURVE_ELONGATION:
+        return 0.0
+    # The largest empty disc spans the turns, and the step along them too.
+    return math.sqrt(max(cells.gap**2 - (cells.length / cells.elongation) ** 2, 0))
 
 
 def _judge_cylinder(cylinder: Cylinder, coverage: Coverage) -> str | None:
@@ -67,16 +82,14 @@ def _judge_cylinder(cylinder: Cylinder, coverage: Coverage) -> str | None:
         f"against a window {window:.4g} mm high"
     )
     is_hole = coverage.gap > 4 * coverage.spacing
-    traces_curve = (coverage.elongation > 5 and coverage.gap > window / 4) or (
-        coverage.elongation > 2.5 and coverage.gap > window and coverage.spacing < window / 2
+    turns = (
+        f"they follow a helix or a few circles, with turns {coverage.pitch:.4g} mm apart against a "
+        f"window {window:.4g} mm high"
     )
-    # Random sources have some long cells too, but between turns every cell spans the gap.
-    has_turns = coverage.elongation > 2.5 and coverage.gap < 1.25 * coverage.length
-    has_turns &= coverage.spacing < 0.6 * window  # or else the views are merely few
-    if traces_curve or (has_turns and coverage.gap > window / 2):
+    if coverage.pitch > _LEEWAY * LARGEST_EVEN_PITCH * window:
         raise InputError(
-            f"the sources do not fill a cylinder: they follow a helix or a few circles, with "
-            f"{gap}. {_INSTEAD} If a table's angles are radians, set geometry.table.angle_unit."
+            f"the sources do not fill a cylinder: {turns}. Katsevich's method needs a helix of one "
+            f"pitch. {_INSTEAD} If a table's angles are radians, set geometry.table.angle_unit."
         )
     if is_hole and coverage.gap > window:
         raise InputError(f"the sources do not fill a cylinder: they leave {gap}. {_INSTEAD}")
@@ -90,8 +103,8 @@ def _judge_cylinder(cylinder: Cylinder, coverage: Coverage) -> str | None:
         )
     if is_hole and coverage.gap > window / 4:
         return f"the sources leave {gap}; expect streaks in slices near that height"
-    if has_turns and coverage.gap > window / 4:
-        return f"the sources follow a helix or circles, with {gap}; expect wrong values"
+    if coverage.pitch > _LEEWAY * LARGEST_PITCH * window:
+        return f"the sources barely fill a cylinder: {turns}; expect shading of a few per cent"
     return None
 
 
@@ -103,8 +116,6 @@ def _measure_sphere(sphere: Sphere, sources: np.ndarray) -> Coverage:
         gap=cells.gap * sphere.radius,
         gap_centre="direction ({:.2f}, {:.2f}, {:.2f})".format(*cells.gap_centre),
         spacing=math.sqrt(sphere.area / cells.count),
-        length=cells.length * sphere.radius,
-        elongation=cells.elongation,
     )
 
 
