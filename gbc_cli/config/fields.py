@@ -19,7 +19,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticUseDefault
 
-from gbc_cli.text.units import BYTES, MILLIMETRES, RADIANS, parse_quantity
+from gbc_cli.text.units import BYTES, MILLIMETRES, RADIANS, SECONDS, parse_quantity
 
 PLACEHOLDER = "FILL_IN"  # for a value that `gbc init` cannot know
 
@@ -109,6 +109,9 @@ Angle = Annotated[
     float,
     BeforeValidator(lambda v: parse_quantity(v, RADIANS, "deg", "2 deg' or '0.05 rad")),
     PlainSerializer(lambda radians: f"{radians!r} rad"),
+]
+Duration = Annotated[
+    float, BeforeValidator(lambda v: parse_quantity(v, SECONDS, "s", "1.5 s")), Field(gt=0)
 ]
 Bytes = Annotated[
     int, BeforeValidator(lambda v: int(parse_quantity(v, BYTES, "b", "8 GiB"))), Field(gt=0)

@@ -75,8 +75,8 @@ class TextFile(Section):
 
 
 class Table(TextFile):
-    moves: Literal["sample", "source"] = "source"
-    """What the table logs. For a stage that moves the sample, both signs are reversed."""
+    moves: Literal["sample", "source"] | None = None
+    """What the table logs; the sample reverses both signs. By default as it says, or the source."""
     angle_column: str | int | None = None
     """The angle's column: a name, or a number from 1. By default found by its usual names."""
     height_column: str | int | None = None

@@ -20,13 +20,16 @@ _MOST_POINTS = 100_000
 _FARTHEST_DRAWN = 2.5
 
 
-def draw_plan(path: Path, scanner: Scanner, locus: Locus, sample: Support, views: Views) -> None:
+def draw_plan(
+    path: Path, scanner: Scanner, locus: Locus, field: Support, sample: Support, views: Views
+) -> None:
+    """Save the figure of a scan whose field of view is `field`."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15, 6), dpi=100, layout="constrained")
     above, side, unrolled = figure.subplots(1, 3, width_ratios=(1, 1, 1.7))
-    _draw_section(above, scanner, locus, sample, views, from_above=True)
-    _draw_section(side, scanner, locus, sample, views, from_above=False)
+    _draw_section(above, scanner, locus, field, sample, views, from_above=True)
+    _draw_section(side, scanner, locus, field, sample, views, from_above=False)
     _draw_unrolled(unrolled, locus, views)
     figure.legend(
         *above.get_legend_handles_labels(), loc="outside lower left", ncols=5, frameon=False
@@ -37,9 +40,15 @@ def draw_plan(path: Path, scanner: Scanner, locus: Locus, sample: Support, views
 
 
 def _draw_section(
-    axes: "Axes", scanner: Scanner, locus: Locus, sample: Support, views: Views, from_above: bool
+    axes: "Axes",
+    scanner: Scanner,
+    locus: Locus,
+    field: Support,
+    sample: Support,
+    views: Views,
+    from_above: bool,
 ) -> None:
-    """With the beam from left to right. From the side, it is shown at each end of its travel."""
+    """Draw the beam from left to right. From the side, it is shown at each end of its travel."""
     radius, heights = scanner.source_to_axis, views.source[:, 2]
     middle = 0.0 if from_above else locus.support.centre[0]
     levels = [middle] if from_above or not locus.upright else [heights.min(), heights.max()]
@@ -49,6 +58,11 @@ def _draw_section(
     half = scanner.shape[axis] * scanner.pitch[axis] / 2 * (end + radius) / (behind + radius)
     for level in levels:
         edges = [level - half, level + half]
+        if from_above and locus.overlap:  # the source's right is down the page
+            inner = locus.overlap.edge
+            edges = [
+                side * (end + radius) for side in (-inner, math.copysign(locus.extent[1], inner))
+            ]
         axes.fill([-radius, end, end], [level, *edges], _BEAM, alpha=0.25, lw=0, label="beam")
         axes.plot(-radius, level, "o", color=_INK, zorder=4)
         if end == behind:
@@ -64,7 +78,7 @@ def _draw_section(
 
     sources = Support(sample.centre, radius, float(np.ptp(heights)), is_ball=not locus.upright)
     outline(sources, fill=False, edgecolor=_INK, ls=":", label="source positions")
-    outline(locus.support, facecolor=(_SUPPORT, 0.25), edgecolor=_SUPPORT, label="support")
+    outline(field, facecolor=(_SUPPORT, 0.25), edgecolor=_SUPPORT, label="field of view")
     outline(sample, fill=False, edgecolor=_SAMPLE, lw=1.5, ls="--", label="sample")
     axes.set_aspect("equal", adjustable="datalim")
     beyond = "" if end == behind else f"; the detector is at {behind:.4g}"

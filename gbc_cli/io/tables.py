@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _KEY = "geometry.table"
 _VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
 _LENGTH_WORDS = {"length", "lengths", "positions", "vectors"}
+_MOVES = re.compile(r"\W*moves\W+(sample|source)\W*")  # a spreadsheet adds quotes and delimiters
 _LONGEST_TRAVEL = 3000  # millimetres
 _ENCODER_JITTER = 0.005  # millimetres
 
@@ -41,7 +42,35 @@ def read_stage_table(
 
     A sideways axis may move by no more than `negligible` millimetres.
     """
-    sheet, columns = _read_columns(read_sheet(table, _KEY), table)
+    return _parse_positions(read_sheet(table, _KEY), table, negligible)
+
+
+def read_source_positions(table: Table, negligible: float) -> tuple[np.ndarray, np.ndarray | None]:
+    """Read a stage table as the angles and heights of the source, whatever it is that moves."""
+    sheet = read_sheet(table, _KEY)
+    angles, heights = _parse_positions(sheet, table, negligible)
+    sign = -1 if _find_mover(sheet, table) == "sample" else 1
+    return sign * angles, None if heights is None else sign * heights
+
+
+def _find_mover(sheet: Sheet, table: Table) -> str:
+    """What moves, by the config or by a comment above the rows. The two must agree."""
+    for line in sheet.preamble:
+        if line.is_comment and (note := _MOVES.fullmatch(line.text.lower())):
+            if table.moves not in (None, note[1]):
+                raise sheet.error(
+                    f"the table says that the {note[1]} moves, but {_KEY}.moves is {table.moves}. "
+                    f"Remove that key or, if these numbers did drive the {table.moves}, this line",
+                    line,
+                )
+            return note[1]
+    return table.moves or "source"
+
+
+def _parse_positions(
+    sheet: Sheet, table: Table, negligible: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    sheet, columns = _read_columns(sheet, table)
     angle, height = _choose_columns(sheet, columns, table)
     decimal = sheet.detect_decimal(angle.cells + (height.cells if height else ()))
 
@@ -167,9 +196,17 @@ def _unit_notes(sheet: Sheet) -> list[str]:
     ]
 
 
-def write_stage_table(path: Path, angles: np.ndarray, heights: np.ndarray) -> None:
-    """Save radians and millimetres as CSV in degrees and millimetres, to 15 digits."""
-    lines = [f"# gbc stage table, version {FORMAT_VERSION}", "view,angle (deg),height (mm)"]
+def write_stage_table(
+    path: Path, angles: np.ndarray, heights: np.ndarray, moves: str | None = None
+) -> None:
+    """Save radians and millimetres as CSV in degrees and millimetres, to 15 digits.
+
+    `moves` is what they are the positions of, if the table is to say so: sample or source.
+    """
+    lines = [f"# gbc stage table, version {FORMAT_VERSION}"]
+    if moves:
+        lines.append(f"# moves: {moves}")
+    lines.append("view,angle (deg),height (mm)")
     for view, (angle, height) in enumerate(zip(np.degrees(angles), heights, strict=True)):
         lines.append(f"{view},{angle + 0.0:.15g},{height + 0.0:.15g}")
     path.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")

@@ -4,10 +4,13 @@ A crooked or cropped detector, binning and the window all change the field of vi
 of views that are needed.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
-from gbc_cli.config.fields import Range
+import numpy as np
+
+from gbc_cli.config.fields import Range, Shift
 from gbc_cli.config.geometry import Trajectory
 from gbc_cli.config.reconstruction import Reconstruction, Volume, WindowSettings
 from gbc_cli.errors import InputError
@@ -25,6 +28,7 @@ from gbc_cli.scan.opening import plan_scan
 from gbc_cli.scan.trajectory import object_height
 
 _PROBES = 64  # views that are enough to find the window
+_LEAST_OVERLAP = 0.1  # the inner side of a half-fan scan over its outer one, below which it streaks
 
 
 def design_scanner(described: ScanDescription) -> Scanner:
@@ -76,26 +80,52 @@ def find_usable_locus(
     probe = Trajectory(
         kind="sphere" if sphere else "helix", views=_PROBES, height=None if sphere else radius
     )
-    views = plan_unwritten_scan(
-        _with_every_view(with_trajectory(described, trajectory=probe))
-    ).views
+    views = plan_unwritten_scan(with_every_view(with_trajectory(described, trajectory=probe))).views
     locus = fit_locus(views, window, sphere=sphere)
     locus = replace(locus, radius=radius, centre=(trajectory.centre, 0.0, 0.0))
     return locus.with_height(0.0) if isinstance(locus, Cylinder) else locus
 
 
+def find_half_fan_offset(
+    described: ScanDescription, window: WindowSettings, diameter: float
+) -> int | None:
+    """The least horizontal offset of the detector, in pixels, at which a sample fits; if any."""
+    geometry, scanner = described.geometry, design_scanner(described)
+    detector = geometry.detector
+    side = -1 if detector.offset.horizontal.amount < 0 else 1
+    for pixels in np.unique(np.linspace(0, side * scanner.shape[1] / 2, 41).round()).tolist()[
+        ::side
+    ]:
+        offset = detector.offset.model_copy(update={"horizontal": Shift(pixels, in_pixels=True)})
+        moved = geometry.model_copy(
+            update={"detector": detector.model_copy(update={"offset": offset})}
+        )
+        with suppress(InputError):
+            locus = find_usable_locus(replace(described, geometry=moved), Trajectory(), window)
+            has_overlap = (
+                locus.overlap and abs(locus.overlap.edge) >= _LEAST_OVERLAP * locus.extent[1]
+            )
+            if has_overlap and 2 * locus.support.radius >= 1.001 * diameter:
+                return int(pixels)
+    return None
+
+
 def choose_view_count(
-    described: ScanDescription, window: WindowSettings, slack: float = 0.0
+    described: ScanDescription, window: WindowSettings, slack: float = 0.0, multiple: int = 1
 ) -> ScanDescription:
-    """Give a trajectory that leaves its views open as many as `reconstruct` finds sufficient."""
+    """Give a trajectory that leaves its views open as many as `reconstruct` finds sufficient.
+
+    Their number is rounded up to a `multiple`, and may be off by the share `slack`.
+    """
     trajectory = described.geometry.trajectory or Trajectory()
     step = trajectory.angle_step if trajectory.kind == "circle" else trajectory.height_step
     if trajectory.views or step:
         return described
     # The height that is fitted to an irregular sequence depends a little on its length.
     for attempt in range(4):
-        method = build_future_method(_with_every_view(described), window)
-        count, needed = len(method.sampling.usable), method.report.sufficient_views
+        method = build_future_method(with_every_view(described), window)
+        count = len(method.sampling.usable)
+        needed = math.ceil(method.report.sufficient_views / multiple) * multiple
         if count >= (1 - slack) * needed and (attempt or count <= (1 + slack) * needed):
             break
         described = with_trajectory(
@@ -135,7 +165,8 @@ def _make_tall_enough(described: ScanDescription, window: WindowSettings) -> Sca
     return with_trajectory(described, trajectory=raised)
 
 
-def _with_every_view(described: ScanDescription) -> ScanDescription:
+def with_every_view(described: ScanDescription) -> ScanDescription:
+    """The same scan, with no selection of its views."""
     return replace(
         described,
         projections=described.projections.model_copy(update={"views": Range()}),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gbc_cli.config.geometry import Alignment, Geometry, Table, Trajectory
+from gbc_cli.config.geometry import Alignment, Geometry, Trajectory
 from gbc_cli.config.projections import Crop
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Misalignment, Scanner
@@ -17,7 +17,7 @@ from gbc_cli.io.lines import count_lines
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.metadata import GeometryMetadata, require_unambiguous
 from gbc_cli.io.rtk import read_rtk
-from gbc_cli.io.tables import read_stage_table, read_vectors
+from gbc_cli.io.tables import read_source_positions, read_vectors
 from gbc_cli.scan import inference, matching, metadata
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.trajectory import (
@@ -113,7 +113,9 @@ def _build_from_config(
         rows = read_rtk(geometry.rtk, cropped=described.projections.crop != Crop())
         return metadata.place_on_rtk_detector(Views.from_rows(rows, shape), described, stated)
     if geometry.table:
-        angles, lifts = _read_sources(geometry.table, _negligible_travel(described, shape, stated))
+        angles, lifts = read_source_positions(
+            geometry.table, _negligible_travel(described, shape, stated)
+        )
         heights = stated.heights if lifts is None else lifts
         return _build_from_stage(described, shape, replace(stated, angles=angles, heights=heights))
     return build_trajectory(described, _build_scanner(described, shape, stated))
@@ -174,13 +176,6 @@ def _negligible_travel(
         return _NEGLIGIBLE_TRAVEL * pixel_on_axis(_build_scanner(described, shape, stated))
     except InputError:  # it is raised again once the table has been read
         return math.inf
-
-
-def _read_sources(table: Table, negligible: float) -> tuple[np.ndarray, np.ndarray | None]:
-    """Read a stage table as the angles and heights of the source."""
-    angles, heights = read_stage_table(table, negligible)
-    sign = -1 if table.moves == "sample" else 1
-    return sign * angles, None if heights is None else sign * heights
 
 
 def _build_from_stage(

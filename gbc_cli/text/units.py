@@ -1,4 +1,4 @@
-"""Quantities as people write them, in millimetres, radians and bytes."""
+"""Quantities as people write them, in millimetres, radians, seconds and bytes."""
 
 import math
 import re
@@ -26,6 +26,11 @@ RADIANS = _spellings(
     (1.0, "rad rads radian radians"),
     (1e-3, "mrad"),
 )
+SECONDS = _spellings(
+    (1e-3, "ms"),
+    (1.0, "s sec second seconds"),
+    (60.0, "min minute minutes"),
+)
 BYTES = _spellings(
     (1, "b"),
     *((1000**power, f"{prefix}b") for power, prefix in enumerate("kmgt", 1)),
@@ -50,6 +55,12 @@ def parse_quantity(value: object, table: Mapping[str, float], bare: str, example
         hint = "; write a decimal point, not a comma" if re.search(r"\d,\d", text) else ""
         raise ValueError(f"expected a value such as '{example}', not {value!r}{hint}")
     return float(match[1]) * factor
+
+
+def format_seconds(seconds: float) -> str:
+    """A time in the unit that suits it, to three digits."""
+    unit, size = ("h", 3600) if seconds > 5400 else ("min", 60) if seconds > 90 else ("s", 1)
+    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
 def format_bytes(count: float) -> str:

@@ -113,8 +113,9 @@ def test_reconstruct_finds_what_was_promised(tmp_path, changes, undrawn):
 def test_a_sample_that_the_offset_detector_misses_is_refused_unless_it_is_a_wide_core(
     tmp_path, undrawn
 ):
-    config = design(tmp_path, 12, detector=SCANNER["detector"] | CROOKED)
-    with pytest.raises(InputError, match=r"12 mm across, but the support only 1[01]\."):
+    slightly_offset = CROOKED | {"offset": {"horizontal": "6 px", "vertical": "-12 px"}}
+    config = design(tmp_path, 12, detector=SCANNER["detector"] | slightly_offset)
+    with pytest.raises(InputError, match=r"12 mm across, but the field of view only 1[01]\."):
         plan(config)
     wide = config.corrections.model_copy(update={"sample_diameter": 12})
     assert not plan(config.model_copy(update={"corrections": wide})).warnings

@@ -117,7 +117,7 @@ def _make_report(problem: Problem) -> Report:
         values["overlap_angle"] = math.degrees(2 * math.atan(abs(locus.overlap.edge)))
         # The sources in this patch of the cylinder see a voxel where the claim rises.
         patch = locus.overlap.width * locus.radius * 2 * slope * locus.radius
-        if patch < _FEWEST_IN_OVERLAP * locus.area / views:
+        if patch < _FEWEST_IN_OVERLAP * locus.area / max(views, sufficient):
             warnings.append(
                 f"the overlap of this half-fan scan, {values['overlap_angle']:.2g}°, is narrow for "
                 f"{views} views; expect streaks towards the axis, which a smaller offset of the "

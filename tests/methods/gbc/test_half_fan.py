@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 from itertools import product
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -20,6 +21,8 @@ from gbc_cli.geometry.scanner import Misalignment, Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
 from gbc_cli.methods.gbc.fitting import fit_locus
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
+from tests.jobs.jobs import assert_matches
+from tests.jobs.mishaps import interrupt, save_always, strike, thin_slabs
 from tests.methods.gbc.cases import CPU, body, prepared, reconstructed
 from tests.methods.requests import method_of, problem_for
 from tests.scans import Experiment
@@ -148,6 +151,19 @@ def test_a_simulated_scan_of_counts_draws_no_warning_and_keeps_its_rings_out(tmp
     )
     assert np.abs(plain - truth).mean() < 0.03 * truth.max()
     assert np.abs(without_rings - plain).max() < 0.01 * truth.max()
+
+
+def test_a_job_in_slabs_is_resumed(tmp_path):
+    scan = Experiment(tmp_path, offset_scan("10.5 px")).simulate()
+    whole = scan.reconstruct()
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        thin_slabs(patch, 8)
+        save_always(patch)
+        strike(patch, "batch", 5, interrupt)
+        reconstruct(scan.config({"output.path": "resumed.h5"}))
+    resumed = reconstruct(scan.config({"output.path": "resumed.h5"}), resume=True)
+    with h5py.File(resumed.path) as file:
+        assert_matches(file["entry/data/data"][...], whole)
 
 
 def offset_scan(offset, **phantom):
