@@ -19,13 +19,15 @@ TO_AXIS, TO_DETECTOR, WIDTH = 17.5, 450.5, 401.0  # mm, which is a cone of 48°
 
 
 def scan_views(kind: str, count: int, shape: tuple[int, int], height: float = 32) -> Views:
-    """Of a "helix" that fills a cylinder, a "sphere", a "circle" or a "short" one."""
+    """Of a "helix" that fills a cylinder, an "ordinary helix", a "sphere", "circle" or "short"."""
     scanner = Scanner(TO_AXIS, TO_DETECTOR, (WIDTH / shape[1],) * 2, shape)
     if kind == "sphere":
         return scanner.on_sphere(*trajectories.even_sphere(count))
     if kind == "helix":
         turn = trajectories.even_angle_step(TO_AXIS, height / count)
         return scanner.on_cylinder(*trajectories.helix(count, turn, height / count))
+    if kind == "ordinary helix":
+        return scanner.on_cylinder(*trajectories.helix(count, 2 * math.tau / count, height / count))
     arc = {"circle": math.tau, "short": math.radians(240)}[kind]
     return scanner.on_cylinder(np.arange(count) * arc / count, np.zeros(count))
 

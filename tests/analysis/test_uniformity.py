@@ -16,6 +16,7 @@ SCANS = {
     "circle": scan_views("circle", 120, (20, 64)),
     "short": scan_views("short", 100, (20, 64)),
     "helix": scan_views("helix", 420, (40, 56), height=26),
+    "ordinary helix": scan_views("ordinary helix", 240, (40, 56), height=22),
 }
 
 

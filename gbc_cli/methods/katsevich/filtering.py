@@ -140,7 +140,7 @@ class ColumnResampling:
             image = batch.images[index].T
             padded = xp.empty((len(image), self.rows + 3), np.float32)
             padded[:, :1], padded[:, 1:-2], padded[:, -2:] = image[:, :1], image, image[:, -1:]
-            samples = padded.ravel()
+            samples = padded.reshape(-1)
             total = samples.take(starts) * taps[0]
             for tap in (1, 2, 3):
                 term = samples[tap:].take(starts)

@@ -124,6 +124,7 @@ class KatsevichMemory(SlabMemory):
             volume,
             accumulating=volume.accumulating + tables + work,
             finishing=volume.finishing + tables,
+            finishing_on_host=volume.finishing_on_host + tables,  # where a GPU's are made
             per_view=self.doubled,
         )
 

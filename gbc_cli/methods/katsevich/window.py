@@ -103,7 +103,7 @@ def _soft_step(t: Array, variance: float, xp: ModuleType) -> Array:
     that overshoots a little has none, or can even cancel another blur's.
     """
     second = (np.pi**2 * (1 / 3 - variance) - 2) / 1.5
-    angle = np.pi * xp.clip(t, -1, 1)
+    angle = np.pi * t.clip(-1, 1)
     waves = (1 + second) * xp.sin(angle) + second * xp.sin(2 * angle) / 2
     return 0.5 + (angle + waves) / math.tau
 

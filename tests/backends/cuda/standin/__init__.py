@@ -8,7 +8,7 @@ import numpy as np
 from gbc_cli.backends.cuda import devices
 from tests.backends.cuda.standin import arrays, kernels, machine
 
-_FUNCTIONS = "abs add divide hypot maximum minimum multiply sqrt square subtract where".split()  # noqa: SIM905
+_FUNCTIONS = "abs add divide hypot maximum minimum multiply sin sqrt square subtract where".split()  # noqa: SIM905
 
 
 class PinnedMemory:

@@ -52,6 +52,10 @@ class ndarray:
     def transpose(self, *axes):
         return self._alias(self._values.transpose(*axes))
 
+    @property
+    def T(self):
+        return self.transpose()
+
     def get(self, stream=None, order="C", out=None, blocking=True):
         out = np.empty(self.shape, self.dtype) if out is None else out
         if (out.shape, out.dtype, out.flags.c_contiguous) != (self.shape, self.dtype, True):
@@ -109,7 +113,7 @@ def _method(name):
 
 for _name in ("shape", "dtype", "size", "ndim", "nbytes", "strides", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_values.{_name}")))
-for _name in ("astype", "copy", "sum", "mean", "min", "max", "any", "all", "clip"):
+for _name in ("astype", "copy", "sum", "mean", "min", "max", "any", "all", "clip", "take"):
     setattr(ndarray, _name, _method(_name))
 for _name in ("neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
