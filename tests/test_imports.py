@@ -20,6 +20,7 @@ LAYERS = [
     "cli",
     "__init__",
     "commands",
+    "live",
     "analysis",
     "jobs",
     "calibration",

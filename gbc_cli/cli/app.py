@@ -170,13 +170,21 @@ def run_reconstruct(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the geometry, memory and disk, and stop.")
     ] = False,
+    follow: Annotated[
+        bool,
+        typer.Option(
+            "--follow", help="Begin while the frames arrive, and keep OUTPUT.preview.png current."
+        ),
+    ] = False,
     as_json: Json = False,
 ) -> Report:
     """Write the tomogram."""
     from gbc_cli.commands.reconstruct import reconstruct
 
     settings = _load_config(config, overrides)
-    result = reconstruct(settings, overwrite=overwrite, resume=resume, dry_run=dry_run)
+    result = reconstruct(
+        settings, overwrite=overwrite, resume=resume, dry_run=dry_run, follow=follow
+    )
     return Report(result.as_json() if as_json else result.summary())
 
 

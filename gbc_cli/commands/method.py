@@ -52,9 +52,12 @@ def build_configured_method(config: Config, scan: Scan, usable: np.ndarray | Non
 
 
 def set_up_method(
-    config: Config, scan: Scan, comm: Communicator, *, in_memory: bool = False
+    config: Config, scan: Scan, comm: Communicator, *, in_memory: bool = False, program: int = 0
 ) -> tuple[Method, Resources]:
-    """Build the method and allocate its resources, for a tomogram in a file or `in_memory`."""
+    """Build the method and allocate its resources, for a tomogram in a file or `in_memory`.
+
+    `program` is the bytes that the program held before it loaded any kernel, if it has done so.
+    """
     compute, count = config.compute, len(scan.views)
     geometry, setting_up = KEPT_PER_VIEW * count, SET_UP_PER_VIEW * count
     needed = machine.PROGRAM_MEMORY + geometry + setting_up
@@ -65,7 +68,9 @@ def set_up_method(
         scan, geometry = replace(scan, views=scan.views[sample]), geometry + setting_up
     method = build_configured_method(config, scan)
 
-    if in_memory and compute.memory:  # such a limit leaves out the caller's own data
+    if program:
+        held = program + geometry
+    elif in_memory and compute.memory:  # such a limit leaves out the caller's own data
         held = machine.PROGRAM_MEMORY + geometry
     else:
         held = machine.program_memory(geometry)

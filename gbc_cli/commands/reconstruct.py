@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from gbc_cli.analysis.hardening.fit import describe_fit
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import check_corrections
 from gbc_cli.commands.duration import describe_duration, estimate_duration
+from gbc_cli.commands.head_start import discard_head_start, take_head_start
 from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
 from gbc_cli.commands.outputs import guard_inputs
 from gbc_cli.commands.scan import open_configured_scan
@@ -59,12 +61,18 @@ class Reconstructed:
 
 
 def reconstruct(
-    config: ConfigLike, *, overwrite: bool = False, resume: bool = False, dry_run: bool = False
+    config: ConfigLike,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    dry_run: bool = False,
+    follow: bool = False,
 ) -> Reconstructed:
     """Write the tomogram to `output.path`, or with `dry_run` only say what that would take.
 
     `config` is a `Config`, the path of one, or a dict. The tomogram is [z, y, x], in 1/mm. `resume`
-    keeps the finished work of an interrupted run. Under MPI every rank must make this call.
+    keeps the finished work of an interrupted run. With `follow`, the work begins while the frames
+    still arrive, and the result is the same. Under MPI every rank must make this call.
 
     >>> import gbc_cli
     >>> config = {
@@ -83,11 +91,17 @@ def reconstruct(
     ('tomogram.h5', 'gbc')
     """
     started, config = time.monotonic(), resolve_config(config)
-    with collect_warnings() as warnings, open_communicator() as comm:
-        _refuse_different_jobs(comm, config, overwrite, resume, dry_run)
+    with collect_warnings() as warnings, open_communicator() as comm, ExitStack() as following:
+        _refuse_different_jobs(comm, config, overwrite, resume, dry_run, follow)
+        program = 0
+        if follow:
+            from gbc_cli.commands.follow import follow_scan  # loads much of SciPy
+
+            flags = {"overwrite": overwrite, "resume": resume, "dry_run": dry_run}
+            program = following.enter_context(follow_scan(config, comm, **flags))
         path = tomogram_path(config.output)
         with open_configured_scan(config, or_planned=dry_run) as scan:
-            method, resources = set_up_method(config, scan, comm)
+            method, resources = set_up_method(config, scan, comm, program=program)
             file = OutputFile(path, "reconstruct", overwrite)
             file = comm.run_on_root(guard_inputs, file, config, ["output.path"])
             settings = fingerprint_config(config, scan, method)
@@ -114,10 +128,12 @@ def _run(
             "warnings": warnings,
             "summary": method_as_json(method),
         }
-        states = job.run(method, correction, dump_config(config), notes)
+        head_start = take_head_start(config, method, correction, job)
+        states = job.run(method, correction, dump_config(config), notes, head_start)
     else:
         notes = job.completed
         _repeat_warnings(notes.get("warnings", []), warnings, job.comm)
+    job.comm.run_on_root(discard_head_start, job.file)
 
     peak, seconds = max(job.comm.allgather(machine.peak_memory())), time.monotonic() - started
     numbers = {

@@ -5,6 +5,7 @@ from typing import Literal
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.evaluation import Evaluation
 from gbc_cli.config.fields import Section
+from gbc_cli.config.follow import Follow
 from gbc_cli.config.geometry import Geometry
 from gbc_cli.config.output import Output
 from gbc_cli.config.plan import Plan
@@ -23,6 +24,7 @@ class Config(Section):
     simulation: Simulation = Simulation()
     volume: Volume = Volume()
     reconstruction: Reconstruction = Reconstruction()
+    follow: Follow = Follow()
     evaluation: Evaluation = Evaluation()
     output: Output = Output()
     compute: Compute = Compute()

@@ -4,7 +4,7 @@ Every rank makes the same calls, and whatever they must agree on is settled here
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -87,11 +87,17 @@ class Job(ExitStack):
         return estimate
 
     def run(
-        self, method: Method, correction: Correction, config_text: str, notes: dict[str, Any]
+        self,
+        method: Method,
+        correction: Correction,
+        config_text: str,
+        notes: dict[str, Any],
+        head_start: Sequence[CheckpointRecord] = (),
     ) -> list[IterationState]:
         """Write the tomogram, and return the state that each slab ended in.
 
         `method` is the one that the output was locked for, less any views that proved unusable.
+        `head_start` is any sums that were made for it while the scan was followed.
         """
         comm, store = self.comm, self.store
         text = config_text + fingerprint.make_stamp(self.output, store.fingerprint)
@@ -100,7 +106,9 @@ class Job(ExitStack):
         kept = comm.run_on_root(self._take_over, header)
         try:
             writer = OutputWriter(self.output, header, store, kept, comm)
-            run_workers(method, self.scan.frames, correction, writer, self.resources, comm)
+            run_workers(
+                method, self.scan.frames, correction, writer, self.resources, comm, head_start
+            )
             comm.run_on_root(fingerprint.refuse_changed_input, self.scan, store.fingerprint)
             return writer.finish(self.file)
         except BaseException as error:

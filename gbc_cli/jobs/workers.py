@@ -1,6 +1,7 @@
 """Running the workers of one process, of which there is one for each back end."""
 
 import logging
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from gbc_cli.backends.correction import Correction
@@ -11,6 +12,7 @@ from gbc_cli.jobs.destination import Destination
 from gbc_cli.jobs.engine import Worker
 from gbc_cli.jobs.resources import Resources
 from gbc_cli.jobs.slabs import agree_on_plan, make_share
+from gbc_cli.jobs.store import CheckpointRecord
 from gbc_cli.methods.base import Method
 from gbc_cli.parallel.communicator import Communicator, ThreadCommunicator
 from gbc_cli.scan.stream import Stream
@@ -25,11 +27,15 @@ def run_workers(
     destination: Destination,
     resources: Resources,
     comm: Communicator,
+    head_start: Sequence[CheckpointRecord] = (),
 ) -> None:
-    """Reconstruct every slab that the destination lacks. Every rank must make this call."""
+    """Reconstruct every slab that the destination lacks. Every rank must make this call.
+
+    `head_start` is any sums of this job that are saved elsewhere than in the destination's store.
+    """
     budget = resources.budget_for(method)
     while True:
-        saved = comm.run_on_root(destination.list_saved_work)
+        saved = [*comm.run_on_root(destination.list_saved_work), *filter(_is_there, head_start)]
         plan, own = agree_on_plan(budget, saved, comm)
         if destination.store:
             destination.store.plan = plan
@@ -62,6 +68,11 @@ def run_workers(
                 raise
             # As text: a handler that kept the error would keep this attempt's volumes with it.
             log.warning("%s; trying again with half of the GPU's memory", str(error))
+
+
+def _is_there(record: CheckpointRecord) -> bool:
+    """Whether a record has not been replaced by a later one, in an attempt that then failed."""
+    return record.path.exists()
 
 
 def _run_all(workers: list[Worker], destination: Destination) -> None:

@@ -36,6 +36,7 @@ class Measurements:
     saturation: float | None = None  # as the file states it
     simulated: bool = False  # by `gbc simulate`
     stored: Frames | None = None  # every projection, neither selected nor cropped
+    view_of_frame: np.ndarray | None = None  # for each of those, its view, or −1 if it has none
 
     def close(self) -> None:
         for frames in (self.frames, self.flats, self.flats_after, self.darks):

@@ -119,6 +119,8 @@ def _build_measurements(
     frames: Frames = Selection(mask_bad_pixels(dataset), numbers, *kept)
     exposure = find_relative_exposure(dataset) if values == "counts" else None
     exposure = None if exposure is None else exposure[numbers]
+    view_of_frame = np.full(stored.shape[0], -1)
+    view_of_frame[numbers] = np.arange(len(numbers)) if groups is None else groups
     if groups is not None:
         frames = repeats.AveragedFrames(
             frames, groups, numbers, is_light=values != "line_integrals"
@@ -148,6 +150,7 @@ def _build_measurements(
         saturation=dataset.saturation,
         simulated=dataset.simulated,
         stored=stored,
+        view_of_frame=view_of_frame,
     )
 
 

@@ -14,10 +14,13 @@ SECONDS_BETWEEN_LINES = 30.0
 
 @contextmanager
 def progress(label: str, total: int, unit: str = "views") -> Iterator[Callable[[int], object]]:
-    """Report the progress of a step, if INFO is logged.
+    """Report the progress of a step, if INFO is logged and the step has a label.
 
     This yields a function that any thread calls with the amount of work it has just finished.
     """
+    if not label:
+        yield lambda amount: None
+        return
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from tqdm import tqdm
 

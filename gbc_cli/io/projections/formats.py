@@ -60,22 +60,36 @@ def open_raw_dataset(
             return replace(open_headerless(headerless, settings.raw), order=order)
         if is_single:
             return _open_file(files[0], settings, role)
-        tiffs, pngs, blocks = (
-            [file for file in files if file.suffix.lower() in suffixes]
-            for suffixes in (_TIFF, [".png"], [".nc"])
-        )
-        if blocks and not tiffs:
+        if (blocks := _with_suffix(files, [".nc"])) and not _with_suffix(files, _TIFF):
             return open_anu(blocks, settings.dataset)
-        # Beside a series of TIFF files, PNG files are previews.
-        are_pngs = not tiffs or len(pngs) > 2 >= len(tiffs)
-        if not (tiffs or pngs):
-            raise InputError(
-                f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one "
-                "file, and for headerless frames, set projections.raw"
-            )
-        images, order = _order_series(path, pngs if are_pngs else tiffs, settings, role)
-        raw = png.open_png(images) if are_pngs else tiff.open_tiff(images, bool(settings.order_by))
-        return replace(raw, order=order)
+        images, order = _order_series(path, _find_images(path, files), settings, role)
+        if _with_suffix(images[:1], _TIFF):
+            return replace(tiff.open_tiff(images, bool(settings.order_by)), order=order)
+        return replace(png.open_png(images), order=order)
+
+
+def list_series(path: Path, settings: Projections, without: Collection[Path] = ()) -> list[Path]:
+    """List in order the images or headerless files of projections that `open_raw_dataset` takes."""
+    with reading(path):
+        files = find_files(path)
+        files = [file for file in files if file not in without] or files
+        headerless = settings.raw and _find_headerless(files, settings.raw, None)
+        return _order_series(path, headerless or _find_images(path, files), settings, None)[0]
+
+
+def _with_suffix(files: list[Path], suffixes: Collection[str]) -> list[Path]:
+    return [file for file in files if file.suffix.lower() in suffixes]
+
+
+def _find_images(path: Path, files: list[Path]) -> list[Path]:
+    """Pick the TIFF files or the PNG files. Beside a series of the former, those are previews."""
+    tiffs, pngs = _with_suffix(files, _TIFF), _with_suffix(files, [".png"])
+    if not (tiffs or pngs):
+        raise InputError(
+            f"{path} holds no TIFF, PNG or netCDF files; for another format, name the one "
+            "file, and for headerless frames, set projections.raw"
+        )
+    return pngs if not tiffs or len(pngs) > 2 >= len(tiffs) else tiffs
 
 
 def _find_headerless(files: list[Path], layout: Raw, role: str | None) -> list[Path]:

@@ -15,6 +15,7 @@ from gbc_cli.io.projections.dataset import RawDataset, simulated_values, split_f
 from gbc_cli.io.projections.hdf5.fields import Fields
 from gbc_cli.io.projections.hdf5.files import (
     describe_broken_link,
+    files_may_grow,
     label,
     require,
     subgroups,
@@ -72,6 +73,8 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     stack = open_dataset(detector, "data", axes, plot)
     count, rows, columns = stack.frames.shape
     keys = np.zeros(count) if keys is None else np.nan_to_num(keys)
+    if len(keys) != count and files_may_grow.is_set():  # either may be written first
+        stack, count = _resize(stack, len(keys)), len(keys)
     if len(keys) != count:
         raise InputError(f"{own.label('data')} has {count} frames but {len(keys)} image keys")
     views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
@@ -106,6 +109,15 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     ):
         log.warning("%s has not been applied; give projections.flats", own.label("flatfield"))
     return _add_simulation(raw, entry, settings)
+
+
+def _resize(stack: RawDataset, count: int) -> RawDataset:
+    """Cut a stack to so many frames, or extend it with frames that count as unwritten."""
+    numbers, last = np.arange(count), stack.frames.shape[0] - 1
+    unwritten = ~np.isin(numbers, stack.written(np.arange(last + 1)))
+    return replace(
+        stack, frames=Selection(stack.frames, numbers.clip(max=last)), unwritten=unwritten
+    )
 
 
 def _read_exposures(

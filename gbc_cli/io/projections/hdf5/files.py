@@ -3,6 +3,9 @@
 import errno
 import posixpath
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +16,51 @@ from gbc_cli.errors import InputError
 
 DEEPEST_LINK = 8
 
+files_may_grow = threading.Event()  # see `allow_growing_files`
+
+
+@contextmanager
+def allow_growing_files() -> Iterator[None]:
+    """Within the block, open files that are still being written (SWMR), and lock none.
+
+    Elsewhere such a file is refused, since a part of a scan would pass for all of it.
+    """
+    files_may_grow.set()
+    try:
+        yield
+    finally:
+        files_may_grow.clear()
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether this is an HDF5 file that its writer has not closed."""
+    try:
+        if h5py.is_hdf5(path):
+            _open_complete(path).close()
+    except (OSError, InputError):
+        return True
+    return False
+
 
 def open_file(path: Path) -> h5py.File:
     """Open a file for reading, on a file system without locks too."""
     import hdf5plugin  # noqa: F401 (registers the compression filters)
 
+    if files_may_grow.is_set():
+        with suppress(OSError):
+            return h5py.File(path, "r", swmr=True, locking=False)
+    return _open_complete(path)
+
+
+def _open_complete(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r")
     except OSError as error:
+        if "already open for write" in str(error):
+            raise InputError(
+                f"{path} is still being written, which gbc reconstruct --follow can wait for; if "
+                "its writer has crashed, clear the file's mark with h5clear -s"
+            ) from error
         if not re.search("unable to lock|file locking", str(error), re.IGNORECASE):
             raise
         if error.errno == errno.EAGAIN:

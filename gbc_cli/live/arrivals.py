@@ -1,0 +1,107 @@
+"""Which of the frames on disk are whole.
+
+A file that is cut short cannot be read at all. One that was made at its full size, and is being
+filled, can: it shows only by having more blank rows than the frames around it.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from gbc_cli.errors import InputError
+from gbc_cli.io.frames import read_frame
+from gbc_cli.live.feeds import Feed
+
+_NEIGHBOURS = 8  # frames from about the same height, with which one is compared
+_MISSES, _STRIDE = 4, 32  # after so many frames in a row that are not whole, only some are read
+_STRAY_ZEROS = 16  # pixels
+_AIR_ROWS = 0.05  # the share of the rows by which the air of neighbouring frames may differ
+
+
+class Arrivals:
+    """The state of each expected frame. All its arrays are (frames,)."""
+
+    def __init__(self, feed: Feed, count: int, *, air_is_zero: bool) -> None:
+        """`air_is_zero` holds for line integrals, in which a blank row may be a true one."""
+        self.feed, self.count, self.air_is_zero = feed, count, air_is_zero
+        self.whole = np.zeros(count, bool)
+        self.blank = np.full(count, np.nan)  # rows; NaN for a frame that has not been read
+        self.heights = np.zeros(count)  # of the sources, once they are known
+        self.faults: dict[int, str] = {}  # why a frame could not be read
+        self._shape, self._looks = (1, 1), 0
+
+    @property
+    def empty(self) -> np.ndarray:
+        """Which frames were all blank when they were last read."""
+        return self.blank >= self._shape[0]
+
+    @property
+    def doubtful(self) -> np.ndarray:
+        """Which frames can be read, but look unfinished."""
+        return ~self.whole & np.isfinite(self.blank)
+
+    @property
+    def newest(self) -> int:
+        """The number of the last frame that holds anything, or −1."""
+        return int(np.flatnonzero(self.blank < self._shape[0]).max(initial=-1))
+
+    def update(self, changed: Collection[int], *, thorough: bool = False) -> bool:
+        """Read the frames that may have become whole, and say whether any has been added to.
+
+        `changed` lists those that are known to have been written to. Others may have been, so
+        some of them are read too: all, if it is to be `thorough`.
+        """
+        present = np.zeros(self.count, bool)
+        present[self.feed.present[self.feed.present < self.count]] = True
+        unsure = ~present
+        unsure[list(changed)] = True
+        self.whole[unsure], self.blank[unsure] = False, np.nan
+        before, misses = self.blank.copy(), 0
+        self._looks += 1
+        for number in np.flatnonzero(present & ~self.whole).tolist():
+            is_due = misses < _MISSES or (number + self._looks) % _STRIDE == 0
+            if thorough or is_due or unsure[number] or (number and self.whole[number - 1]):
+                self.blank[number] = self._measure(number)
+                is_fuller = self.blank[number] < np.fmin(before[number], self._shape[0])
+                misses = 0 if is_fuller else misses + 1
+        self.whole |= self.blank == 0
+        newest = self.newest
+        for number in np.flatnonzero(self.doubtful).tolist():
+            self.whole[number] = self._is_usual(number, newest)
+        return bool(np.any(self.blank < np.fmin(before, self._shape[0])))
+
+    def _measure(self, number: int) -> float:
+        """Count a frame's blank rows. Gives NaN if it cannot be read."""
+        try:
+            image = read_frame(*self.feed.locate(number))
+        except InputError as error:
+            self.faults[number] = str(error)
+            return np.nan
+        self.faults.pop(number, None)
+        self._shape = image.shape
+        filled = np.abs(image) > 0 if image.dtype.kind == "f" else image != 0
+        rows = np.flatnonzero(filled.any(axis=1))
+        blank = float(len(image) - len(rows))
+        if rows.size and not self.air_is_zero:  # the writing may have stopped within a row
+            tail = int(filled[rows[-1], ::-1].argmax())
+            blank += tail / image.shape[1] if tail > _STRAY_ZEROS else 0
+        return blank
+
+    def _is_usual(self, number: int, newest: int) -> bool:
+        """Whether a frame has no more blank rows than those that the scanner has moved on from."""
+        is_past_the_newest = number > newest
+        if is_past_the_newest and (newest < 0 or not self.air_is_zero):
+            return False
+        others = np.flatnonzero(np.isfinite(self.blank[: max(newest, 0)]))
+        others = others[others != number]
+        if not self.blank[others].any():
+            return False
+        distance = np.abs(self.heights[others] - self.heights[number])
+        nearest = self.blank[others[np.lexsort([np.abs(others - number), distance])[:_NEIGHBOURS]]]
+        if self.air_is_zero:
+            usual = nearest.max() + max(2, _AIR_ROWS * self._shape[0])
+        else:
+            usual = min(np.median(nearest) + _STRAY_ZEROS / self._shape[1], self._shape[0] - 1)
+        if self.blank[number] > usual:
+            return False
+        return not is_past_the_newest or self.feed.was_written_after(number, newest)
