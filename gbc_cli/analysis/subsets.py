@@ -8,7 +8,7 @@ _NEIGHBOURS = 8
 
 
 def halves(sources: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of those views, such that the nearest source to each is in the other half.
+    """Split views in two, such that the nearest source to each is in the other half.
 
     They alternate along the shortest tree through the sources, which on a circle is its arc.
     """
@@ -25,7 +25,7 @@ def halves(sources: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def thin_views(sources: np.ndarray, views: np.ndarray, most: int) -> np.ndarray:
-    """At most that many of those views, each in turn the farthest from all that came before."""
+    """Choose at most so many views, each in turn the farthest from all that came before."""
     if len(views) <= most:
         return views
     points = sources[views].T.copy()

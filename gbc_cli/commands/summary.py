@@ -39,7 +39,10 @@ def describe_method(method: Method, scan: Scan) -> Summary:
         detector += ", resampled"
     views = len(method.sampling.usable)
     return [
-        ("method", report.name.upper() if len(report.name) == 3 else report.name.capitalize()),
+        (
+            "method",
+            report.name.upper() if report.name in ("gbc", "fdk") else report.name.capitalize(),
+        ),
         *report.summary,
         ("views", f"{views}, against a sufficiency estimate of {report.sufficient_views}"),
         ("detector", detector),

@@ -30,7 +30,7 @@ class SliceReconstructor(ExitStack):
     """The maker of one slice under configs that differ from a first one in a key or two."""
 
     def __init__(self, config: Config, z: float | None, pages: int) -> None:
-        """`z` is the slice's height in mm, or None for one that holds the sample."""
+        """Open the scan. `z` is the slice's height in mm, or None to find the sample."""
         super().__init__()
         dataset = gather_dataset(config.projections)
         frames = KeptRows(cache_decoded(dataset.frames))

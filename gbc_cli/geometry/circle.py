@@ -16,6 +16,8 @@ from gbc_cli.geometry.views import Views
 
 @dataclass(frozen=True, eq=False)
 class Circle:
+    """A circle of sources, and the upright rectangle that the detector covers in every view."""
+
     centre: tuple[float, float, float]  # z, y, x
     radius: float
     sources: np.ndarray
@@ -29,7 +31,7 @@ class Circle:
 
     @property
     def angles(self) -> np.ndarray:
-        """Of the sources. They rise towards each view's right."""
+        """The sources' angles, in radians. They rise towards each view's right."""
         return np.arctan2(self.bases[:, 0, 1], self.bases[:, 0, 0])
 
     @property
@@ -76,6 +78,7 @@ class Circle:
 
 
 def fit_circle(views: Views) -> Circle:
+    """Fit the circle that the sources lie on, seen from above. Raises InputError if none does."""
     (x, y), radius, scatter = fit_round(views.source[:, :2])
     if not scatter < LARGEST_SCATTER:
         raise InputError(
@@ -84,7 +87,7 @@ def fit_circle(views: Views) -> Circle:
         )
     bases, radii = upright_bases(views.source, x, y)
     centre = (float(np.mean(views.source[:, 2]).round(9)), y, x)
-    circle = Circle(centre, radius, views.source, bases, radii, *_rectangle(views, bases))
+    circle = Circle(centre, radius, views.source, bases, radii, *_fit_rectangle(views, bases))
     if circle.short_side <= 0:
         raise InputError(
             "the rotation axis is not seen on the detector, so the middle of the sample is never "
@@ -93,8 +96,8 @@ def fit_circle(views: Views) -> Circle:
     return circle
 
 
-def _rectangle(views: Views, bases: np.ndarray) -> tuple[float, float, float, float]:
-    """Bottom, top, left and right, each as far out as the others allow."""
+def _fit_rectangle(views: Views, bases: np.ndarray) -> tuple[float, float, float, float]:
+    """Fit the bottom, top, left and right, each as far out as the others allow."""
     normals = find_edge_normals(views, bases).reshape(-1, 3)
     is_side = np.abs(normals[:, 0]) > np.abs(normals[:, 1])
 

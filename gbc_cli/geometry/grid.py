@@ -57,7 +57,7 @@ class Grid:
         return np.ix_(self.axis(0), self.axis(1), self.axis(2))
 
     def padded(self, before: ArrayLike, after: ArrayLike) -> Self:
-        """With more voxels (or, if negative, fewer) at each end of each axis."""
+        """The same box with more voxels (or, if negative, fewer) at each end of each axis."""
         shape = np.add(self.shape, before) + np.asarray(after)
         return self.from_corner(shape, self.spacing, self.lower - np.multiply(before, self.spacing))
 

@@ -39,7 +39,7 @@ class Rectification:
         return replace(self, **{name: getattr(self, name)[which] for name in names})
 
     def restricted(self, ideal_rows: np.ndarray, columns: int) -> Self:
-        """From whole images to those stored rows that the given ideal rows draw on."""
+        """The same mapping, for only the stored rows that the given ideal rows draw on."""
         corners = _mapped(self.homography, ideal_rows - [0, 1], columns)
         reached = np.where(self.sideways[:, None], corners[:, 0], corners[:, 1])
         by, rows = self.binning[0], self.stored_rows[:, 1]

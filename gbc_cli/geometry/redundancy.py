@@ -25,6 +25,8 @@ _NARROWEST_FADE = 16  # pixels, at the short side
 
 @dataclass(frozen=True, eq=False)
 class Redundancy:
+    """How the views of a circle share the lines that they measure. Angles are in radians."""
+
     circle: Circle
     intervals: np.ndarray  # the angle for which each view stands; zero if it is not usable
     step: float  # the usual one
@@ -41,7 +43,7 @@ class Redundancy:
         return self.circle.short_side if len(self.holes) else self.circle.long_side
 
     def weights(self, angles: np.ndarray, right: np.ndarray, pitch: float) -> np.ndarray:
-        """[view, column], for views at these angles and columns at these tangents."""
+        """Each ray's share of its line, [view, column], for these angles and these tangents."""
         own, other = self._column_claim(right, pitch), self._column_claim(-right, pitch)
         own = own * self._view_claim(angles[:, None])
         other = other * self._view_claim(angles[:, None] + math.pi - 2 * np.arctan(right))
@@ -64,7 +66,7 @@ class Redundancy:
 
 
 def share_lines(circle: Circle, usable: np.ndarray) -> Redundancy:
-    """Raises InputError unless the usable views measure every line of the mid-plane."""
+    """Share the mid-plane's lines among the usable views. Raises InputError if one has none."""
     numbers = np.flatnonzero(usable)
     if len(numbers) < 8:
         raise InputError(f"{len(numbers)} views on a circle are too few to reconstruct from")
@@ -114,7 +116,7 @@ def _shared_by_repeats(intervals: np.ndarray, gaps: np.ndarray, step: float) -> 
 
 
 def _missed(holes: np.ndarray, fan: float) -> float:
-    """By how much of an angle the rays opposite one hole reach into another, or into itself."""
+    """The angle by which the rays opposite one hole reach into another, or into itself."""
     middles, widths = holes.T
     reach = (widths + widths[:, None]) / 2 + fan
     return float(np.max(reach - _apart(middles + math.pi, middles[:, None])))

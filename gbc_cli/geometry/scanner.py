@@ -9,6 +9,8 @@ from gbc_cli.geometry.views import Views
 
 @dataclass(frozen=True)
 class Scanner:
+    """A source and a straight detector on opposite sides of the axis. Lengths are in mm."""
+
     source_to_axis: float
     source_to_detector: float
     pitch: tuple[float, float]  # between rows, between columns

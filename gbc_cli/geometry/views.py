@@ -8,8 +8,9 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """Pixel (r, c) lies at centre + (c − (columns − 1)/2) u + (r − (rows − 1)/2) v.
+    """The source and the detector of each view, in mm.
 
+    Pixel (r, c) lies at centre + (c − (columns − 1)/2) u + (r − (rows − 1)/2) v.
     Each array is (views, 3) in float64, with components in the order x, y, z.
     """
 
@@ -21,7 +22,7 @@ class Views:
 
     @classmethod
     def from_rows(cls, rows: np.ndarray, shape: tuple[int, int]) -> Self:
-        """From ASTRA `cone_vec` rows."""
+        """Make views from ASTRA's `cone_vec` rows, (views, 12)."""
         source, centre, u, v = np.hsplit(np.asarray(rows, np.float64), 4)
         return cls(source, centre, u, v, shape)
 
@@ -57,7 +58,7 @@ class Views:
         return replace(self, centre=middle, shape=(len(rows), len(columns)))
 
     def binned(self, by: tuple[int, int]) -> Self:
-        """Bins start at pixel (0, 0). The last may be part full, and is kept."""
+        """The views of binned images. Bins start at pixel (0, 0), and the last may be part full."""
         rows, columns = (-(-length // size) for length, size in zip(self.shape, by, strict=True))
         middle = self.position((rows * by[0] - 1) / 2, (columns * by[1] - 1) / 2)
         return type(self)(self.source, middle, self.u * by[1], self.v * by[0], (rows, columns))

@@ -10,6 +10,8 @@ _STRIP = 20_000  # points at a time, since a diagram takes some 3 kB for each
 
 @dataclass(frozen=True, eq=False)
 class Cells:
+    """The sizes of the Voronoi cells of some points."""
+
     areas: np.ndarray  # one for each point; points that coincide share a cell equally
     count: int  # of distinct points
     gap: float  # the diameter of the largest empty disc
@@ -18,14 +20,14 @@ class Cells:
     elongation: float = 1.0  # on a band, the median of a cell's length over its width
 
 
-def band_cells(points: np.ndarray, period: float, height: float) -> Cells:
-    """On a band that is periodic in the first coordinate and spans ±height/2 in the second."""
+def find_band_cells(points: np.ndarray, period: float, height: float) -> Cells:
+    """Find the cells on a band that is periodic in x and spans ±height/2 in y."""
     points = np.stack([(points[:, 0] + period / 2) % period - period / 2, points[:, 1]], axis=1)
     sites, site_of = _distinct(points, 1e-6 * period, period)
     areas, lengths, widths = np.zeros(len(sites)), np.zeros(len(sites)), np.full(len(sites), np.inf)
     widest = []
     for strip in np.array_split(np.argsort(sites[:, 1]), math.ceil(len(sites) / _STRIP)):
-        site, corners, distances = _ridges(sites, strip, period, height)
+        site, corners, distances = _find_ridges(sites, strip, period, height)
         spokes = corners - sites[site, None]
         reach = np.linalg.norm(spokes, axis=2)
         twice_areas = spokes[:, 0, 0] * spokes[:, 1, 1] - spokes[:, 0, 1] * spokes[:, 1, 0]
@@ -40,7 +42,7 @@ def band_cells(points: np.ndarray, period: float, height: float) -> Cells:
     return Cells(_shared(areas, site_of), len(sites), gap, gap_centre, length, elongation)
 
 
-def _ridges(
+def _find_ridges(
     sites: np.ndarray, strip: np.ndarray, period: float, height: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each side of the strip's cells: its site, its two ends, and how far the neighbour is."""
@@ -72,8 +74,8 @@ def _ridges(
         margin = min(4 * margin, 2.001 * reach.max())
 
 
-def sphere_cells(directions: np.ndarray) -> Cells:
-    """On the unit sphere."""
+def find_sphere_cells(directions: np.ndarray) -> Cells:
+    """Find the cells of points on the unit sphere."""
     from scipy.spatial import SphericalVoronoi
 
     sites, site_of = _distinct(directions, 1e-5)

@@ -10,6 +10,7 @@ import numpy as np
 class Frames(Protocol):
     """A stack of images on disk. `read` may be called from several threads at once.
 
+    `projections/formats.py` chooses the reader, and `scan/opening.py` wraps it in a `Selection`.
     A stack may also have `encoded` and `buffer_bytes`: see `is_encoded` and `buffer_bytes`.
     """
 

@@ -88,7 +88,7 @@ def share_views(sampling: Sampling, views: np.ndarray, workers: int) -> list[np.
 
 
 def count_views_through(sampling: Sampling, grid: Grid) -> np.ndarray:
-    """For each slice, the number of views whose window holds its point on the axis."""
+    """Count, for each slice, the views whose window holds its point on the axis."""
     z, views = grid.axis(0), sampling.views
     if not views.upright:
         return np.full(len(z), len(sampling.usable))

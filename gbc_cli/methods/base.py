@@ -24,7 +24,7 @@ Global = TypeVar("Global", covariant=True)
 
 
 class Accumulator(Protocol):
-    """A running sum over views, such as a backprojection."""
+    """A running sum over views, such as `Backprojection` in `direct.py`."""
 
     @property
     def volumes(self) -> Sequence[Array]:
@@ -45,7 +45,7 @@ class IterationState:
 
 
 class SlabTask(Protocol[Global]):
-    """One slab to reconstruct, with what the engine offers for that."""
+    """One slab to reconstruct, with what the engine offers for that: `_Task` in jobs/engine.py."""
 
     slices: range  # of the method's grid
     backend: Backend
@@ -67,17 +67,22 @@ class SlabTask(Protocol[Global]):
 
 
 class Method(ABC, Generic[Global]):
-    """A reconstruction algorithm, set up for one scan and one volume."""
+    """A reconstruction algorithm, set up for one scan and one volume. `choice.py` lists them."""
 
     sampling: Sampling  # how frames become the images that the accumulators take
     grid: Grid  # of the output
-    support: Support  # the region whose values it computes
+    # The region whose values it computes. That is wider than `report.field_of_view` if some of them
+    # rest on rays that were not measured, as with truncation correction.
+    support: Support
     memory: SlabMemory
     report: Report
 
     @abstractmethod
     def reconstruct_slab(self, task: SlabTask[Global]) -> Array:
-        """Reconstruct `task.slices`. The result is [z, y, x] in 1/mm, on the back end."""
+        """Reconstruct `task.slices`. The result is [z, y, x] in 1/mm, on the back end.
+
+        Call `task.accumulate` at least once, even with no views: other workers may wait for that.
+        """
 
     def start_global(self, backend: Backend) -> Accumulator | None:
         """An empty accumulator for the whole of every view, if all slabs need one sum in common.

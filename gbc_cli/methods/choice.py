@@ -58,7 +58,7 @@ def build_method(request: Request) -> Method:
         method = Refinement(method, request.settings)
     if wider:
         method.sampling = truncation.add_stage(method.sampling, wider)
-        method.report = truncation.report(measured.report, method.report, wider)
+        method.report = truncation.make_report(measured.report, method.report, wider)
     return method
 
 

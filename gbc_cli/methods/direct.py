@@ -21,7 +21,7 @@ class DirectMethod(Method[Global]):
         """The same method for another box of the same voxels."""
 
     def start_global_change(self, backend: Backend) -> Accumulator | None:
-        """As `start_global`, but leaving at zero any volume that does not depend on the images."""
+        """A global accumulator in which any volume that does not depend on the images stays 0."""
         return self.start_global(backend)
 
     def start_probe(self, backend: Backend, grid: Grid) -> Accumulator:

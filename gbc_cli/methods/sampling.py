@@ -38,7 +38,8 @@ class Sampling:
     ) -> Self:
         """The recipe that leaves the pixels of [view, row, column] frames where they are stored.
 
-        They are only corrected and binned, and bins that are partly empty are left out. With
+        They are only corrected and binned, and bins that are partly empty are left out. Its ideal
+        views are placeholders, so the images suit a `Projector`, and not `Backprojection`. With
         `sideways` they are transposed too.
         """
         count, rows, columns = shape

@@ -89,10 +89,12 @@ def add_stage(sampling: Sampling, wider: WiderDetector) -> Sampling:
     return replace(sampling, rectification=rectification, truncation=stage)
 
 
-def report(measured: Report, virtual: Report, wider: WiderDetector) -> Report:
+def make_report(measured: Report, virtual: Report, wider: WiderDetector) -> Report:
     """The real detector's report, which claims only what was measured, noting the correction."""
-    cone = "{horizontal_cone_angle:.2f}° by {vertical_cone_angle:.2f}°".format(**virtual.values)
-    extent = f"to a core of {wider.diameter:.5g} mm, in a cone of {cone}"
+    extent = f"to a core of {wider.diameter:.5g} mm"
+    if {"horizontal_cone_angle", "vertical_cone_angle"} <= virtual.values.keys():
+        cone = ", in a cone of {horizontal_cone_angle:.2f}° by {vertical_cone_angle:.2f}°"
+        extent += cone.format(**virtual.values)
     return replace(
         measured,
         summary=[*measured.summary, ("truncation correction", extent)],

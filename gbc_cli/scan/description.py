@@ -9,6 +9,8 @@ from gbc_cli.config.simulation import Phantom
 
 @dataclass(frozen=True)
 class ScanDescription:
+    """The parts of a config from which a scan is opened or designed."""
+
     projections: Projections
     geometry: Geometry
     # A trajectory that leaves its views or its height open takes enough for these.

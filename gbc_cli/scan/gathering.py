@@ -62,6 +62,8 @@ def mask_bad_pixels(raw: RawDataset) -> Frames:
 
 
 class _Masked(Derived):
+    """A stack in which the pixels that the file marks as bad are NaN."""
+
     def __init__(self, raw: RawDataset) -> None:
         super().__init__(raw.frames)
         self.dtype, self._raw = np.dtype(np.float32), raw

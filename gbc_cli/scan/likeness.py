@@ -96,7 +96,7 @@ def _measure_advances(images: np.ndarray) -> np.ndarray:
 
 
 def _weigh_evidence(advances: np.ndarray, moves: np.ndarray) -> float:
-    """By how many standard errors the steps in `moves` advance, if the others hardly do."""
+    """The standard errors by which the steps in `moves` advance, if the others hardly do."""
     moving, resting = advances[moves], advances[~moves]
     if min(len(moving), len(resting)) < 3 or abs(resting.mean()) >= 0.25 * moving.mean():
         return 0.0

@@ -99,7 +99,7 @@ class AveragedFrames(Derived):
 
 
 def _poses_in_pixels(views: Views) -> np.ndarray:
-    """For each view, numbers that change by about as many pixels as the image of the object."""
+    """Numbers for each view, which change by about as many pixels as the object's image does."""
     rim, ray = max(views.shape) / 2, views.centre - views.source
     radius = np.median(np.hypot(*views.source[:, :2].T)) or 1.0
     voxel = min(views.pitch) * radius / np.median(np.linalg.norm(ray, axis=1))

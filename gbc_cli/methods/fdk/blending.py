@@ -27,7 +27,7 @@ class Blend:
 
     @classmethod
     def of(cls, turns: Sequence[Redundancy]) -> Self:
-        """Raises InputError if there are slices between the circles that none of them sees."""
+        """Blend these circles. Raises InputError if none of them sees some slices between them."""
         circle, side = turns[0].circle, min(turn.side for turn in turns)
         heights = np.array([circle.sources[turn.intervals > 0, 2].mean() for turn in turns])
         steps, opening = np.diff(heights), circle.top - circle.bottom
@@ -35,10 +35,8 @@ class Blend:
         # At a distance r from the axis, every view of a circle sees a height of (R − r) · opening.
         radius = min(widest, circle.radius - (1 + _LEAST_OVERLAP) * steps.max(initial=0) / opening)
         if radius < _NARROWEST * widest:
-            low, most = (
-                int(steps.argmax()),
-                (circle.radius - widest) * opening / (1 + _LEAST_OVERLAP),
-            )
+            low = int(steps.argmax())
+            most = (circle.radius - widest) * opening / (1 + _LEAST_OVERLAP)
             raise InputError(
                 f"the circles at z {heights[low]:.5g} and {heights[low + 1]:.5g} mm are "
                 f"{steps[low]:.4g} mm apart, so some slices between them are seen by neither; this "

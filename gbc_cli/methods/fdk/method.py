@@ -31,7 +31,7 @@ class Fdk(DirectMethod[None]):
     """FDK for a full turn, a short scan or an offset detector. A slab needs no halo."""
 
     def __init__(self, request: Request) -> None:
-        """Raises InputError for a scan that misses lines of its mid-plane."""
+        """Set FDK up. Raises InputError for a scan that misses lines of its mid-plane."""
         views, circle = request.views, fit_circle(request.views)
         planned = share_lines(circle, np.ones(len(views), bool))
         redundancy = planned if request.usable is None else share_lines(circle, request.usable)

@@ -34,7 +34,7 @@ class RampFilter:
         self.detector = replace(
             measured, shape=(rows, last - first + 1), principal=(row, column - first)
         )
-        self.taps = ramp_taps(
+        self.taps = make_ramp_taps(
             np.arange(first - columns + 1, last + 1), pitch, filter_name, averaged
         )
         self.turns, self._angles = turns, turns[0].circle.angles
@@ -50,7 +50,7 @@ class RampFilter:
         return replace(batch, images=out)
 
 
-def ramp_taps(
+def make_ramp_taps(
     offsets: np.ndarray, pitch: float, filter_name: str, averaged: float = 1
 ) -> np.ndarray:
     """The ramp's kernel: what a pixel adds to those that are these numbers of columns away.

@@ -30,7 +30,7 @@ class StackedFdk(DirectMethod[None]):
     """FDK for circles at several heights, each a full turn or a short scan."""
 
     def __init__(self, request: Request) -> None:
-        """Raises InputError if a circle is incomplete, or leaves a gap to the next."""
+        """Set FDK up. Raises InputError if a circle is incomplete, or leaves a gap to the next."""
         views, circle = request.views, fit_circle(request.views)
         circles = find_circles(views, request.settings.window.vertical_angle)
         if not circles:
@@ -151,6 +151,6 @@ def _share_lines_of_each(circle: Circle, members: Sequence[np.ndarray]) -> list[
 
 
 def _find_shared_slices(shares: np.ndarray) -> dict[int, slice]:
-    """For each circle that has a share in any slice, the range of those slices."""
+    """Find the range of slices in which each circle has a share, if it has any."""
     found = {number: np.flatnonzero(row) for number, row in enumerate(shares) if row.any()}
     return {number: slice(int(own[0]), int(own[-1]) + 1) for number, own in found.items()}

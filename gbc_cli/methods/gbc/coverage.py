@@ -8,7 +8,7 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.classification import LARGEST_EVEN_PITCH, LARGEST_PITCH
 from gbc_cli.geometry.helix import FEWEST_A_TURN, find_helix
-from gbc_cli.geometry.voronoi import Cells, band_cells, sphere_cells
+from gbc_cli.geometry.voronoi import Cells, find_band_cells, find_sphere_cells
 from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.sphere import Sphere
 
@@ -50,7 +50,7 @@ def judge_coverage(locus: Cylinder | Sphere, sources: np.ndarray) -> Coverage:
 def _measure_cylinder(cylinder: Cylinder, sources: np.ndarray) -> Coverage:
     x, y, z = (sources - cylinder.centre[::-1]).T
     unrolled = np.stack([cylinder.radius * np.arctan2(x, -y), z], axis=1)
-    cells = band_cells(unrolled, 2 * math.pi * cylinder.radius, cylinder.height)
+    cells = find_band_cells(unrolled, 2 * math.pi * cylinder.radius, cylinder.height)
     around, up = cells.gap_centre
     return Coverage(
         areas=cells.areas,
@@ -110,7 +110,7 @@ def _judge_cylinder(cylinder: Cylinder, coverage: Coverage) -> str | None:
 
 def _measure_sphere(sphere: Sphere, sources: np.ndarray) -> Coverage:
     outward = sources - sphere.centre[::-1]
-    cells = sphere_cells(outward / np.linalg.norm(outward, axis=1, keepdims=True))
+    cells = find_sphere_cells(outward / np.linalg.norm(outward, axis=1, keepdims=True))
     return Coverage(
         areas=cells.areas * sphere.radius**2,
         gap=cells.gap * sphere.radius,

@@ -9,7 +9,7 @@ from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.scanner import Scanner
 from gbc_cli.geometry.trajectories import low_discrepancy
-from gbc_cli.methods.fdk.ramp import ramp_taps
+from gbc_cli.methods.fdk.ramp import make_ramp_taps
 from gbc_cli.methods.filters import filter_gain
 from tests.methods.fdk.beads import (
     BEADS,
@@ -178,11 +178,11 @@ def test_each_window_lowers_the_noise_and_keeps_the_level():
 def test_the_ramps_are_those_of_the_textbooks():
     n = np.arange(-40, 60)
     ramp = np.sinc(n) / 2 - np.sinc(n / 2) ** 2 / 4
-    np.testing.assert_allclose(ramp_taps(n, 0.5, "ramp"), ramp / 0.5, atol=1e-12)
+    np.testing.assert_allclose(make_ramp_taps(n, 0.5, "ramp"), ramp / 0.5, atol=1e-12)
     shepp_logan = 2 / (np.pi**2 * (1 - 4 * n**2))
-    np.testing.assert_allclose(ramp_taps(n, 1, "shepp_logan"), shepp_logan, atol=1e-5)
+    np.testing.assert_allclose(make_ramp_taps(n, 1, "shepp_logan"), shepp_logan, atol=1e-5)
     hann = np.convolve(ramp, [0.25, 0.5, 0.25], "valid")
-    np.testing.assert_allclose(ramp_taps(n[1:-1], 1, "hann"), hann, atol=1e-12)
+    np.testing.assert_allclose(make_ramp_taps(n[1:-1], 1, "hann"), hann, atol=1e-12)
     np.testing.assert_allclose(filter_gain("hamming", np.array([0, -1, 3])), [1, 0.08, 0.08])
 
 
