@@ -29,7 +29,7 @@ class WindowSettings(Section):
     horizontal_edge: Annotated[Angle, Field(ge=0)] | None = None
     """The width of the fade at the sides. By default 0.05 rad, or less in a narrow cone."""
     vertical_edge: Annotated[Angle, Field(ge=0)] | None = None
-    """The width of the fade at top and bottom. By default 0.10 rad, or less in a narrow cone."""
+    """The width of the fade at top and bottom. By default up to 0.1 rad, or 0.2 if half-fan."""
     vertical_angle: Annotated[Angle, Field(gt=0)] | None = None
     """Use less than the detector's full vertical cone angle, which lengthens the field of view."""
 

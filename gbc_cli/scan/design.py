@@ -14,7 +14,9 @@ from gbc_cli.config.fields import Range, Shift
 from gbc_cli.config.geometry import Trajectory
 from gbc_cli.config.reconstruction import Reconstruction, Volume, WindowSettings
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import LARGEST_PITCH
 from gbc_cli.geometry.scanner import Scanner
+from gbc_cli.geometry.trajectories import even_angle_step
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.choice import build_method
 from gbc_cli.methods.gbc.cylinder import Cylinder
@@ -25,10 +27,11 @@ from gbc_cli.phantoms.configured import FILL
 from gbc_cli.scan.base import Scan
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.opening import plan_scan
-from gbc_cli.scan.trajectory import object_height
+from gbc_cli.scan.trajectory import build_trajectory, object_height
 
 _PROBES = 64  # views that are enough to find the window
 _LEAST_OVERLAP = 0.1  # the inner side of a half-fan scan over its outer one, below which it streaks
+_PITCH_MARGIN = 0.95  # leaves room for a detector that proves to be a little crooked
 
 
 def design_scanner(described: ScanDescription) -> Scanner:
@@ -123,7 +126,7 @@ def choose_view_count(
         return described
     # The height that is fitted to an irregular sequence depends a little on its length.
     for attempt in range(4):
-        method = build_future_method(with_every_view(described), window)
+        method = build_future_method(with_every_view(limit_pitch(described, window)), window)
         count = len(method.sampling.usable)
         needed = math.ceil(method.report.sufficient_views / multiple) * multiple
         if count >= (1 - slack) * needed and (attempt or count <= (1 + slack) * needed):
@@ -132,6 +135,24 @@ def choose_view_count(
             described, trajectory=trajectory.model_copy(update={"views": needed})
         )
     return described
+
+
+def limit_pitch(described: ScanDescription, window: WindowSettings) -> ScanDescription:
+    """Give a helix whose angle step is open one with which its turns are close enough for GBC.
+
+    The default step itself must not depend on the window, since stored scans rely on it.
+    """
+    trajectory = described.geometry.trajectory or Trajectory()
+    if trajectory.kind != "helix" or trajectory.angle_step is not None:
+        return described
+    locus = find_usable_locus(described, trajectory, window)
+    assert isinstance(locus, Cylinder)
+    heights = build_trajectory(described, design_scanner(described)).source[:, 2]
+    if not (rise := float(np.ptp(heights)) / max(len(heights) - 1, 1)):
+        return described
+    largest = _PITCH_MARGIN * LARGEST_PITCH * 2 * locus.radius * math.tan(locus.vertical.half_angle)
+    step = even_angle_step(locus.radius, rise, largest)
+    return with_trajectory(described, trajectory=trajectory.model_copy(update={"angle_step": step}))
 
 
 def complete_trajectory(described: ScanDescription, window: WindowSettings) -> ScanDescription:

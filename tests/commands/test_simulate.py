@@ -284,7 +284,7 @@ def test_defaults_suit_a_cropped_detector_and_then_stay_as_they_were(tmp_path, p
         more = {"trajectory": {"kind": "helix"}, "output": {"path": "tomogram.h5"}}
         return scan(tmp_path, path, detector=detector, **keys, **more)
 
-    config = wide(projections={"crop": {"columns": [0, 48]}})
+    config = wide(projections={"crop": {"columns": [12, 48]}})
     promised = reconstruct(config, dry_run=True).as_json()
     simulate(config)
     caplog.clear()

@@ -80,7 +80,8 @@ def design_scan(config: Config, scanner: Scanner, trajectory: Trajectory) -> Des
             height, window = limit, _narrow_cone(locus, window, sample, limit)
         trajectory = trajectory.model_copy(update={"height": height})
     described = design.with_trajectory(described, trajectory=trajectory)
-    views = build_trajectory(design.choose_view_count(described, window, multiple=sweeps), scanner)
+    described = design.choose_view_count(described, window, multiple=sweeps)
+    views = build_trajectory(design.limit_pitch(described, window), scanner)
     if (lift := np.ptp(views.source[:, 2])) > limit:
         raise InputError(
             f"geometry.trajectory rises by {lift:.4g} mm, but plan.max_lift is {limit:.4g} mm; "
