@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
 from gbc_cli.io.scan_writers import NewScan, Series, choose_files, write_scan
+from gbc_cli.phantoms.changes import ellipsoids_at, has_changes
 from gbc_cli.phantoms.configured import Phantom
 from gbc_cli.phantoms.detector import DetectorModel
 from gbc_cli.phantoms.ellipsoids import Ellipsoids
@@ -141,13 +143,27 @@ def _threads(config: Config) -> int:
     return config.compute.threads or machine.allowed_cores()
 
 
-def _open_projector(config: Config, phantom: Phantom) -> Callable[[Views], np.ndarray]:
-    """A function that gives the phantom's line integrals [view, row, column] in some views."""
+def _open_projector(
+    config: Config, phantom: Phantom, views: Views
+) -> Callable[[slice], np.ndarray]:
+    """A function that gives the line integrals [view, row, column] in a run of these views."""
     backend, rays = select_backend(config.compute), config.simulation.rays
+    settings = config.simulation.phantom
+
+    def project_changing(run: slice) -> np.ndarray:
+        numbers, parts = range(len(views))[run], []
+        tables = {k: ellipsoids_at(settings, (k + 0.5) / len(views)).as_rows() for k in numbers}
+        for _, group in groupby(numbers, lambda k: tables[k].tobytes()):
+            alike = np.array(list(group))
+            parts.append(backend.project_ellipsoids(tables[alike[0]], views[alike], rays))
+        return np.concatenate(parts)
+
+    if has_changes(settings):
+        return project_changing
     if isinstance(phantom, Ellipsoids):
-        return lambda views: backend.project_ellipsoids(phantom.as_rows(), views, rays)
+        return lambda run: backend.project_ellipsoids(phantom.as_rows(), views[run], rays)
     volume = backend.upload(phantom.volume)
-    return lambda views: project_voxels(backend, volume, phantom.grid, views, rays)
+    return lambda run: project_voxels(backend, volume, phantom.grid, views[run], rays)
 
 
 def _simulate_frames(
@@ -155,7 +171,7 @@ def _simulate_frames(
 ) -> Iterator[np.ndarray]:
     """Yield every frame. Each batch of `size` views is made while the one before is written."""
     darkest = 0.0
-    project, true_views = _open_projector(config, phantom), _true_views(config, views)
+    project = _open_projector(config, phantom, _true_views(config, views))
     with (
         ThreadPoolExecutor(_threads(config)) as pool,
         ThreadPoolExecutor(1) as ahead,
@@ -164,7 +180,7 @@ def _simulate_frames(
 
         def simulate_batch(start: int) -> list[np.ndarray]:
             nonlocal darkest
-            integrals = project(true_views[start : start + size])
+            integrals = project(slice(start, start + size))
             if detector.photons and darkest <= math.log(detector.photons):
                 darkest = float(integrals.max())
                 _warn_if_opaque(darkest, detector.photons)
@@ -217,8 +233,10 @@ def _describe(config: Config, phantom: Phantom) -> str:
     if not isinstance(phantom, Ellipsoids):
         nz, ny, nx = phantom.grid.shape
         name = f"{nz} × {ny} × {nx} voxels of {phantom.grid.spacing[2]:.4g} mm"
-    elif config.simulation.phantom.ellipsoids:
-        name = f"{len(phantom.values)} ellipsoids" if len(phantom.values) > 1 else "1 ellipsoid"
+    elif ellipsoids := config.simulation.phantom.ellipsoids:
+        name = f"{len(ellipsoids)} ellipsoids" if len(ellipsoids) > 1 else "1 ellipsoid"
+        if changing := sum(bool(each.changes) for each in ellipsoids):
+            name += f", {changing} changing"
     else:
         name = f"Shepp-Logan with a skull of {phantom.values[0]:g} /mm"
     return f"{name}; radius {phantom.radius:.4g} mm, height {phantom.height:.4g} mm"

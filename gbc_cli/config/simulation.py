@@ -1,11 +1,35 @@
 """The `simulation` section."""
 
+from itertools import pairwise
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from gbc_cli.config.fields import Angle, ConfigPath, Length, PositiveLength, Section
 from gbc_cli.config.geometry import Alignment
+
+
+class Change(Section):
+    at: float = Field(0.0, ge=0, le=1)
+    """When it begins, as a fraction of the scan's views."""
+    until: float | None = Field(None, ge=0, le=1)
+    """When it ends, if it is steady. By default it is a jump."""
+    centre: tuple[Length, Length, Length] | None = None
+    """The ellipsoid's new centre: z, y and x."""
+    semi_axes: tuple[PositiveLength, PositiveLength, PositiveLength] | None = None
+    """Its new semi-axes."""
+    value: float | None = None
+    """Its new attenuation, in 1/mm."""
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if self.centre is None and self.semi_axes is None and self.value is None:
+            raise ValueError("give a new centre, semi_axes or value")
+        if self.until is not None and self.until < self.at:
+            raise ValueError("until must not be before at")
+        if not (self.at or self.until):
+            raise ValueError("say when: give at for a jump, and until for a steady change")
+        return self
 
 
 class Ellipsoid(Section):
@@ -17,13 +41,23 @@ class Ellipsoid(Section):
     """A turn about z through its own centre, from x towards y."""
     value: float
     """Its attenuation, in 1/mm. Values add where ellipsoids overlap."""
+    changes: tuple[Change, ...] = ()
+    """How it moves or grows during the scan, in the order of time."""
+
+    @model_validator(mode="after")
+    def _changes_in_order(self) -> Self:
+        if any(then.at < (first.until or first.at) for first, then in pairwise(self.changes)):
+            raise ValueError("list its changes in order, each beginning after the last has ended")
+        return self
 
 
 class Phantom(Section):
     unit_length: PositiveLength | None = None
     """The size of Shepp-Logan, which is 1.84 units wide. By default it fills the field of view."""
     ellipsoids: tuple[Ellipsoid, ...] | None = Field(None, min_length=1)
-    """Your own ellipsoids, in place of Shepp-Logan."""
+    """Your own ellipsoids, in place of Shepp-Logan. Their changes make them move or grow: with
+    [{at: 0.5, centre: [0, 0, 2]}] one jumps halfway through the scan, and with
+    [{until: 1, semi_axes: [3, 3, 3]}] it grows steadily."""
     path: ConfigPath | None = None
     """A TIFF, HDF5, NRRD or Zarr volume, indexed [z, y, x], in place of Shepp-Logan."""
     dataset: str | None = None

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from gbc_cli.config.simulation import Ellipsoid
 from gbc_cli.config.simulation import Phantom as Settings
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
 from gbc_cli.io.tomograms import Tomogram, open_tomogram
+from gbc_cli.phantoms.changes import average_ellipsoids
 from gbc_cli.phantoms.ellipsoids import SHEPP_LOGAN_LARGEST_INTEGRAL, SHEPP_LOGAN_RADIUS, Ellipsoids
 from gbc_cli.phantoms.voxels import Voxels
 from gbc_cli.system import machine
@@ -26,7 +26,8 @@ def phantom_in(
 ) -> Phantom:
     """Make the configured phantom, sized and centred by the field of view where nothing is set.
 
-    Shepp-Logan is thinned if it `absorbs` photons, so that it lets some through.
+    Shepp-Logan is thinned if it `absorbs` photons, so that it lets some through. Ellipsoids that
+    change are given as their mean over the scan.
     """
     if settings.path:
         with open_tomogram(settings.path, settings.dataset) as file:
@@ -35,7 +36,7 @@ def phantom_in(
                 _volume_grid(settings, file, support),
             )
     if settings.ellipsoids:
-        return _stack_ellipsoids(settings.ellipsoids, settings.scale or 1.0)
+        return average_ellipsoids(settings)
 
     unit = settings.unit_length or FILL * support.radius / SHEPP_LOGAN_RADIUS
     scale = settings.scale or 1.0
@@ -52,15 +53,6 @@ def phantom_ends(settings: Settings, support: Support) -> tuple[float, float]:
     with open_tomogram(settings.path, settings.dataset) as file:
         grid = _volume_grid(settings, file, support)
     return float(grid.lower[0]), float(grid.upper[0])
-
-
-def _stack_ellipsoids(ellipsoids: tuple[Ellipsoid, ...], scale: float) -> Ellipsoids:
-    return Ellipsoids(
-        centres=np.array([each.centre[::-1] for each in ellipsoids]),
-        semi_axes=np.array([each.semi_axes[::-1] for each in ellipsoids]),
-        angles=np.array([each.angle for each in ellipsoids]),
-        values=np.array([scale * each.value for each in ellipsoids]),
-    )
 
 
 def _volume_grid(settings: Settings, file: Tomogram, support: Support) -> Grid:
