@@ -11,11 +11,13 @@ from gbc_cli.calibration import values
 from gbc_cli.calibration.survey import sample_rows
 from gbc_cli.commands.arguments import config_from_sections
 from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
+from gbc_cli.commands.time_series import calibrate_series, set_up_series
 from gbc_cli.config.reconstruction import Compute, Reconstruction
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.layout import Layout
 from gbc_cli.jobs.destination import ArrayWriter
 from gbc_cli.jobs.fingerprint import complete_fingerprint
+from gbc_cli.jobs.time_series import run_windows
 from gbc_cli.jobs.workers import run_workers
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.parallel.mpi import open_communicator
@@ -40,6 +42,7 @@ def reconstruct_arrays(
     batch of views is read at a time. `vectors` is [view, 12], ASTRA's cone_vec rows in mm. `shape`,
     `voxel_size` and `centre` are the keys of a config's `volume`, and `reconstruction` and
     `compute` are those sections. `compute.memory` covers the result, but not the caller's own data.
+    With `time_windows` in `reconstruction`, the result is [window, z, y, x].
 
     With `ranks`, the processes of an MPI launch share the work. Each must then make this call with
     the same arguments, and each gets the whole tomogram.
@@ -68,10 +71,19 @@ def reconstruct_arrays(
             job = complete_fingerprint(fingerprint_config(config, scan, method), scan)
             if any(other != job for other in comm.allgather(job)):
                 raise InputError("with ranks=True, every rank must pass the same scan and settings")
-        method, correction = calibrate_scan(config, scan, method, resources, comm)
 
-        tomogram = np.zeros(method.grid.shape, np.float32)
-        run_workers(method, scan.frames, correction, ArrayWriter(tomogram), resources, comm)
+        if series := set_up_series(config, scan, method):
+            method = series.first
+            series, correction = calibrate_series(config, scan, series, resources, comm)
+            tomogram = np.zeros((len(series.windows), *method.grid.shape), np.float32)
+            writers = [ArrayWriter(volume) for volume in tomogram]
+            run_windows(
+                method, series.build_method, scan.frames, correction, writers, resources, comm
+            )
+        else:
+            method, correction = calibrate_scan(config, scan, method, resources, comm)
+            tomogram = np.zeros(method.grid.shape, np.float32)
+            run_workers(method, scan.frames, correction, ArrayWriter(tomogram), resources, comm)
         comm.allreduce(tomogram)
     return tomogram
 

@@ -28,9 +28,17 @@ _SAMPLED_SLICES = 9
 
 
 def estimate_duration(
-    method: Method, scan: Scan, slabs: Sequence[range], backend: Backend, workers: int
+    method: Method,
+    scan: Scan,
+    slabs: Sequence[range],
+    backend: Backend,
+    workers: int,
+    volumes: int = 1,
 ) -> float:
-    """The seconds that these slabs will take on so many workers, if no iteration stops early."""
+    """The seconds that these slabs will take on so many workers, if no iteration stops early.
+
+    A time series has several `volumes`, each of which has these slabs.
+    """
     grid, sampling, passes = method.grid, method.sampling, method.report.most_passes
     share_left = sum(map(len, slabs)) / grid.shape[0]
     pixels = len(sampling.usable) * math.prod(scan.views.shape)
@@ -57,7 +65,7 @@ def estimate_duration(
     )
 
     rate, _ = measure_update_rate(backend, _LONG_ENOUGH, room=8 * (grid.size + pixels))
-    return _START_UP + float(work) / rate / workers
+    return _START_UP + volumes * float(work) / rate / workers
 
 
 def describe_duration(seconds: float, method: Method) -> str:

@@ -29,9 +29,9 @@ _FEW_VIEWS = 10_000
 _CHECKING_MEMORY, _HARDENING_MEMORY = 40 * MEBIBYTE, 80 * MEBIBYTE  # one follows the other
 
 
-def build_configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
-    """Set up the method that a config asks for, from the usable views or else from all."""
-    request = Request(
+def make_request(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Request:
+    """What a config asks of a method, from the usable views or else from all."""
+    return Request(
         scan.views,
         scan.trajectory,
         config.volume,
@@ -40,8 +40,12 @@ def build_configured_method(config: Config, scan: Scan, usable: np.ndarray | Non
         usable,
         config.corrections.sample_diameter,
     )
+
+
+def build_configured_method(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Method:
+    """Set up the method that a config asks for, from the usable views or else from all."""
     try:
-        return build_method(request)
+        return build_method(make_request(config, scan, usable))
     except InputError as error:
         if usable is None or usable.all():
             raise
@@ -68,6 +72,9 @@ def set_up_method(
         scan, geometry = replace(scan, views=scan.views[sample]), geometry + setting_up
     method = build_configured_method(config, scan)
 
+    windows = config.reconstruction.time_windows
+    if windows:  # the first window's method is kept beside the one at work
+        geometry += KEPT_PER_VIEW * count
     if program:
         held = program + geometry
     elif in_memory and compute.memory:  # such a limit leaves out the caller's own data
@@ -75,7 +82,7 @@ def set_up_method(
     else:
         held = machine.program_memory(geometry)
     if in_memory:
-        held += 4 * method.grid.size
+        held += 4 * method.grid.size * (len(windows.cut(count)) if windows else 1)
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
     fitting = _HARDENING_MEMORY if config.corrections.fits_hardening else _CHECKING_MEMORY
     resources = allocate_resources(

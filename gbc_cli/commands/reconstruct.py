@@ -22,6 +22,13 @@ from gbc_cli.commands.summary import (
     method_as_json,
     warn_of_limits,
 )
+from gbc_cli.commands.time_series import (
+    calibrate_series,
+    describe_windows,
+    record_windows,
+    set_up_series,
+    windows_as_json,
+)
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.loading import ConfigLike, dump_config, resolve_config
 from gbc_cli.config.schema import Config
@@ -31,6 +38,7 @@ from gbc_cli.io.tomograms import tomogram_path
 from gbc_cli.jobs.job import Job
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.report import Summary
+from gbc_cli.methods.time_series import TimeSeries
 from gbc_cli.parallel.communicator import Communicator
 from gbc_cli.parallel.mpi import open_communicator
 from gbc_cli.system import machine
@@ -70,9 +78,10 @@ def reconstruct(
 ) -> Reconstructed:
     """Write the tomogram to `output.path`, or with `dry_run` only say what that would take.
 
-    `config` is a `Config`, the path of one, or a dict. The tomogram is [z, y, x], in 1/mm. `resume`
-    keeps the finished work of an interrupted run. With `follow`, the work begins while the frames
-    still arrive, and the result is the same. Under MPI every rank must make this call.
+    `config` is a `Config`, the path of one, or a dict. The tomogram is [z, y, x] in 1/mm, or
+    [window, z, y, x] with `reconstruction.time_windows`. `resume` keeps the finished work of an
+    interrupted run. With `follow`, the work begins while the frames still arrive, and the result is
+    the same. Under MPI every rank must make this call.
 
     >>> import gbc_cli
     >>> config = {
@@ -102,25 +111,43 @@ def reconstruct(
         path = tomogram_path(config.output)
         with open_configured_scan(config, or_planned=dry_run) as scan:
             method, resources = set_up_method(config, scan, comm, program=program)
+            series, windows = set_up_series(config, scan, method), record_windows(config, scan)
+            method = series.first if series else method
             file = OutputFile(path, "reconstruct", overwrite)
             file = comm.run_on_root(guard_inputs, file, config, ["output.path"])
             settings = fingerprint_config(config, scan, method)
             with Job(
-                scan, resources, config.output, file, comm, settings=settings, resume=resume
+                scan,
+                resources,
+                config.output,
+                file,
+                comm,
+                settings=settings,
+                resume=resume,
+                windows=windows,
             ) as job:
                 if dry_run:
                     summary, numbers = _dry_run(config, method, job)
                 else:
-                    summary, numbers = _run(config, method, job, warnings, started)
+                    summary, numbers = _run(config, method, series, job, warnings, started)
     return Reconstructed(path, summary if comm.rank == 0 else [], numbers, warnings)
 
 
 def _run(
-    config: Config, method: Method, job: Job, warnings: list[str], started: float
+    config: Config,
+    method: Method,
+    series: TimeSeries | None,
+    job: Job,
+    warnings: list[str],
+    started: float,
 ) -> tuple[Summary, Numbers]:
     scan, estimate = job.scan, job.lock_output(method)
     if job.completed is None:
-        method, correction = calibrate_scan(config, scan, method, job.resources, job.comm)
+        if series:
+            series, correction = calibrate_series(config, scan, series, job.resources, job.comm)
+            method = series.first
+        else:
+            method, correction = calibrate_scan(config, scan, method, job.resources, job.comm)
         notes: dict[str, Any] = {
             "method": method.report.name,
             "beam_hardening": list(correction.hardening),
@@ -129,7 +156,8 @@ def _run(
             "summary": method_as_json(method),
         }
         head_start = take_head_start(config, method, correction, job)
-        states = job.run(method, correction, dump_config(config), notes, head_start)
+        build_window = series.build_method if series else None
+        states = job.run(method, correction, dump_config(config), notes, head_start, build_window)
     else:
         notes = job.completed
         _repeat_warnings(notes.get("warnings", []), warnings, job.comm)
@@ -138,6 +166,7 @@ def _run(
     peak, seconds = max(job.comm.allgather(machine.peak_memory())), time.monotonic() - started
     numbers = {
         **notes.get("summary", method_as_json(method)),
+        **windows_as_json(job.windows),
         "beam_hardening": notes.get("beam_hardening", []),
         **estimate.as_json(),
         "peak_memory": peak,
@@ -147,6 +176,7 @@ def _run(
         return [("tomogram", f"{job.path}, which was already complete")], numbers
     summary = [
         *describe_method(method, scan),
+        *describe_windows(config, scan),
         *_describe_hardening(correction, config.corrections, warnings),
         *estimate.describe_division(),
         *describe_iteration(method.report, states),
@@ -173,11 +203,14 @@ def _dry_run(config: Config, method: Method, job: Job) -> tuple[Summary, Numbers
     stored = format_bytes(size) if scan.files else f"{format_bytes(size)}, not yet written"
     if config.projections.path and not scan.files:
         log.warning("there are no projections at %s yet", config.projections.path)
-    summary = [*describe_method(method, scan), ("projections", stored), *estimate.summary()]
+    summary = [*describe_method(method, scan), *describe_windows(config, scan)]
+    summary += [("projections", stored), *estimate.summary()]
     backend, workers = job.resources.backends[0], len(estimate.devices)
-    seconds = estimate_duration(method, scan, estimate.slabs, backend, workers)
+    seconds = estimate_duration(
+        method, scan, estimate.slabs, backend, workers, len(job.windows) or 1
+    )
     summary.append(("time", describe_duration(seconds, method)))
-    more = {"projections": size, "estimated_time": seconds}
+    more = {"projections": size, "estimated_time": seconds, **windows_as_json(job.windows)}
     return summary, method_as_json(method) | estimate.as_json() | more
 
 

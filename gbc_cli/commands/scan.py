@@ -12,7 +12,13 @@ def description(config: Config) -> ScanDescription:
     voxel_size, phantom = config.volume.voxel_size, config.simulation.phantom
     cone = config.reconstruction.window.vertical_angle
     return ScanDescription(
-        config.projections, config.geometry, voxel_size, phantom, cone, config.compute.memory
+        config.projections,
+        config.geometry,
+        voxel_size,
+        phantom,
+        cone,
+        config.compute.memory,
+        has_time_windows=bool(config.reconstruction.time_windows),
     )
 
 

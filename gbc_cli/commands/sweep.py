@@ -15,6 +15,7 @@ from gbc_cli.analysis.sample_slice import INNER
 from gbc_cli.analysis.sharpness import find_detail, measure_sharpness
 from gbc_cli.commands.outputs import prepare_output
 from gbc_cli.commands.sweep_slices import SliceReconstructor
+from gbc_cli.commands.time_series import warn_of_ignored_windows
 from gbc_cli.config.loading import load_config
 from gbc_cli.config.schema import Config
 from gbc_cli.config.variations import MOST_VALUES, Variation, check_section, parse_variation
@@ -71,6 +72,7 @@ def sweep(path: Path, overrides: Sequence[str], vary: Sequence[str], z: str | No
             configs = [load_config(path, [*overrides, *each]) for each in settings]
         for variation in variations:
             check_section(variation)
+        warn_of_ignored_windows(base, "sweep")
         output = tomogram_path(base.output)
         sheet, stack = (
             prepare_output(base, Path(f"{output}.sweep.{kind}")) for kind in ("png", "tif")

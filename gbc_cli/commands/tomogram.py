@@ -19,39 +19,42 @@ class TomogramArray:
 
     `z`, `y` and `x` are the coordinates of the voxels' centres, and `spacing` is their size along
     z, y and x, all in mm. `numpy.asarray` reads the whole of it.
+
+    A time series is indexed [window, z, y, x]. Each of its `windows` has `first_view`, `last_view`
+    and `time`, which is in seconds from the start of the scan, or None if that is not known.
     """
 
-    ndim = 3
     dtype = np.dtype(np.float32)
 
     def __init__(self, file: tomograms.Tomogram) -> None:
         if file.grid is None:
             raise InputError(f"{file.path} is not a tomogram as gbc reconstruct wrote it")
-        self._file, self.shape, self.spacing = file, file.shape, file.grid.spacing
+        self._file, self.spacing, self.windows = file, file.grid.spacing, file.windows
+        self.shape = (len(file.windows), *file.shape) if file.windows else file.shape
+        self.ndim = len(self.shape)
         self.z, self.y, self.x = map(file.grid.axis, range(3))
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        indices = _expand(key)
-        z, y = (np.arange(self.shape[axis])[indices[axis]] for axis in (0, 1))
-        columns = np.arange(self.shape[2])[indices[2]]
-        out = np.empty((z.size, y.size, *columns.shape), self.dtype)
-        z, y, filled = z.ravel(), y.ravel(), 0
-        for _, group in groupby(z if out.size else (), lambda index: index // _SLICES_AT_ONCE):
-            slices = np.array(list(group))
-            slab = self._file.read(slices.min(), slices.max() + 1, slice(y.min(), y.max() + 1))
-            wanted = np.ix_(slices - slices.min(), y - y.min())
-            out[filled : filled + len(slices)] = slab[..., indices[2]][wanted]
-            filled += len(slices)
-        return out[tuple(slice(None) if isinstance(each, slice) else 0 for each in indices[:2])]
+        indices = _expand(key, self.ndim)
+        chosen = [np.arange(length)[each] for length, each in zip(self.shape, indices, strict=True)]
+        out = np.empty([each.size for each in chosen], self.dtype)
+        z, y, x = (each.ravel() for each in chosen[-3:])
+        if self.windows:
+            for window, volume in zip(chosen[0].ravel().tolist(), out, strict=True):
+                with tomograms.open_tomogram(self._file.path, window=window) as file:
+                    _read_voxels(file, z, y, x, volume)
+        else:
+            _read_voxels(self._file, z, y, x, out)
+        return out[tuple(slice(None) if isinstance(each, slice) else 0 for each in indices)]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self._file.read(0, len(self)), dtype)
+        return np.asarray(self[...], dtype)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __repr__(self) -> str:
-        size = "{} × {} × {}".format(*self.shape)
+        size = " × ".join(map(str, self.shape))
         return f"<tomogram {self._file.path.name}: {size} voxels of {self.spacing[2]:.4g} mm>"
 
     def close(self) -> None:
@@ -89,17 +92,29 @@ def open_tomogram(path: Path | str) -> TomogramArray:
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"there is no tomogram at {path}")
-    return TomogramArray(tomograms.open_tomogram(path))
+    return TomogramArray(tomograms.open_tomogram(path, window=0))
 
 
-def _expand(key: Any) -> list[int | slice]:
-    """An integer or a slice for each of the three axes."""
+def _read_voxels(
+    file: tomograms.Tomogram, z: np.ndarray, y: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with the voxels that have these indices along each axis."""
+    filled = 0
+    for _, group in groupby(z if out.size else (), lambda index: index // _SLICES_AT_ONCE):
+        slices = np.array(list(group))
+        slab = file.read(slices.min(), slices.max() + 1, slice(y.min(), y.max() + 1))
+        out[filled : filled + len(slices)] = slab[np.ix_(slices - slices.min(), y - y.min(), x)]
+        filled += len(slices)
+
+
+def _expand(key: Any, axes: int) -> list[int | slice]:
+    """An integer or a slice for each of so many axes."""
     given = list(key) if isinstance(key, tuple) else [key]
     gap = next((place for place, each in enumerate(given) if each is ...), len(given))
     before, after = given[:gap], given[gap + 1 :]
-    if len(before + after) > 3:
-        raise IndexError("a tomogram has only three axes")
-    whole = before + [slice(None)] * (3 - len(before + after)) + after
+    if len(before + after) > axes:
+        raise IndexError(f"this tomogram has only {axes} axes")
+    whole = before + [slice(None)] * (axes - len(before + after)) + after
     try:
         return [each if isinstance(each, slice) else operator.index(each) for each in whole]
     except TypeError as error:

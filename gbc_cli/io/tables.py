@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from gbc_cli.io.columns import (
 )
 from gbc_cli.io.delimited import Sheet, is_number, is_unit, read_sheet
 from gbc_cli.io.lines import FORMAT_VERSION, Line
-from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
+from gbc_cli.text.units import MILLIMETRES, RADIANS, SECONDS, unit_factor
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,8 @@ _KEY = "geometry.table"
 _VECTOR_NAMES = [f"{vector}{axis}" for vector in "sduv" for axis in "xyz"]
 _LENGTH_WORDS = {"length", "lengths", "positions", "vectors"}
 _MOVES = re.compile(r"\W*moves\W+(sample|source)\W*")  # a spreadsheet adds quotes and delimiters
+_TIME_WORDS = {"time", "timestamp", "stamp", "date", "datetime", "elapsed", "t"}
+_TIME_SUFFIX = re.compile(r"[_ /]+(s|ms|sec|min)$")  # a unit without its brackets
 _LONGEST_TRAVEL = 3000  # millimetres
 _ENCODER_JITTER = 0.005  # millimetres
 
@@ -94,6 +97,28 @@ def _parse_positions(
             _refuse_travel(sheet, column, table.height_unit, negligible)
     order = _order_rows(sheet, columns, others)
     return angles[order], None if heights is None else heights[order]
+
+
+def read_stage_times(table: Table) -> np.ndarray | None:
+    """Read when each row was logged, in seconds from the earliest, if one column plainly says.
+
+    Its cells are ISO 8601 dates, or numbers whose unit is in its title.
+    """
+    sheet, columns = _read_columns(read_sheet(table, _KEY), table)
+    titled = [replace(each, title=_TIME_SUFFIX.sub(r" (\1)", each.title)) for each in columns]
+    found = _find_columns(titled, None, _TIME_WORDS)
+    if len(found) != 1:
+        return None
+    cells, scale = found[0].cells, unit_factor(unit_in(found[0].title), SECONDS)
+    try:
+        if scale:
+            times = sheet.parse_numbers(cells, sheet.detect_decimal(cells), scale, SECONDS)
+        else:
+            dates = [datetime.fromisoformat(cell) for cell in cells]
+            times = np.array([(date - dates[0]).total_seconds() for date in dates])
+    except (InputError, TypeError, ValueError):  # a reconstruction can do without them
+        return None
+    return times[_order_rows(sheet, columns, [])] - times.min() if np.ptp(times) else None
 
 
 def _refuse_travel(sheet: Sheet, column: Column, given: str | None, negligible: float) -> None:

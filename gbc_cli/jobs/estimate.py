@@ -28,7 +28,7 @@ class ResourceEstimate:
     """The devices, memory and disk that a job will take. Sizes are in bytes."""
 
     devices: list[str]  # the back end of each worker
-    slabs: list[range]  # of all the workers
+    slabs: list[range]  # of all the workers; in a time series, those of one window
     batch: int
     memory: int  # the peak of the largest process
     limit: int
@@ -86,15 +86,22 @@ def estimate_resources(
     output: Output,
     saved: Sequence[CheckpointRecord],
     comm: Communicator,
+    windows: int = 0,
 ) -> ResourceEstimate:
-    """Estimate what all the ranks will take, given the work that is already saved."""
-    budget = resources.budget_for(method)
-    plan, own = agree_on_plan(budget, saved, comm)
+    """Estimate what all the ranks will take, given the work that is already saved.
+
+    A time series has so many `windows`, each of which takes about as much as this method.
+    """
+    budget, volumes = resources.budget_for(method), windows or 1
+    sharers = Communicator() if windows >= comm.size else comm
+    plan, own = agree_on_plan(budget, [] if windows else saved, sharers)
     peak = largest(comm.allgather(largest([budget.peak(slabs) for slabs in own])))
     slabs, (depth, height, width) = list(chain(*plan)), method.grid.shape
     shared_layers = 2 * (choose_format(output).chunk_depth - 1) * max(len(slabs) - 1, 0)
     unplaced = min(depth if awaits_range(output) else shared_layers, sum(map(len, slabs)))
-    waiting = 4 * height * width * unplaced
+    waiting = 4 * height * width * unplaced * volumes
+    if windows:
+        waiting = max(waiting - sum(record.size for record in saved if record.is_finished), 0)
     if slabs and slabs != [range(depth)]:
         waiting += method.memory.estimate(0, 1).global_sums
     return ResourceEstimate(
@@ -104,7 +111,7 @@ def estimate_resources(
         memory=peak.host,
         limit=budget.limit,
         device_memory=peak.backend,
-        tomogram=tomogram_bytes(output, method.grid) + 4 * depth * (height + width + 1),
+        tomogram=volumes * (tomogram_bytes(output, method.grid) + 4 * depth * (height + width + 1)),
         waiting=waiting,
         free_disk=free_disk(tomogram_path(output)),
     )

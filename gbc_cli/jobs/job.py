@@ -4,8 +4,10 @@ Every rank makes the same calls, and whatever they must agree on is settled here
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from gbc_cli.backends.correction import Correction
@@ -14,10 +16,12 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tomograms import open_tomogram
 from gbc_cli.io.tomograms.header import Header
+from gbc_cli.io.tomograms.time_axis import TimeWindow
 from gbc_cli.jobs import fingerprint
 from gbc_cli.jobs.estimate import ResourceEstimate, estimate_resources
 from gbc_cli.jobs.resources import Resources
 from gbc_cli.jobs.store import CheckpointRecord, CheckpointStore, JobFingerprint
+from gbc_cli.jobs.time_series import run_windows
 from gbc_cli.jobs.workers import run_workers
 from gbc_cli.jobs.writer import OutputWriter, open_partial_output
 from gbc_cli.methods.base import IterationState, Method
@@ -41,12 +45,16 @@ class Job(ExitStack):
         *,
         settings: JobFingerprint,
         resume: bool = False,
+        windows: tuple[TimeWindow, ...] = (),
     ) -> None:
-        """`file` is the tomogram's, and `settings` is from `fingerprint_settings`."""
+        """`file` is the tomogram's, and `settings` is from `fingerprint_settings`.
+
+        A time series has `windows`, and the method that stands for them all is the first one's.
+        """
         super().__init__()
         self.scan, self.resources, self.output, self.comm = scan, resources, output, comm
         self._settings, self._overwrite, self._resume = settings, file.overwrite, resume
-        self.file, self.path = file, file.path
+        self.file, self.path, self.windows = file, file.path, windows
         comm.run_on_root(file.check_inputs)
         self.store = CheckpointStore(file.target, {})
         # The notes in the output's header, once `lock_output` has found that it is complete.
@@ -93,22 +101,29 @@ class Job(ExitStack):
         config_text: str,
         notes: dict[str, Any],
         head_start: Sequence[CheckpointRecord] = (),
+        build_window: Callable[[int], Method] | None = None,
     ) -> list[IterationState]:
         """Write the tomogram, and return the state that each slab ended in.
 
         `method` is the one that the output was locked for, less any views that proved unusable.
         `head_start` is any sums that were made for it while the scan was followed.
+        For a time series, `build_window` sets up the method of each window.
         """
         comm, store = self.comm, self.store
         text = config_text + fingerprint.make_stamp(self.output, store.fingerprint)
-        header = Header(method.grid, method.report.field_of_view, text, notes=notes)
+        header = Header(
+            method.grid, method.report.field_of_view, text, notes=notes, windows=self.windows
+        )
         store.grids = fingerprint.digest_grids(method)
         kept = comm.run_on_root(self._take_over, header)
         try:
             writer = OutputWriter(self.output, header, store, kept, comm)
-            run_workers(
-                method, self.scan.frames, correction, writer, self.resources, comm, head_start
-            )
+            frames, resources = self.scan.frames, self.resources
+            if build_window:
+                parts = writer.split_by_window()
+                run_windows(method, build_window, frames, correction, parts, resources, comm)
+            else:
+                run_workers(method, frames, correction, writer, resources, comm, head_start)
             comm.run_on_root(fingerprint.refuse_changed_input, self.scan, store.fingerprint)
             return writer.finish(self.file)
         except BaseException as error:
@@ -135,16 +150,21 @@ class Job(ExitStack):
         forms = self.store.fingerprint, fingerprint.in_older_form(self.store.fingerprint, self.scan)
         stamps = tuple(fingerprint.make_stamp(self.output, form) for form in forms)
         try:
-            with open_tomogram(self.path) as tomogram:
+            with open_tomogram(self.path, window=0) as tomogram:
                 is_own = tomogram.grid and tomogram.config_text.endswith(stamps)
-                return tomogram.notes if is_own else None
+            for window in range(1, len(tomogram.windows)):  # any of them may have lost a file
+                with open_tomogram(self.path, window=window) as other:
+                    is_own = is_own and other.grid
+            return tomogram.notes if is_own else None
         except InputError as error:
             if not (self._overwrite or self.file.find_foreign()):
                 log.warning("the output is not complete: %s", error)
             return None
 
     def _estimate(self, method: Method) -> ResourceEstimate:
-        return estimate_resources(method, self.resources, self.output, self._kept, self.comm)
+        return estimate_resources(
+            method, self.resources, self.output, self._kept, self.comm, len(self.windows)
+        )
 
     def _lock_and_find_work(self) -> list[CheckpointRecord]:
         self._check_existing_output()
@@ -201,10 +221,7 @@ class Job(ExitStack):
         store = self.store
         records = [record for record in self._kept if fingerprint.is_on_grids(record, store.grids)]
         placed = [
-            record
-            for record in records
-            if record.placed
-            and open_partial_output(store, record.draft, self.output, header).holds(record.placed)
+            record for record in records if record.placed and self._is_still_placed(record, header)
         ]
         in_one_output = [record for record in placed if record.draft == placed[0].draft]
         records = [record for record in records if not record.placed or record in in_one_output]
@@ -214,13 +231,18 @@ class Job(ExitStack):
             )
         store.keep_only(records)
         if records:
+            finished = [record for record in records if record.is_finished]
             log.info(
                 "resuming with %d of %d slices finished, and %d saved sums over views",
-                len({z for record in records if record.is_finished for z in record.slices}),
-                header.grid.shape[0],
-                sum(not record.is_finished for record in records),
+                len({(record.window, z) for record in finished for z in record.slices}),
+                math.prod(header.shape[:-2]),
+                len(records) - len(finished),
             )
         return records
+
+    def _is_still_placed(self, record: CheckpointRecord, header: Header) -> bool:
+        partial = open_partial_output(self.store, record.draft, self.output, header)
+        return replace(partial, window=record.window or 0).holds(record.placed)
 
 
 @contextmanager

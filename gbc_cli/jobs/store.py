@@ -5,6 +5,7 @@ its name only when it is safely on disk, so whatever has a name can be trusted a
 Version 2 added the fields of a `CheckpointRecord` that have a default.
 """
 
+import copy
 import errno
 import json
 import logging
@@ -57,6 +58,7 @@ class CheckpointRecord:
     state: IterationState = field(default_factory=IterationState)
     draft: str = ""  # the folder, within the store's, of the partial output
     placed: range = range(0)  # those of a finished slab's slices that are in the partial output
+    window: int | None = None  # the time window that it belongs to
 
     @property
     def is_finished(self) -> bool:
@@ -121,6 +123,13 @@ class CheckpointStore:
         # Each record notes these.
         self.plan: list[list[range]] = []
         self.grids = ""
+        self.window: int | None = None
+
+    def for_window(self, window: int) -> Self:
+        """The same folder as one time window sees it, with no records but that window's."""
+        part = copy.copy(self)
+        part.window = window
+        return part
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -156,7 +165,7 @@ class CheckpointStore:
 
     def list_records(self) -> list[CheckpointRecord]:
         """Every sound record, whichever job it belongs to."""
-        found = map(_read_record, sorted(self.folder.glob("*.part")))
+        found = map(_read_record, sorted(self.folder.glob(f"{self._prefix}*.part")))
         return [record for record in found if record]
 
     def list_own_records(self) -> list[CheckpointRecord]:
@@ -197,14 +206,15 @@ class CheckpointStore:
             "state": {"pass": state.passes, "step": state.step, "squares": state.squares},
             "draft": draft,
             "placed": placed,
+            "window": self.window,
         }
         line = json.dumps(header, default=lambda run: [run.start, run.stop]) + "\n"
-        path = self.folder / f"{_name_stem(kind, slices)}-{secrets.token_hex(4)}.part"
+        path = self.folder / f"{self._name_stem(kind, slices)}-{secrets.token_hex(4)}.part"
         return RecordWriter(path, line.encode(), self.output)
 
     def remove(self, kind: Kind, slices: range = range(0), but: Path | None = None) -> None:
         """Remove the records of one kind, or only those of one slab."""
-        self._remove(f"{_name_stem(kind, slices)}-*.part", but)
+        self._remove(f"{self._name_stem(kind, slices)}-*.part", but)
 
     def keep_only(self, records: Sequence[CheckpointRecord]) -> None:
         """Remove all other records, and then the partial outputs that none of these vouches for."""
@@ -225,9 +235,13 @@ class CheckpointStore:
         for path in set(self.folder.glob(pattern)) - {but}:
             path.unlink(missing_ok=True)
 
+    @property
+    def _prefix(self) -> str:
+        return "" if self.window is None else f"window-{self.window:05d}-"
 
-def _name_stem(kind: Kind, slices: range) -> str:
-    return f"{kind}-{slices.start:05d}-{slices.stop:05d}" if slices else kind
+    def _name_stem(self, kind: Kind, slices: range) -> str:
+        stem = f"{self._prefix}{kind}"
+        return f"{stem}-{slices.start:05d}-{slices.stop:05d}" if slices else stem
 
 
 def _read_record(path: Path) -> CheckpointRecord | None:
@@ -252,6 +266,7 @@ def _read_record(path: Path) -> CheckpointRecord | None:
                 state=_parse_state(header.get("state", {})),
                 draft=header.get("draft", ""),
                 placed=range(*header.get("placed", (0, 0))),
+                window=header.get("window"),
             )
     log.warning("%s is damaged, so its work will be done again", path)
     path.unlink()

@@ -5,11 +5,14 @@ store's folder and takes the output's name when it is complete. A slab's record 
 *trace* of each slice: its middle row and column, for the preview. Slices that cannot be placed yet
 wait in the record whole: those of a Zarr chunk that two slabs share, and all of them if integer
 levels are to span a range that is not yet known.
+
+Each window of a time series has a writer of its own, and all share one partial output.
 """
 
+import copy
 import logging
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -17,10 +20,12 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+from PIL import Image
 
 from gbc_cli.config.output import Output
 from gbc_cli.errors import GbcError
 from gbc_cli.figures.slices import MidPlanes, draw_preview
+from gbc_cli.figures.time_series import draw_time_series
 from gbc_cli.io.atomic import writing
 from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.tomograms import open_tomogram, tomogram_path
@@ -73,6 +78,15 @@ class OutputWriter:
         if not earlier and not awaits_range(output):
             comm.run_on_root(self._create)
 
+    def split_by_window(self) -> list[Self]:
+        """The writer of each time window, or else only this one."""
+        parts = []
+        for window in range(len(self.partial.header.windows)):
+            parts.append(copy.copy(self))
+            parts[-1].store = self.store.for_window(window)
+            parts[-1].partial = replace(self.partial, window=window)
+        return parts or [self]
+
     def list_saved_work(self) -> list[CheckpointRecord]:
         records = self.store.list_own_records()
         return [record for record in records if not record.placed or record.draft == self.name]
@@ -84,17 +98,16 @@ class OutputWriter:
         """Place what still waits, and publish the output. Returns the state of each slab."""
         comm, path = self.comm, tomogram_path(self.output)
         comm.barrier()
-        slabs = comm.run_on_root(self._list_finished_slabs)
+        finished = [comm.run_on_root(part._list_finished_slabs) for part in self.split_by_window()]
+        clipped = 0.0
         with writing(path):
             if awaits_range(self.output):
-                self._create_for_range(slabs)
-            traces = self._place_waiting_slices(slabs)
-            if isinstance(self.partial, ZarrOutput):
-                for level in range(1, len(ZarrOutput.levels(self.grid))):
-                    self.partial.fill_level(level, comm.rank, comm.size)
-                    comm.barrier()
-        comm.run_on_root(self._publish, slabs, traces, file)
-        return [slab.state for slab in slabs]
+                self._create_for_range(finished)
+            for part, slabs in zip(self.split_by_window(), finished, strict=True):
+                traces = part._complete_volume(slabs)
+                clipped += traces[:, -1].sum(dtype=np.float64)
+        comm.run_on_root(self._publish, clipped, traces, file)
+        return [slab.state for slabs in finished for slab in slabs]
 
     def count_values_before(self, index: int, slices: range, placed: range) -> int:
         """The number of values that come before a slice in its slab's record."""
@@ -125,9 +138,11 @@ class OutputWriter:
             )
         return slabs
 
-    def _create_for_range(self, slabs: Sequence[CheckpointRecord]) -> None:
+    def _create_for_range(self, volumes: Sequence[Sequence[CheckpointRecord]]) -> None:
+        """Create the output with one scaling, which spans the slabs of every time window."""
         comm, ends = self.comm, []
-        for index, slab in list(_find_owners(slabs).items())[comm.rank :: comm.size]:
+        owners = [pair for slabs in volumes for pair in _find_owners(slabs).items()]
+        for index, slab in owners[comm.rank :: comm.size]:
             image = self._read(slab, index)
             if (finite := image[np.isfinite(image)]).size:
                 ends += [float(finite.min()), float(finite.max())]
@@ -135,6 +150,18 @@ class OutputWriter:
         scaling = Scaling.spanning(min(ends), max(ends), self.output.dtype)
         self.partial = replace(self.partial, header=replace(self.partial.header, scaling=scaling))
         comm.run_on_root(self._create)
+
+    def _complete_volume(self, slabs: Sequence[CheckpointRecord]) -> np.ndarray:
+        """Write all that one volume still lacks. The first rank gets the trace of every slice."""
+        comm, late = self.comm, self._place_waiting_slices(slabs)
+        if isinstance(self.partial, ZarrOutput):
+            for level in range(1, len(ZarrOutput.levels(self.grid))):
+                self.partial.fill_level(level, comm.rank, comm.size)
+                comm.barrier()
+        if comm.rank > 0:
+            return np.zeros((0, 1), np.float32)
+        owners = _find_owners(slabs).items()
+        return np.stack([late[z] if z in late else self._read(slab, z) for z, slab in owners])
 
     def _place_waiting_slices(self, slabs: Sequence[CheckpointRecord]) -> dict[int, np.ndarray]:
         """Place the slices that wait in records, and return their traces."""
@@ -147,15 +174,11 @@ class OutputWriter:
                     traces[index] = _make_trace(image, place(index, image))
         return {index: trace for each in comm.allgather(traces) for index, trace in each.items()}
 
-    def _publish(
-        self, slabs: Sequence[CheckpointRecord], late: dict[int, np.ndarray], file: OutputFile
-    ) -> None:
-        path, owners = tomogram_path(self.output), _find_owners(slabs).items()
-        traces = np.stack([late[z] if z in late else self._read(slab, z) for z, slab in owners])
-        if clipped := traces[:, -1].sum(dtype=np.float64):
+    def _publish(self, clipped: float, traces: np.ndarray, file: OutputFile) -> None:
+        if clipped:
             span = "{:g} ... {:g} /mm (output.range)".format(*self.output.range or (0, 0))
             log.warning("%d voxels were clipped to %s", clipped, span)
-        with writing(path):
+        with writing(tomogram_path(self.output)):
             if self.partial.header.to_json() != self._created_header:  # it has more warnings now
                 self.partial.update_header()
             file.publish(self.partial.path)
@@ -255,14 +278,31 @@ def _make_trace(image: np.ndarray, clipped: int) -> np.ndarray:
 
 
 def _write_preview(file: OutputFile, header: Header, traces: np.ndarray) -> None:
+    preview = OutputFile(Path(f"{file.path}.preview.png"), None, inputs=file.inputs)
+    try:
+        path = file.path
+        picture = (
+            _draw_series(path, header) if header.windows else _draw_planes(path, header, traces)
+        )
+        with preview.write() as new:
+            picture.save(new, compress_level=1)
+    except GbcError as error:
+        log.warning("the tomogram is complete, but has no preview: %s", str(error))
+
+
+def _draw_planes(path: Path, header: Header, traces: np.ndarray) -> Image.Image:
     planes, nx = MidPlanes(header.grid.shape), header.grid.shape[2]
     planes.images[1:] = traces[:, :nx], traces[:, nx:-1]
     z = planes.move_level_to_sample()
-    preview = OutputFile(Path(f"{file.path}.preview.png"), None, inputs=file.inputs)
-    try:
-        with open_tomogram(file.path) as tomogram:
-            planes.images[0] = tomogram.read(z, z + 1)[0]
-        with preview.write() as new:
-            draw_preview(planes, header.grid, file.path.name).save(new, compress_level=1)
-    except GbcError as error:
-        log.warning("the tomogram is complete, but has no preview: %s", str(error))
+    with open_tomogram(path) as tomogram:
+        planes.images[0] = tomogram.read(z, z + 1)[0]
+    return draw_preview(planes, header.grid, path.name)
+
+
+def _draw_series(path: Path, header: Header) -> Image.Image:
+    def read_slices(window: int, slices: Sequence[int]) -> Iterator[np.ndarray]:
+        with open_tomogram(path, window=window) as tomogram:
+            yield from (tomogram.read(z, z + 1)[0] for z in slices)
+
+    captions = [f"{index}: {window.describe()}" for index, window in enumerate(header.windows)]
+    return draw_time_series(read_slices, header.grid, captions, path.name)

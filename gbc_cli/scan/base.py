@@ -37,6 +37,7 @@ class Measurements:
     simulated: bool = False  # by `gbc simulate`
     stored: Frames | None = None  # every projection, neither selected nor cropped
     view_of_frame: np.ndarray | None = None  # for each of those, its view, or −1 if it has none
+    times: np.ndarray | None = None  # each view's, in seconds from the first projection, if stated
 
     def close(self) -> None:
         for frames in (self.frames, self.flats, self.flats_after, self.darks):

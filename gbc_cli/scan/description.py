@@ -18,3 +18,4 @@ class ScanDescription:
     phantom: Phantom = field(default_factory=Phantom)
     vertical_angle: float | None = None  # of the cone, if less than the detector is to be used
     memory: int | None = None  # compute.memory, in bytes
+    has_time_windows: bool = False  # so a second pass over the same positions is not averaged in

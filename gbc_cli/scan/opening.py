@@ -44,9 +44,8 @@ def open_scan(described: ScanDescription, dataset: RawDataset | None = None) -> 
     views = build_measured_views(described, dataset, numbers)
     # Flats that change with time need each view to have a time of its own.
     flats_are_constant = dataset.flats_after is None and dataset.flat_times is None
-    groups = repeats.group_repeats(
-        views, numbers, settings.repeats, across_passes=flats_are_constant
-    )
+    across_passes = flats_are_constant and not described.has_time_windows
+    groups = repeats.group_repeats(views, numbers, settings.repeats, across_passes=across_passes)
     if groups is not None:
         repeats.check_same_place(views, groups, settings.repeats)
         views = Views.from_rows(repeats.average_groups(views.as_rows(), groups), views.shape)
@@ -151,7 +150,15 @@ def _build_measurements(
         simulated=dataset.simulated,
         stored=stored,
         view_of_frame=view_of_frame,
+        times=_select_times(dataset.times, numbers),
     )
+
+
+def _select_times(times: np.ndarray | None, numbers: np.ndarray) -> np.ndarray | None:
+    """The seconds from the first projection to each of these, unless the log is a placeholder."""
+    if times is None or not (np.isfinite(times).all() and np.ptp(times) > 0):
+        return None
+    return times[numbers] - times.min()
 
 
 def _select_frames(settings: Projections, dataset: RawDataset) -> np.ndarray:

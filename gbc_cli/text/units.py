@@ -27,9 +27,12 @@ RADIANS = _spellings(
     (1e-3, "mrad"),
 )
 SECONDS = _spellings(
-    (1e-3, "ms"),
+    (1e-9, "ns nanosecond nanoseconds"),
+    (1e-6, "us μs microsecond microseconds"),
+    (1e-3, "ms millisecond milliseconds"),
     (1.0, "s sec second seconds"),
     (60.0, "min minute minutes"),
+    (3600.0, "h hour hours"),
 )
 BYTES = _spellings(
     (1, "b"),

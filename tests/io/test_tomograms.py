@@ -184,9 +184,9 @@ def test_memory_and_disk_stay_within_their_estimates(tmp_path, name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_newer_format_is_refused(tmp_path, monkeypatch, name):
     with monkeypatch.context() as future:
-        future.setattr(header, "FORMAT_VERSION", 2)
+        future.setattr(header, "FORMAT_VERSION", 3)
         save(tmp_path / name, noise())
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 3"):
         load(tmp_path / name)
 
 

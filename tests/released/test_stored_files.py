@@ -70,6 +70,37 @@ def test_a_checkpoint_that_knows_its_inputs_by_content_resumes(stored, caplog):
     assert_is_the_stored_tomogram(stored / "resumed.nrrd", 1e-3)
 
 
+@pytest.mark.parametrize(
+    "name", ["series.h5", "series.tif", "series.nrrd", "series.zarr", "series"]
+)
+def test_a_time_series_opens(name):
+    with h5py.File(HERE / "time-series-1/series.h5") as file:
+        expected = file["entry/data/data"][...]
+    with gbc_cli.open_tomogram(HERE / "time-series-1" / name) as series:
+        assert series.shape == (2, 2, 10, 12) and series.spacing == pytest.approx([0.6] * 3)
+        assert [(each.first_view, each.last_view) for each in series.windows] == [
+            (0, 95),
+            (10, 105),
+        ]
+        np.testing.assert_allclose(series, expected, atol=2**-16 * np.ptp(expected))
+
+
+def test_a_time_series_resumes(stored, caplog):
+    shutil.copytree(HERE / "time-series-1", stored, dirs_exist_ok=True)
+    settings = ["volume.shape=[2, 10, 12]", f"output.path={stored / 'resumed.nrrd'}"]
+    settings.append("reconstruction.time_windows={views: 96, step: 10}")
+    with caplog.at_level("INFO"):
+        path = gbc_cli.reconstruct(
+            gbc_cli.load_config(stored / "scan.yaml", settings), resume=True
+        ).path
+    assert "resuming with 2 of 4 slices finished" in caplog.text
+    with (
+        gbc_cli.open_tomogram(path) as found,
+        gbc_cli.open_tomogram(stored / "series.h5") as expected,
+    ):
+        assert np.abs(found[...] - expected).mean() < 1e-3 * np.max(expected)
+
+
 def test_a_motion_file_displaces_the_views(stored):
     """It raises them all by a voxel, and the sample with them."""
     settings = [f"geometry.motion={HERE / 'motion-1' / 'raised.motion.h5'}"]

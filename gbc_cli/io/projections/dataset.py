@@ -33,6 +33,7 @@ class RawDataset:
     # strength of the beam in a unit of the file's own.
     seconds: dict[str, np.ndarray] = field(default_factory=dict)
     beam: dict[str, np.ndarray] = field(default_factory=dict)
+    times: np.ndarray | None = None  # when each projection was taken, in seconds from any origin
     open_beam: float | None = None
     dark_level: float = 0.0
     saturation: float | None = None

@@ -57,6 +57,9 @@ def open_exchange(file: h5py.File, settings: Projections) -> RawDataset | None:
     times = fields.seconds(f"{_ACQUISITION}/image_exposure_time")
     if times is not None and len(times) == views.frames.shape[0]:
         raw = replace(raw, seconds={"frames": times})
+    stamps = fields.seconds(f"{_ACQUISITION}/time_stamp")
+    if stamps is not None and len(stamps) == views.frames.shape[0]:
+        raw = replace(raw, times=stamps)
     return _add_flats(raw, flats, fields) if flats else raw
 
 

@@ -86,6 +86,7 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
     parts = {"frames": chosen, "flats": flats[~late], "flats_after": flats[late], "darks": darks}
     seconds, beam = _read_exposures(Fields(entry, settings), own, count, np.union1d(views, flats))
     mask, frame_masks = _read_masks(detector, axes, chosen, np.union1d(flats, darks))
+    started = own.seconds("start_time")
     instrument = entry["instrument"]
     name = next(f"instrument/{key}" for key in instrument if instrument.get(key) == detector)
     raw = replace(
@@ -98,6 +99,7 @@ def _open_scan(entry: h5py.Group, detector: h5py.Group, settings: Projections) -
         flat_times=times,
         seconds={} if seconds is None else {key: seconds[part] for key, part in parts.items()},
         beam={} if beam is None else {key: beam[part] for key, part in parts.items()},
+        times=started[chosen] if started is not None and len(started) == count else None,
         saturation=max(own.number("saturation_value") or 0, 0) or None,
         mask=mask,
         frame_masks=frame_masks,

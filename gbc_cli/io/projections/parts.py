@@ -44,6 +44,7 @@ def join_parts(parts: Sequence[RawDataset]) -> RawDataset:
         darks=concatenate(darks) if darks else None,
         seconds=_join_logs([part.seconds for part in parts], parts),
         beam=_join_logs([part.beam for part in parts], parts),
+        times=None,  # each part may count from its own start
         mask=np.any(masks, axis=0) if masks else None,
         frame_masks=_join_frame_masks(parts),
         geometry=_join_geometry([part.geometry for part in parts], sizes),

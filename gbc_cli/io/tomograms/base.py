@@ -31,6 +31,7 @@ class PartialOutput(ABC):
 
     path: Path
     header: Header
+    window: int = 0  # the time window to which the numbers of slices refer
     chunk_depth: ClassVar[int] = 1  # how many slices can only be written together
     bytes_per_slice: ClassVar[int] = 256  # of disk, beside the voxels
 
@@ -80,7 +81,7 @@ class PartialOutput(ABC):
 
 
 class Tomogram(ABC):
-    """An open volume [z, y, x], ours or another program's.
+    """An open volume [z, y, x], ours or another program's, or one window of a time series.
 
     `grid` and `support` are None unless the file is ours, and `spacing` (z, y, x in mm) unless it
     is stated. An axis that is `backwards`, or has a negative step, is read the right way round.
@@ -98,6 +99,7 @@ class Tomogram(ABC):
         self.path, self.shape, self._scaling = path, shape, scaling
         self.config_text = header.config_text if header else ""
         self.notes = header.notes if header else {}
+        self.windows = header.windows if header else ()  # all those of the file
         if header and header.grid.shape != shape:
             log.warning(
                 "%s was written with the shape %s but now has %s, so its position is unknown",
@@ -142,6 +144,18 @@ class Tomogram(ABC):
         length = self.shape[axis]
         run = range(length)[part]
         return range(length - run.stop, length - run.start) if self._backwards[axis] else run
+
+
+def choose_window(path: Path, header: Header | None, window: int | None) -> tuple[int, ...]:
+    """The index of a window among a file's voxels, which is empty if they have no time axis."""
+    if not (header and header.windows):
+        return ()
+    if window is None:
+        raise InputError(
+            f"{path} is a time series (reconstruction.time_windows), and one volume is needed "
+            "here; reconstruct a window alone, by giving its views as projections.views"
+        )
+    return (range(len(header.windows))[window],)
 
 
 @contextmanager

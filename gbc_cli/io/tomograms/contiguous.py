@@ -4,11 +4,14 @@ import os
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from gbc_cli.io.tomograms.base import PartialOutput, WriteSlice
+from gbc_cli.errors import InputError
+from gbc_cli.io.tomograms.base import PartialOutput, Tomogram, WriteSlice
+from gbc_cli.io.tomograms.header import Header
 
 
 class ContiguousOutput(PartialOutput):
@@ -31,7 +34,9 @@ class ContiguousOutput(PartialOutput):
         # Neighbouring slices share a page. Linux's NFS client widens a write to the whole page,
         # which would overwrite another machine's voxels with stale zeros, unless it is synchronous.
         flags = getattr(os, "O_DSYNC", 0) if shared else 0
-        offset = self._find_voxels()
+        offset = (
+            self._find_voxels() + self.window * self.header.grid.size * self.header.dtype.itemsize
+        )
         with open(self.path, "rb+", opener=lambda path, mode: os.open(path, mode | flags)) as file:
 
             def write(index: int, image: np.ndarray) -> None:
@@ -53,6 +58,26 @@ class ContiguousOutput(PartialOutput):
             return self.path.stat().st_size >= self._find_voxels() + self.header.nbytes
         except (OSError, ValueError, LookupError):
             return False
+
+
+class ContiguousWindow(Tomogram):
+    """One window of a time series, whose voxels start at `offset` bytes into the file."""
+
+    def __init__(
+        self, path: Path, header: Header, window: int, offset: int, stored: np.dtype
+    ) -> None:
+        if path.stat().st_size < offset + header.nbytes:
+            raise InputError(f"{path} is cut short")
+        self._dtype = stored
+        self._offset = offset + window * header.grid.size * header.dtype.itemsize
+        super().__init__(path, header.grid.shape, header, scaling=header.scaling)
+
+    def _read_stored(self, slices: range, rows: slice, out: np.ndarray) -> None:
+        _, ny, nx = self.shape
+        with self.path.open("rb") as file:
+            for index, image in zip(slices, out, strict=True):
+                file.seek(self._offset + (index * ny + rows.start) * nx * self._dtype.itemsize)
+                image[:] = np.fromfile(file, self._dtype, image.size).reshape(image.shape)
 
 
 def _drop_cache(file: BinaryIO, start: int = 0, size: int = 0) -> None:

@@ -1,6 +1,7 @@
 """What every format records beside the voxels."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -10,10 +11,12 @@ import numpy as np
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.support import Support
+from gbc_cli.io.tomograms.time_axis import TimeWindow
 from gbc_cli.version import __version__
 
 FORMAT = "gbc-tomogram"
 FORMAT_VERSION = 1
+SERIES_VERSION = 2  # of a tomogram with a time axis
 # What a header says of its run. Earlier releases recorded fewer of these, and the first none.
 NOTES = ("method", "simulated", "beam_hardening", "warnings", "summary")
 # The characters by which a header may grow, in a file where it cannot be moved.
@@ -53,6 +56,27 @@ class Header:
     scaling: Scaling | None = None
     notes: dict[str, Any] = field(default_factory=dict)  # any of NOTES
     integer_type: str = "uint16"  # of the levels, if there is a scaling
+    windows: tuple[TimeWindow, ...] = ()  # none unless the tomogram has a time axis
+
+    @property
+    def version(self) -> int:
+        """The version of the format."""
+        return SERIES_VERSION if self.windows else FORMAT_VERSION
+
+    @property
+    def axes(self) -> str:
+        """A letter for each axis of the stored voxels."""
+        return "tzyx" if self.windows else "zyx"
+
+    @property
+    def time_shape(self) -> tuple[int, ...]:
+        """The length of the time axis, as a tuple that is empty if there is no such axis."""
+        return (len(self.windows),) if self.windows else ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the stored voxels: [z, y, x] or [window, z, y, x]."""
+        return self.time_shape + self.grid.shape
 
     @property
     def dtype(self) -> np.dtype:
@@ -62,14 +86,15 @@ class Header:
     @property
     def nbytes(self) -> int:
         """The size of the stored voxels."""
-        return self.grid.size * self.dtype.itemsize
+        return math.prod(self.shape) * self.dtype.itemsize
 
     def to_json(self) -> str:
         """The header as one line of ASCII."""
+        series = {"time_windows": list(map(asdict, self.windows))} if self.windows else {}
         return json.dumps(
             {
                 "format": FORMAT,
-                "format_version": FORMAT_VERSION,
+                "format_version": self.version,
                 "program_version": __version__,
                 "length_unit": "mm",
                 "value_unit": "1/mm",
@@ -77,6 +102,7 @@ class Header:
                 "support": asdict(self.support),
                 "scaling": self.scaling and asdict(self.scaling),
                 "dtype": self.dtype.name,
+                **series,
                 **self.notes,
                 "config": self.config_text,
             },
@@ -102,10 +128,10 @@ class Header:
             return None
         try:
             record = json.loads(text)
-            if record["format_version"] > FORMAT_VERSION:
+            if record["format_version"] > SERIES_VERSION:
                 raise InputError(
                     f"{path} has format version {record['format_version']}, and this gbc reads "
-                    f"up to version {FORMAT_VERSION}; upgrade gbc-cli"
+                    f"up to version {SERIES_VERSION}; upgrade gbc-cli"
                 )
             grid, support, scaling = record["grid"], record["support"], record["scaling"]
             return cls(
@@ -115,6 +141,7 @@ class Header:
                 scaling and Scaling(**scaling),
                 {key: record[key] for key in NOTES if key in record},
                 record.get("dtype", "uint16"),
+                tuple(map(TimeWindow.from_json, record.get("time_windows", ()))),
             )
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path}: its record of the grid is damaged ({error})") from error

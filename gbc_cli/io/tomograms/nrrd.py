@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.tomograms.base import Tomogram
+from gbc_cli.io.tomograms.base import Tomogram, choose_window
 from gbc_cli.io.tomograms.contiguous import ContiguousOutput
 from gbc_cli.io.tomograms.header import SPARE_ROOM, Header
 from gbc_cli.text.units import MILLIMETRES, unit_factor
@@ -62,17 +62,21 @@ class NrrdOutput(ContiguousOutput):
                 file.write(text.encode())
 
     def _format_fields(self) -> str:
-        """The text before our header. NRRD lists the axes as x, y, z."""
+        """The text before our header. NRRD lists the axes as x, y, z and any windows."""
         grid, scaling = self.header.grid, self.header.scaling
-        directions = np.diag(grid.spacing[::-1])
+        directions = list(map(_format_vector, np.diag(grid.spacing[::-1])))
+        kinds = ["domain"] * 3
+        if self.header.windows:  # an axis that is not in space, as 3D Slicer's sequences have
+            directions.append("none")
+            kinds.append("list")
         lines = [
             "NRRD0004",
             f"type: {_TYPES[self.header.dtype.str[1:]][0]}",
-            "dimension: 3",
+            f"dimension: {len(kinds)}",
             "space: left-posterior-superior",  # ITK's own, so it reverses no axis
-            "sizes: {2} {1} {0}".format(*grid.shape),
-            f"space directions: {' '.join(map(_format_vector, directions))}",
-            "kinds: domain domain domain",
+            f"sizes: {' '.join(map(str, self.header.shape[::-1]))}",
+            f"space directions: {' '.join(directions)}",
+            f"kinds: {' '.join(kinds)}",
             "endian: little",
             "encoding: raw",
             'space units: "mm" "mm" "mm"',
@@ -86,24 +90,28 @@ class NrrdOutput(ContiguousOutput):
 class NrrdTomogram(Tomogram):
     """A NRRD file that holds its own voxels, raw or as gzip, on axes along x, y and z."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, window: int | None = None) -> None:
         lines, self._offset = _read_lines(path)
         ours = next((line for line in lines if line.startswith(_COMMENT)), "")
         header = Header.from_json(ours.removeprefix(_COMMENT), path)
         pairs = (line.lower().partition(": ") for line in lines if not line.startswith("#"))
         fields = {name: value.strip() for name, _, value in pairs}
         shape = tuple(map(int, fields.get("sizes", "").split()[::-1]))
-        if len(shape) != 3:
+        chosen = choose_window(path, header, window)
+        if len(shape) != 3 + len(chosen):
             raise InputError(f"{path} has the shape {shape}, which is not that of one volume")
         self._dtype = _parse_storage(path, fields)
         self._is_raw = fields["encoding"] == "raw"
         size = self._dtype.itemsize * int(np.prod(shape))
         if self._is_raw and path.stat().st_size < self._offset + size:
             raise InputError(f"{path} is cut short")
+        self._first_slice = chosen[0] * shape[1] if chosen else 0
         self._gzip: gzip.GzipFile | None = None
         self._files, self._lock = ExitStack(), threading.Lock()
         scaling = header.scaling if header else None
-        super().__init__(path, shape, header, _parse_steps(path, fields), scaling)
+        super().__init__(
+            path, (shape[-3], shape[-2], shape[-1]), header, _parse_steps(path, fields), scaling
+        )
 
     def close(self) -> None:
         self._files.close()
@@ -113,7 +121,7 @@ class NrrdTomogram(Tomogram):
         row_bytes = self.shape[2] * self._dtype.itemsize
         with self._lock:
             for index, image in zip(slices, out, strict=True):
-                start = (index * self.shape[1] + rows.start) * row_bytes
+                start = ((self._first_slice + index) * self.shape[1] + rows.start) * row_bytes
                 data = self._read_bytes(start, len(image) * row_bytes)
                 image[:] = np.frombuffer(data, self._dtype).reshape(image.shape)
 

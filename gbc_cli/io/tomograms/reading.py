@@ -10,34 +10,47 @@ from gbc_cli.errors import InputError
 from gbc_cli.io.projections.formats import open_stack
 from gbc_cli.io.projections.metadata import require_unambiguous
 from gbc_cli.io.tomograms import hdf5, nrrd, tiff
-from gbc_cli.io.tomograms.base import Tomogram, report_read_errors
-from gbc_cli.io.tomograms.header import Scaling
+from gbc_cli.io.tomograms.base import Tomogram, choose_window, report_read_errors
+from gbc_cli.io.tomograms.header import Header, Scaling
 from gbc_cli.io.tomograms.zarr_reading import ZarrTomogram
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
-def open_tomogram(path: Path, dataset: str | None = None) -> Tomogram:
-    """Open a volume without reading it. `dataset` names it in an HDF5 file that holds several."""
+def open_tomogram(path: Path, dataset: str | None = None, window: int | None = None) -> Tomogram:
+    """Open a volume without reading it. `dataset` names it in an HDF5 file that holds several.
+
+    A time series is refused unless one `window` is chosen. Any other file takes no notice of that.
+    """
     with report_read_errors(path):
         if path.suffix.lower() == ".zarr" or (path / "zarr.json").is_file():
-            return ZarrTomogram(path)
+            return ZarrTomogram(path, window)
         if path.suffix.lower() == nrrd.SUFFIX:
-            return nrrd.NrrdTomogram(path)
-        return _StackTomogram(path, dataset)
-
-
-class _StackTomogram(Tomogram):
-    """A volume in one of the formats of projections, whose frames are its slices."""
-
-    def __init__(self, path: Path, dataset: str | None) -> None:
-        if path.is_file() and h5py.is_hdf5(path):
+            return nrrd.NrrdTomogram(path, window)
+        is_hdf5 = path.is_file() and h5py.is_hdf5(path)
+        if is_hdf5:
             may_be_ours = dataset is None or dataset.strip("/") == hdf5.DATASET.strip("/")
             header = hdf5.read_header(path) if may_be_ours else None
             dataset = hdf5.DATASET if header else dataset
         else:
             header = tiff.read_header(path)
+        chosen = choose_window(path, header, window)
+        if not (header and chosen):
+            return _StackTomogram(path, dataset, header)
+        if path.is_dir():
+            return _StackTomogram(path, None, header, tiff.window_folder(path, *chosen))
+        open_window = hdf5.Hdf5Window if is_hdf5 else tiff.open_hyperstack
+        return open_window(path, header, *chosen)
+
+
+class _StackTomogram(Tomogram):
+    """A volume in one of the formats of projections, whose frames are its slices."""
+
+    def __init__(
+        self, path: Path, dataset: str | None, header: Header | None, slices: Path | None = None
+    ) -> None:
+        """`slices` is the folder to read, if that lies within `path`."""
         try:
-            stack = open_stack(path, dataset)
+            stack = open_stack(slices or path, dataset)
         except InputError as error:
             message = str(error).replace("projections.dataset", "the key `dataset`")
             raise InputError(message) from error

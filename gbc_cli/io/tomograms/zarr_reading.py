@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from gbc_cli.errors import InputError
-from gbc_cli.io.tomograms.base import Tomogram
+from gbc_cli.io.tomograms.base import Tomogram, choose_window
 from gbc_cli.io.tomograms.header import Header
-from gbc_cli.io.tomograms.ome_zarr import CHUNK, ZarrOutput, import_zarr, read_array
+from gbc_cli.io.tomograms.ome_zarr import ZarrOutput, chunk_shape, import_zarr, read_array
 from gbc_cli.text.units import MILLIMETRES, unit_factor
 
 
 class ZarrTomogram(Tomogram):
-    """A Zarr volume. Axes before the last three, such as time, must have the length 1."""
+    """A Zarr volume. Axes before the last three must have the length 1, or be our time windows."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, window: int | None = None) -> None:
         self._array = import_zarr().open(path, mode="r")
         attributes = dict(self._array.attrs)
         header = Header.from_json(json.dumps(attributes.get("gbc")), path)
@@ -30,22 +30,28 @@ class ZarrTomogram(Tomogram):
         except (LookupError, TypeError) as error:
             raise InputError(f"{path} is neither an OME-Zarr image nor a Zarr array") from error
         shape = self._array.shape
-        if len(shape) < 3 or math.prod(shape[:-3]) != 1:
+        chosen = choose_window(path, header, window)
+        self._window = chosen[0] if chosen else 0
+        is_series = bool(header and chosen and shape[:-3] == header.time_shape)
+        if not is_series and (chosen or len(shape) < 3 or math.prod(shape[:-3]) != 1):
             raise InputError(f"{path} has the shape {shape}, which is not that of one volume")
         if header and self._has_every_chunk_stored(header):
-            lost = ZarrOutput(path, header).find_lost_file()
+            lost = ZarrOutput(path, header, self._window).find_lost_file()
             if lost:  # zarr would read zeros in its place
                 raise InputError(f"{path} is damaged: {lost} is missing or cut short")
         super().__init__(path, shape[-3:], header, spacing, header.scaling if header else None)
 
     def _read_stored(self, slices: range, rows: slice, out: np.ndarray) -> None:
-        read_array(self._array, slices, rows.start, out)
+        read_array(self._array, slices, rows.start, out, self._window)
 
     def _has_every_chunk_stored(self, header: Header) -> bool:
         """False for a copy in another layout, and for the first release, which left out zeros."""
-        array, shape = self._array, header.grid.shape
+        array = self._array
         is_blosc = [type(codec).__name__ for codec in array.compressors] == ["BloscCodec"]
-        is_as_written = (array.shape, array.chunks) == (shape, tuple(map(min, CHUNK, shape)))
+        is_as_written = (array.shape, array.chunks) == (
+            header.shape,
+            chunk_shape(header, header.grid),
+        )
         return bool(header.notes) and is_blosc and is_as_written and not array.shards
 
 

@@ -15,12 +15,11 @@ from gbc_cli.io.projections.hdf5.files import describe_broken_link, read_true_ty
 from gbc_cli.io.projections.hdf5.presence import find_unwritten
 from gbc_cli.io.projections.hdf5.virtual import confirm_sources
 from gbc_cli.io.projections.metadata import AmbiguousMetadata, Moves, Pitch
-from gbc_cli.text.units import MILLIMETRES, RADIANS, unit_factor
+from gbc_cli.text.units import MILLIMETRES, RADIANS, SECONDS, unit_factor
 
 FieldValues = np.ndarray | AmbiguousMetadata | None
 
 _SPELT = re.compile(r"([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?) ?x?|true|false", re.IGNORECASE)
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "millisecond": 1e-3, "microsecond": 1e-6}
 # A format's default unit is not believed if it gives more than these, in millimetres.
 _LONGEST_TRAVEL, _LARGEST_PIXEL = 3000, 20
 
@@ -90,7 +89,7 @@ class Fields:
         values = self.numbers(name)
         if values is None or not (values > 0).any():
             return None
-        return values * (unit_factor(self.unit(name), _SECONDS) or 1.0)
+        return values * (unit_factor(self.unit(name), SECONDS) or 1.0)
 
     def angles(self, name: str) -> FieldValues:
         """Read angles, in radians. Without a unit they are degrees, if they make sign as such."""
