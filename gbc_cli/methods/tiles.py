@@ -7,6 +7,7 @@ from types import ModuleType
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
+from gbc_cli.backends.projector import THIN
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.total_variation import HALO, LOWER, UPPER
 
@@ -59,6 +60,8 @@ def laplacian(xp: ModuleType, values: Array) -> Array:
 
 def _tile_shape(grid: Grid, *, on_gpu: bool) -> list[int]:
     """The shape of a tile. Launches would bound a GPU, so it gets a few large ones."""
+    if grid.shape[0] <= THIN and not on_gpu:
+        return [THIN, TILE[1], grid.shape[2]]
     return [
         max(size, math.ceil(n / 3)) if on_gpu else size
         for n, size in zip(grid.shape, TILE, strict=True)

@@ -149,7 +149,8 @@ def helsinki(data: Path, folder: Path) -> dict[str, np.ndarray]:
 
 def measured(arguments: argparse.Namespace, folder: Path) -> None:
     data = arguments.data.resolve()
-    draw(molar(data / "molar", folder) | helsinki(data / "htc2022", folder), arguments.picture)
+    pictures = helsinki(data / "htc2022", folder) | molar(data / "molar", folder)
+    draw(pictures, arguments.picture)
 
 
 def speed(arguments: argparse.Namespace, folder: Path) -> None:

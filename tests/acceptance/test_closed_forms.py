@@ -47,6 +47,7 @@ SCANS = {
     "gbc": (np.arange(600) * np.pi * (3 - np.sqrt(5)), np.linspace(-22, 22, 600)),
     "fdk": (np.radians(np.arange(0, 360, 3.0)), 0),
     "katsevich": (np.radians(np.arange(0, 600, 3.0)), np.linspace(-15, 15, 200)),
+    "iterative": (np.radians(np.arange(0, 180, 7.5)), 0),
 }
 
 

@@ -27,7 +27,7 @@ class IterativeMemory(SlabMemory):
 
     def estimate(self, slices: int, threads: int) -> MemoryEstimate:
         grid, output = self._find_largest_domain(slices), self.grid.slab(0, slices)
-        bordered = volume_bytes(grid.padded((32, 1, 1), (32, 1, 1)))  # with zeros around it
+        bordered = volume_bytes(grid.padded((40, 1, 1), (40, 1, 1)))  # with zeros around it
         image, subset = image_bytes(self.sampling.detector), self.sampling.subset_size
         kept = bordered + 3 * volume_bytes(grid) + subset * image
         working = tile_bytes(grid, threads) * (14 if self.denoises else 5) + threads * _BOX_BYTES

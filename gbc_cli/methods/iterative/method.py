@@ -68,13 +68,14 @@ class Iterative(Method[None]):
         order = order_views(self.views, self.sampling.views_with(domain.rows))
         if not len(order):
             return task.backend.allocate_volume(output.shape)
-        return take_output(task.backend, self._iterate(task, domain, order), domain.grid, output)
+        estimate = self._iterate(task, domain, order, output)
+        return take_output(task.backend, estimate, domain.grid, output)
 
     @property
     def accumulator_grids(self) -> tuple[Grid, ...]:
         return self.grid, self._whole
 
-    def _iterate(self, task: SlabTask[None], domain: Domain, order: np.ndarray) -> Array:
+    def _iterate(self, task: SlabTask[None], domain: Domain, order: np.ndarray, output: Grid) -> Array:
         """Make the passes. The state counts the one that is under way."""
         subsets = [numbers for numbers, _ in self.sampling.split(order, 1)]
         solver = Solver(task.backend, self.views, domain, subsets, self.settings)
@@ -88,7 +89,7 @@ class Iterative(Method[None]):
             size = relative_residual(measured, unexplained)
             log.info("pass %d: residual %.4g %%", state.passes, 100 * size)
 
-            change = solver.finish_pass(steps.choose_momentum(state))
+            change = solver.finish_pass(steps.choose_momentum(state), output)
             if steps.has_settled(state, change) or state.passes == self.report.most_passes:
                 task.state = state
                 return solver.estimate

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gbc_cli.backends.base import Array, Backend
-from gbc_cli.backends.projector import Projector
-from gbc_cli.backends.rays import Rays
+from gbc_cli.backends.projector import make_projector
 from gbc_cli.config.reconstruction import Refine
+from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods import total_variation
 from gbc_cli.methods.iterative.domain import Domain
@@ -33,18 +33,18 @@ class Solver:
         settings: Refine,
     ) -> None:
         self.backend, self.domain, self.subsets, self.settings = backend, domain, subsets, settings
-        self.projector = Projector(backend, Rays.of_views(views, domain.grid))
+        self.projector = make_projector(backend, views, domain.grid)
         self.x = self.projector.allocate_volume()
         # The result of the last complete pass, from which momentum has carried x onwards.
-        self.estimate = backend.allocate_volume(domain.grid.shape)
+        self.estimate = self.projector.allocate_plain_volume()
         # For each view, the sums of squares of m, of its residual, and of the residual's
         # differences along the rows. The totals then depend on neither threads nor batches.
         self.squares = backend.xp.zeros((len(views), 3), np.float32)
         self.step = 0.0
 
         self._tiles = cut_tiles(backend, domain.grid)
-        self._update = backend.allocate_volume(domain.grid.shape)
-        self._scale = backend.allocate_volume(domain.grid.shape)  # 1 / D
+        self._update = self.projector.allocate_plain_volume()
+        self._scale = self.projector.allocate_plain_volume()  # 1 / D
         self._images = self.projector.allocate_images(len(subsets[0]))
         self._gain, self._noise_gain = self._find_scale()
 
@@ -71,9 +71,14 @@ class Solver:
         """The three sums of `squares`, over the views of the last pass."""
         return [math.fsum(column) for column in self.backend.download(self.squares).T.tolist()]
 
-    def finish_pass(self, momentum: float) -> float:
-        """Apply the penalties and the momentum. Returns the estimate's relative change."""
+    def finish_pass(self, momentum: float, judged: Grid) -> float:
+        """Apply the penalties and the momentum.
+
+        Returns the estimate's relative change at the heights of `judged`. Above and below those it
+        has few rays, and never quite settles.
+        """
         xp, changes = self.backend.xp, {}
+        low, high = np.searchsorted(self.domain.grid.axis(0), [judged.lower[0], judged.upper[0]])
         rays = np.diff(self.domain.rows[np.concatenate(self.subsets)]).sum() * self._images.shape[2]
         noise = math.sqrt(self.total_squares()[2] / (2 * rays)) * self._noise_gain * self.step
         weight = self.settings.total_variation * _WEIGHT_PER_NOISE * noise
@@ -97,7 +102,8 @@ class Solver:
         def advance(tile: Tile) -> None:
             new = self._update[tile]
             change = new - self.estimate[tile]
-            changes[repr(tile)] = float(xp.abs(change).sum()), float(xp.abs(new).sum())
+            part = slice(max(low - 1 - tile[0].start, 0), max(high + 1 - tile[0].start, 0))
+            changes[repr(tile)] = float(xp.abs(change[part]).sum()), float(xp.abs(new[part]).sum())
             self.estimate[tile], self.x[tile] = new, new + momentum * change
             new[...] = 0
 

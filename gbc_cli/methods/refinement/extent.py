@@ -11,9 +11,15 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.methods.direct import DirectMethod
 
 # A slab is lengthened at each end by this much of the steepest ray's rise across the support.
-_MARGIN = 0.2
+# FDK needs more, since it spreads any change along z as far as its rays rise.
+_MARGIN, _FDK_MARGIN = 0.2, 0.6
 # Beyond that it fades over this many slices, since a sharp cut would make streaks of its own.
 FADE = 8
+
+
+def is_fdk(direct: DirectMethod) -> bool:
+    """Whether a method is FDK, which is exact only for samples that do not change along z."""
+    return direct.report.name == "fdk"
 
 
 def add_margins(direct: DirectMethod, settings: Refine) -> Grid:
@@ -29,7 +35,8 @@ def add_margins(direct: DirectMethod, settings: Refine) -> Grid:
         if math.isinf(steepest):
             steepest = float(np.abs(detector.tangents()[0]).max())
         rise = 2 * support.radius * steepest / output.spacing[0]
-        voxels[:, 0] = math.ceil(_MARGIN * rise) + FADE
+        share = _FDK_MARGIN if is_fdk(direct) else _MARGIN
+        voxels[:, 0] = max(math.ceil(share * rise), 1) + FADE
     return output.padded(*voxels)
 
 

@@ -21,6 +21,7 @@ from gbc_cli.geometry.grid import Grid
 from gbc_cli.methods.base import Method, SlabTask
 from gbc_cli.methods.direct import AccumulatorGroup, DirectMethod
 from gbc_cli.methods.refinement import extent, noise
+from gbc_cli.methods.refinement.cone import Cone
 from gbc_cli.methods.refinement.memory import RefinementMemory
 from gbc_cli.methods.refinement.passes import DirectPass, ResidualPass, ScanSums
 from gbc_cli.methods.refinement.steps import StepChooser, first_step
@@ -44,6 +45,7 @@ class Refinement(Method[ScanSums | None]):
         # The filters must come after the residual is formed, so each pass applies them itself.
         self.sampling = replace(self.direct.sampling, filters=())
         self.probes = noise.place_probes(direct) if self.settings.total_variation else []
+        self.cone = Cone.of(direct) if extent.is_fdk(direct) else None
         self.memory = RefinementMemory(self.grid, self.direct, self.settings, self.probes)
         self.report = replace(direct.report, most_passes=self.settings.passes)
 
@@ -61,6 +63,7 @@ class Refinement(Method[ScanSums | None]):
         if task.state.passes == 0:
             task.state = replace(task.state, step=first_step(direct))
             start = direct.reconstruct_slab(DirectPass(direct, task, slices))
+            self._continue_ends(backend, start, grid)
             voxels.step(x, start, 1.0, task.state.step * _denoising(task))
             del start
             task.state = replace(task.state, passes=1)
@@ -69,11 +72,14 @@ class Refinement(Method[ScanSums | None]):
             residual = ResidualPass(direct, task, slices, voxels, x, also_saved=steps.samples)
             correction = direct.reconstruct_slab(residual)
             voxels.damp(correction, x)
+            self._continue_ends(backend, correction, grid)
             task.state, has_settled = steps.choose(task.state, x, correction)
             if not has_settled:
                 voxels.step(x, correction, task.state.step, task.state.step * _denoising(task))
             del correction, residual
             if has_settled or task.state.passes == self.settings.passes:
+                if self.cone:
+                    self.cone.clear_unseen(backend, x, grid)
                 output = self.grid.slab(task.slices.start, task.slices.stop)
                 return extent.take_box(backend, x, grid, output)
             task.state = replace(task.state, passes=task.state.passes + 1)
@@ -91,6 +97,10 @@ class Refinement(Method[ScanSums | None]):
     @property
     def accumulator_grids(self) -> tuple[Grid, ...]:
         return self.grid, *self.direct.accumulator_grids, *self.probes
+
+    def _continue_ends(self, backend: Backend, volume: Array, grid: Grid) -> None:
+        if self.cone:
+            self.cone.continue_ends(backend, volume, grid)
 
 
 def _denoising(task: SlabTask[ScanSums | None]) -> float:

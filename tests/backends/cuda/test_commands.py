@@ -136,3 +136,12 @@ def test_two_gpus_share_the_slabs(machine, split_as_on_cpu):
     machine.GPUS.append(machine.Gpu())
     assert len(split_as_on_cpu()) == 2
     assert all(gpu.peak > SMALL_CARD / 2 for gpu in machine.GPUS)
+
+
+@pytest.mark.parametrize("method", ["fdk", "iterative"])
+def test_passes_on_a_circle(tmp_path, method):
+    scan = small_scan(tmp_path)
+    scan.mapping["geometry"]["trajectory"] = {"kind": "circle", "angle_step": 30, "views": 12}
+    scan.simulate(CPU)
+    changes = {"reconstruction": {"method": method, "refine": {"passes": 2, "total_variation": 1}}}
+    assert_matches(scan.reconstruct(CUDA | changes), scan.reconstruct(CPU | changes))
