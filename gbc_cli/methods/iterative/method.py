@@ -75,7 +75,9 @@ class Iterative(Method[None]):
     def accumulator_grids(self) -> tuple[Grid, ...]:
         return self.grid, self._whole
 
-    def _iterate(self, task: SlabTask[None], domain: Domain, order: np.ndarray, output: Grid) -> Array:
+    def _iterate(
+        self, task: SlabTask[None], domain: Domain, order: np.ndarray, output: Grid
+    ) -> Array:
         """Make the passes. The state counts the one that is under way."""
         subsets = [numbers for numbers, _ in self.sampling.split(order, 1)]
         solver = Solver(task.backend, self.views, domain, subsets, self.settings)

@@ -40,7 +40,9 @@ def laminography(count=36):
 
 
 def about_y(views):
-    return Views.from_rows(views.as_rows().reshape(-1, 3)[:, [1, 2, 0]].reshape(-1, 12), views.shape)
+    return Views.from_rows(
+        views.as_rows().reshape(-1, 3)[:, [1, 2, 0]].reshape(-1, 12), views.shape
+    )
 
 
 def iterative(views, volume=VOLUME, refine=None, **more):

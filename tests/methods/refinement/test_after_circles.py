@@ -25,10 +25,15 @@ def test_passes_lower_the_error_and_keep_the_level(name):
     volume = {"shape": (slices, 30, 32), "voxel_size": 0.85, "centre": (0, 0, 0)}
     frames = CPU.project_ellipsoids(rod(11).as_rows(), views, 2)
     truth = rod(11).voxelised(Grid.centred(volume["shape"], 0.85))
-    results = [tomogram(method_for(views, volume, refine={"passes": n}), frames) for n in (0, 2, 30)]
+    results = [
+        tomogram(method_for(views, volume, refine={"passes": n}), frames) for n in (0, 2, 30)
+    ]
     direct, two, many = (np.abs(each - truth).mean() for each in results)
     assert two < 0.9 * direct and many < 1.06 * two
-    levels = [found[true > 0.019].mean() / true[true > 0.019].mean() for found, true in zip(results[2], truth, strict=True)]
+    levels = [
+        found[true > 0.019].mean() / true[true > 0.019].mean()
+        for found, true in zip(results[2], truth, strict=True)
+    ]
     assert levels == pytest.approx(np.ones(slices), abs=0.01)
 
 
