@@ -16,11 +16,13 @@ from gbc_cli.config.projections import Projections
 from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.views import Views
+from gbc_cli.io.frames import read_frame
 from gbc_cli.jobs.store import CheckpointRecord, JobFingerprint
 from gbc_cli.methods.base import Method
 from gbc_cli.scan.base import Measurements
 
 _FILES, _VOLUME = "the input files", "the volume"
+_REFERENCES = "the choice of flats and darks"
 # Raise this when a correction to the method makes the sums that it saved before wrong.
 _REVISION = "1"
 # A file, or a numbered series, up to this size is compared by content. Hashing every frame of a
@@ -55,8 +57,20 @@ def complete_fingerprint(settings: JobFingerprint, scan: Measurements) -> JobFin
         "gbc's method": _REVISION,
         **_digest_inputs(scan.files),
         "the frames": _digest(sample_rows(scan.frames, False).tobytes()),
+        _REFERENCES: _digest_references(scan),
         **settings,
     }
+
+
+def match_saved_form(
+    fingerprint: JobFingerprint, saved: Sequence[CheckpointRecord], scan: Measurements
+) -> JobFingerprint:
+    """The same job, without whatever the release that saved this work did not record."""
+    if any(is_in_older_form(record.fingerprint) for record in saved):
+        return in_older_form(fingerprint, scan)
+    if any(_REFERENCES not in record.fingerprint for record in saved):
+        return {name: digest for name, digest in fingerprint.items() if name != _REFERENCES}
+    return fingerprint
 
 
 def in_older_form(fingerprint: JobFingerprint, scan: Measurements) -> JobFingerprint:
@@ -67,6 +81,7 @@ def in_older_form(fingerprint: JobFingerprint, scan: Measurements) -> JobFingerp
             older[name] = digest
         elif _FILES not in older:
             older[_FILES] = _digest_states(scan.files)
+    older.pop(_REFERENCES, None)
     return older
 
 
@@ -138,6 +153,12 @@ def _digest_inputs(files: Sequence[Path]) -> JobFingerprint:
         else:
             digests[name] = _digest_states(group)
     return digests
+
+
+def _digest_references(scan: Measurements) -> str:
+    """A digest of the first flat and dark of each kind, which shows if two files swap roles."""
+    stacks = scan.flats, scan.flats_after, scan.darks
+    return _digest(*(_digest(read_frame(each, 0).tobytes()) if each else "" for each in stacks))
 
 
 def _digest_states(files: Sequence[Path]) -> str:

@@ -139,9 +139,7 @@ class Job(ExitStack):
         """The job's fingerprint, in the form of any saved work that it is to continue."""
         found = fingerprint.complete_fingerprint(self._settings, self.scan)
         saved = self.store.list_records() if self._resume or not self._overwrite else []
-        if any(fingerprint.is_in_older_form(record.fingerprint) for record in saved):
-            return fingerprint.in_older_form(found, self.scan)
-        return found
+        return fingerprint.match_saved_form(found, saved, self.scan)
 
     def _read_notes_if_complete(self) -> dict[str, Any] | None:
         """The output's notes, if this job is to be resumed and the output is already its own."""
@@ -192,7 +190,7 @@ class Job(ExitStack):
             for name in fingerprint.list_changes(then, store.fingerprint, self.scan)
         ]
         stored_as = fingerprint.digest_output(self.output)
-        if any(record.placed and stored_as not in record.draft for record in records):
+        if any(record.draft and stored_as not in record.draft for record in records):
             changed.append("the output section")
         if changed:
             raise InputError(

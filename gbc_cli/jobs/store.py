@@ -165,7 +165,10 @@ class CheckpointStore:
 
     def list_records(self) -> list[CheckpointRecord]:
         """Every sound record, whichever job it belongs to."""
-        found = map(_read_record, sorted(self.folder.glob(f"{self._prefix}*.part")))
+        found = []
+        for path in sorted(self.folder.glob(f"{self._prefix}*.part")):
+            with suppress(FileNotFoundError):  # a run that holds the lock has replaced it
+                found.append(_read_record(path))
         return [record for record in found if record]
 
     def list_own_records(self) -> list[CheckpointRecord]:
@@ -179,7 +182,11 @@ class CheckpointStore:
     @property
     def size(self) -> int:
         """The bytes of disk that it takes, of which a partial output has only what is written."""
-        states = (path.stat() for path in self.folder.rglob("*") if path.is_file())
+        states = []
+        for folder, _, names in os.walk(self.folder):
+            for name in names:
+                with suppress(FileNotFoundError):
+                    states.append(Path(folder, name).stat())
         return sum(min(s.st_size, 512 * getattr(s, "st_blocks", s.st_size)) for s in states)
 
     def start_record(

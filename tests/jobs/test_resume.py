@@ -109,6 +109,31 @@ def test_a_changed_config_is_not_mixed_in(job):
         assert job.kept() == kept
 
 
+def test_a_changed_mask_is_not_mixed_in_while_slices_wait_for_their_range(job):
+    stop(job, number=2, changes={"output.dtype": "uint16", "output.mask": True})
+    with pytest.raises(InputError, match="the output section changed"):
+        job.run({"output.dtype": "uint16"}, resume=True)
+
+
+def test_flats_that_swap_roles_are_not_mixed_in(job):
+    early, late = "early.tif", "late.tif"
+    counts = {"projections.path": "counts.tif", "projections.values": "counts"}
+    counts |= {"projections.darks": "darks.tif", "simulation.flat_frames": 2}
+    roles = counts | {"projections.flats": early, "projections.flats_after": late}
+    job.simulate(roles)
+    stop(job, number=2, changes=roles)
+    with pytest.raises(InputError, match="the choice of flats and darks changed"):
+        job.run(counts | {"projections.flats": late, "projections.flats_after": early}, resume=True)
+
+
+@posix
+def test_records_that_a_live_run_replaces_meanwhile_are_passed_over(tmp_path):
+    store = CheckpointStore(tmp_path / "tomogram.h5", {})
+    store.folder.mkdir()
+    (store.folder / "coarse-0.part").symlink_to("gone")  # it is listed, but cannot be opened
+    assert store.list_records() == [] and store.size == 0
+
+
 def alter_a_pixel(job):
     before = job.scan.stat().st_mtime_ns
     with job.scan.open("r+b") as file:
