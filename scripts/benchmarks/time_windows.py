@@ -16,7 +16,7 @@ from gbc_cli.config.loading import config_from_dict
 from gbc_cli.geometry.grid import Grid
 from scripts.benchmarks.harness import gbc, paper_geometry, simulated_once
 
-KINDS = ("low_discrepancy", "circle")
+KINDS = ("low_discrepancy", "sweeps", "circle")
 PLACES = ([8, -20, 25], [8, 25, 10], [-10, 5, -30])  # of the bead in each third of the scan
 BODY = {"centre": [2, 1, -3], "semi_axes": [55, 44, 52], "angle": 20, "value": 0.01}
 
@@ -43,6 +43,20 @@ def bead_scan(kind: str, size: int, views: int) -> dict[str, Any]:
     return config
 
 
+def plan_sweeps(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
+    """The config of the same scan in the order of `gbc plan`, with two sweeps to each third."""
+    folder.mkdir(parents=True, exist_ok=True)
+    geometry = {key: value for key, value in config["geometry"].items() if key != "trajectory"}
+    planning = config | {"plan": {"sweeps": 6, "table": "stage.csv"}}
+    gbc_cli.plan(config_from_dict(planning, folder), overwrite=True)
+    return config | {"geometry": geometry | {"table": {"path": "stage.csv"}}}
+
+
+def simulate(folder: Path, kind: str, config: dict[str, Any]) -> Path:
+    """The path of the config, whose scan is simulated unless an earlier run left one."""
+    return simulated_once(folder, plan_sweeps(folder, config) if kind == "sweeps" else config)
+
+
 def reconstruct(config: Path, *settings: str) -> np.ndarray:
     """The tomogram of a config with these settings, made in this process."""
     result = gbc_cli.reconstruct(gbc_cli.load_config(config, settings), overwrite=True)
@@ -64,7 +78,7 @@ def select(start: int, count: int) -> str:
 
 def compare_errors(folder: Path, kind: str, size: int, views: int) -> None:
     config, third = bead_scan(kind, size, views), views // 3
-    path = simulated_once(folder / f"{kind}-{size}-{views}", config)
+    path = simulate(folder / f"{kind}-{size}-{views}", kind, config)
     series, whole = (
         reconstruct(path, f"reconstruction.time_windows.views={third}"),
         reconstruct(path),
@@ -82,9 +96,9 @@ def compare_errors(folder: Path, kind: str, size: int, views: int) -> None:
 def compare_levels(folder: Path, kind: str, size: int, views: int) -> None:
     still, third = {"ellipsoids": [BODY]}, views // 3
     config = bead_scan(kind, size, views) | {"simulation": {"phantom": still}}
-    path = simulated_once(folder / f"{kind}-still-{size}-{views}", config)
+    path = simulate(folder / f"{kind}-still-{size}-{views}", kind, config)
     series = reconstruct(
-        path, f"reconstruction.time_windows={{views: {third}, step: {third // 4}}}"
+        path, f"reconstruction.time_windows={{views: {third}, step: {third // 2}}}"
     )
     core = {"ellipsoids": [BODY | {"semi_axes": [45, 34, 42]}]}
     levels = series[:, voxelise(config, core) > 0].mean(axis=1, dtype=float)

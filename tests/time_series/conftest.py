@@ -9,6 +9,16 @@ def cylinder(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def sweeps(tmp_path_factory):
+    return BeadScan(tmp_path_factory.mktemp("sweeps"), "sweeps", 300).simulate()
+
+
+@pytest.fixture(scope="session")
+def sweeps_thirds(sweeps):
+    return load(sweeps.run().path)
+
+
+@pytest.fixture(scope="session")
 def circle(tmp_path_factory):
     return BeadScan(tmp_path_factory.mktemp("circle"), "circle", 60).simulate()
 

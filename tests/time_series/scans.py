@@ -3,7 +3,7 @@
 import numpy as np
 
 import gbc_cli
-from scripts.benchmarks.time_windows import bead_scan, sample_with_bead
+from scripts.benchmarks.time_windows import bead_scan, plan_sweeps, sample_with_bead
 from tests.scans import Experiment
 
 KEY = "reconstruction.time_windows"
@@ -13,7 +13,8 @@ class BeadScan(Experiment):
     """`third` is the number of views for which the bead stays in each place."""
 
     def __init__(self, folder, kind, third, size=24):
-        super().__init__(folder, bead_scan(kind, size, 3 * third))
+        config = bead_scan(kind, size, 3 * third)
+        super().__init__(folder, plan_sweeps(folder, config) if kind == "sweeps" else config)
         self.third, self.thirds = third, {KEY: {"views": third}}
 
     def run(self, changes=None, **flags):

@@ -22,7 +22,7 @@ def err_1(volume, truth):
     return np.abs(volume - truth).mean()
 
 
-@pytest.mark.parametrize("kind", ["cylinder", "circle"])
+@pytest.mark.parametrize("kind", ["cylinder", "sweeps", "circle"])
 def test_each_window_is_as_good_as_its_views_alone_and_has_its_own_bead(request, kind):
     scan, series = request.getfixturevalue(kind), request.getfixturevalue(f"{kind}_thirds")
     truths = [scan.truth_of_third(k) for k in range(3)]
@@ -100,6 +100,11 @@ def test_windows_of_a_helix_share_only_part_of_its_height(tmp_path):
         384 * 25 / 900, rel=0.1
     )
     assert whole["shape"][0] - shared["shape"][0] == 2
+
+
+def test_part_of_a_sweep_is_refused(sweeps):
+    with pytest.raises(InputError, match=r"is about 1[45]\d views"):
+        sweeps.run({KEY: {"views": 100, "step": 150}})
 
 
 def test_a_window_longer_than_the_scan_is_refused(circle):
