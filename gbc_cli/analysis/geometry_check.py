@@ -16,15 +16,19 @@ from gbc_cli.analysis.conjugate.images import Reader
 from gbc_cli.analysis.conjugate.swing import SIDEWAYS_SWING, compare_swings
 from gbc_cli.backends.base import Backend
 from gbc_cli.calibration.calibrate import Calibration
+from gbc_cli.geometry.classification import TrajectoryKind
 from gbc_cli.scan.base import Scan
+from gbc_cli.text.units import MEBIBYTE
 
 log = logging.getLogger(__name__)
 
-_BATCH_PIXELS = 2_000_000
+THOROUGH_MEMORY = 96 * MEBIBYTE
+_BATCH_PIXELS = 1_000_000
 # Shares of the conjugate rays that disagree. The measured circles have up to 0.11 once they are
 # aligned, and 0.16 or more with the centre a pixel off, the step 5 % off or the direction reversed.
 _DOUBTFUL, _TOO_MANY, _TOO_MANY_ON_A_CIRCLE = 0.05, 0.1, 0.25
 _ALIGN = "gbc align CONFIG --write NEW_CONFIG"
+_ALIGN_ARRAYS = "gbc align on these projections and vectors, saved as files"
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,13 @@ class GeometryVerdict:
     # The share of conjugate rays that disagree, if that is too many and no fault explains it.
     unexplained: float | None = None
 
-    def warn(self) -> None:
-        """Log a warning unless all is well."""
+    def warn(self, command: str = _ALIGN) -> None:
+        """Log a warning that says to run this command, unless all is well."""
         if self.faults:
             log.warning(
                 "the geometry is wrong, so the tomogram is blurred or doubled: %s. Run %s",
                 " and ".join(self.faults),
-                _ALIGN,
+                command,
             )
         elif self.unexplained:
             log.warning(
@@ -50,15 +54,22 @@ class GeometryVerdict:
                 "nothing, check the distances, or whether the sample changed: gbc evaluate "
                 "--no-reference shows in which frames, and projections.views leaves them out",
                 100 * self.unexplained,
-                _ALIGN,
+                command,
             )
+
+
+def estimate_check_memory(trajectory: TrajectoryKind) -> int:
+    """The bytes that `check_geometry` may take."""
+    on_circles = trajectory in (TrajectoryKind.CIRCLE, TrajectoryKind.STACKED_CIRCLES)
+    return (64 if on_circles else 40) * MEBIBYTE
 
 
 def check_geometry(
     scan: Scan, calibration: Calibration, backend: Backend, voxel_size: float
 ) -> None:
     """Warn if the geometry is wrong by enough to show in voxels of this size, in mm."""
-    judge_geometry(scan, calibration, backend, voxel_size).warn()
+    verdict = judge_geometry(scan, calibration, backend, voxel_size)
+    verdict.warn(_ALIGN if scan.files else _ALIGN_ARRAYS)
 
 
 def judge_geometry(
@@ -71,7 +82,7 @@ def judge_geometry(
 ) -> GeometryVerdict:
     """Judge the geometry for voxels of this size, in mm.
 
-    Unless `thorough`, only circles get more than the first look.
+    Unless `thorough`, only circles get more than the first look, and nothing is iterated.
     """
     batch = 1 + _BATCH_PIXELS // math.prod(scan.views.shape)
     reader = Reader(scan.frames, calibration.correction, backend, batch)
@@ -82,7 +93,9 @@ def judge_geometry(
         if thorough or (on_circles and _is_doubtful(agreement, model)):
             from gbc_cli.analysis.alignment.faults import find_faults  # loads much of SciPy
 
-            faults = find_faults(model, calibration.usable, reader, voxel_size)
+            faults = find_faults(
+                model, calibration.usable, reader, voxel_size, may_iterate=thorough
+            )
         else:
             faults = [REVERSALS[agreement.wrong_key]] if agreement.wrong_key else []
         if model.is_stack and not faults:  # what ties the circles together is yet to be seen

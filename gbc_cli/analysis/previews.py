@@ -34,7 +34,10 @@ _RIM = 2  # voxels of an overview beyond the field of view
 
 
 class PreviewReconstructor:
-    """The maker of small, direct reconstructions of one scan, whatever `settings.refine` says."""
+    """The maker of small reconstructions of one scan.
+
+    They are direct ones, whatever `settings.refine` says, unless the method is the iterative one.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,10 @@ class PreviewReconstructor:
         binning: int = 1,
     ) -> None:
         self.scan, self.correction, self.backend = scan, calibration.correction, backend
-        self.settings, self.binning = settings.model_copy(update={"refine": Refine()}), binning
+        self.iterates, self.binning = settings.method == "iterative", binning
+        self.settings = (
+            settings if self.iterates else settings.model_copy(update={"refine": Refine()})
+        )
         self.views, self.diameter = np.flatnonzero(calibration.usable), diameter
         self.batch = min(max(_BATCH_PIXELS // math.prod(scan.views.shape), 2), _LARGEST_BATCH)
         self.whole = self._build(Volume(), self.views, self.settings)
@@ -56,11 +62,16 @@ class PreviewReconstructor:
 
     @classmethod
     def of_images(
-        cls, images: np.ndarray, views: Views, trajectory: TrajectoryKind, backend: Backend
+        cls,
+        images: np.ndarray,
+        views: Views,
+        trajectory: TrajectoryKind,
+        settings: Reconstruction,
+        backend: Backend,
     ) -> Self:
-        """The maker for [view, row, column] line integrals in memory, with default settings."""
+        """The maker for [view, row, column] line integrals that are in memory."""
         scan = replace(wrap_arrays(images, views.as_rows()), trajectory=trajectory)
-        return cls(scan, calibrate_detector(scan, Corrections()), Reconstruction(), backend)
+        return cls(scan, calibrate_detector(scan, Corrections()), settings, backend)
 
     def build_method(self, grid: Grid, views: np.ndarray) -> Method:
         """The method for one box, from the views with these numbers."""

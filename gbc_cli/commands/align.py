@@ -26,6 +26,7 @@ from gbc_cli.commands.align_result import Aligned
 from gbc_cli.commands.method import build_configured_method
 from gbc_cli.commands.outputs import prepare_output
 from gbc_cli.commands.scan import open_configured_scan
+from gbc_cli.commands.time_series import warn_of_ignored_windows
 from gbc_cli.config.loading import ConfigLike, edit_config, load_config, resolve_config
 from gbc_cli.config.projections import Crop
 from gbc_cli.config.schema import Config
@@ -68,6 +69,7 @@ def align(config: ConfigLike, *, beside: Path | None = None) -> Aligned:
     """
     with collect_warnings() as warnings:
         config = resolve_config(config)
+        warn_of_ignored_windows(config, "align")
         result = _align(config, prepare_figure(config, beside), {})
     return replace(result, warnings=warnings)
 

@@ -16,7 +16,7 @@ from gbc_cli.analysis.evaluation.comparison import (
 )
 from gbc_cli.analysis.evaluation.quality.verdict import judge_tomogram
 from gbc_cli.analysis.evaluation.results import Evaluation, Quality, check_limits, find_failures
-from gbc_cli.analysis.geometry_check import judge_geometry
+from gbc_cli.analysis.geometry_check import THOROUGH_MEMORY, judge_geometry
 from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.select import select_backend
@@ -129,11 +129,14 @@ def _judge_alone(config: Config, tomogram: Tomogram, memory: int) -> tuple[Quali
             fitted = fit_hardening(scan, calibration, config.corrections, settings, compute)
             previews.correction = replace(previews.correction, hardening=fitted)
         with previews.backend.activate():
-            found, plot = judge_tomogram(
-                tomogram, previews, memory, refined=bool(settings.refine.passes)
-            )
+            refined = bool(settings.refine.passes) and not previews.iterates
+            found, plot = judge_tomogram(tomogram, previews, memory, refined=refined)
         voxel_size = found.part.spacing[0]
-        geometry = judge_geometry(scan, calibration, previews.backend, voxel_size, thorough=True)
+        machine.release_freed_memory()
+        thorough = machine.resident_memory() + THOROUGH_MEMORY <= memory
+        geometry = judge_geometry(
+            scan, calibration, previews.backend, voxel_size, thorough=thorough
+        )
     geometry.warn()
     found = replace(found, geometry_faults=geometry.faults, disagreeing=geometry.unexplained)
     if geometry.faults:  # both halves share the fault, so their agreement shows nothing

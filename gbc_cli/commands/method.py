@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbc_cli.analysis.geometry_check import check_geometry
+from gbc_cli.analysis.geometry_check import check_geometry, estimate_check_memory
 from gbc_cli.analysis.hardening.fit import fit_hardening
 from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import calibrate
@@ -26,7 +26,7 @@ from gbc_cli.system import machine
 from gbc_cli.text.units import MEBIBYTE
 
 _FEW_VIEWS = 10_000
-_CHECKING_MEMORY, _HARDENING_MEMORY = 40 * MEBIBYTE, 80 * MEBIBYTE  # one follows the other
+_HARDENING_MEMORY = 80 * MEBIBYTE  # the fit follows the check of the geometry, and takes more
 
 
 def make_request(config: Config, scan: Scan, usable: np.ndarray | None = None) -> Request:
@@ -84,7 +84,8 @@ def set_up_method(
     if in_memory:
         held += 4 * method.grid.size * (len(windows.cut(count)) if windows else 1)
     writer = 0 if in_memory else writer_memory(config.output, method.grid)
-    fitting = _HARDENING_MEMORY if config.corrections.fits_hardening else _CHECKING_MEMORY
+    checking = estimate_check_memory(scan.trajectory)
+    fitting = _HARDENING_MEMORY if config.corrections.fits_hardening else checking
     resources = allocate_resources(
         scan, config.corrections, method, compute, comm, held=held, writer=writer, fitting=fitting
     )

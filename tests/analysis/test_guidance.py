@@ -64,7 +64,8 @@ def advice(config):
 
 
 @pytest.fixture(autouse=True)
-def _skip_drawing(monkeypatch):
+def _save_time(monkeypatch):
+    monkeypatch.setattr("gbc_cli.analysis.alignment.budget._MOST_PAIRS", 12_000)
     monkeypatch.setattr(evaluate_command, "draw_quality", lambda path, *_: path.touch())
 
 
@@ -169,3 +170,21 @@ def test_the_slice_that_is_shown_holds_the_sample():
     assert choose_slice(volume, inside) == 3
     volume[10, 6:10, 6:12] += 0.9
     assert choose_slice(volume, inside) == 10
+
+
+def test_a_short_arc_is_aligned_and_judged_by_the_iterative_method(tmp_path):
+    scanner = replace(SCANNER, pitch=(1.2, 1.2), shape=(6, 36))
+    frames = project(BEADS[:3], circle(4, 32, offset=2, scanner=scanner))
+    frames[11] = np.roll(frames[11], 4, axis=1)
+    settings = {"method": "iterative", "refine": {"passes": 5}}
+    config = Stored(tmp_path, circle(4, 32, scanner=scanner), frames).config(
+        reconstruction=settings
+    )
+    result = gbc_cli.align(config)
+    assert result.detector["offset.horizontal"].value == pytest.approx(2, abs=0.5)
+
+    config = result.applied_to(config)
+    assert not advice(config)
+    quality = gbc_cli.evaluate(config)
+    assert (quality.geometry_faults, quality.outliers) == ([], [11])
+    assert "at best" in dict(quality.summary())["resolution"]

@@ -8,7 +8,7 @@ import gbc_cli
 from gbc_cli.commands import evaluate as evaluate_command
 from gbc_cli.geometry import trajectories
 from gbc_cli.geometry.scanner import Misalignment, Scanner
-from scripts.benchmarks import grains
+from scripts.benchmarks import grains, helix
 from scripts.benchmarks.cores import Stored, measured
 from scripts.benchmarks.guidance import OFFSET, geometry_warnings
 
@@ -22,7 +22,8 @@ STACK = SCANNER.on_cylinder(np.tile(TURN, 3), np.repeat([-6.5, 0, 6.5], len(TURN
 
 
 @pytest.fixture(autouse=True)
-def _skip_drawing(monkeypatch):
+def _save_time(monkeypatch):
+    monkeypatch.setattr("gbc_cli.analysis.alignment.budget._MOST_PAIRS", 12_000)
     monkeypatch.setattr(evaluate_command, "draw_quality", lambda path, *_: path.touch())
 
 
@@ -104,3 +105,10 @@ def test_each_kind_is_aligned_and_then_judged_sound(tmp_path, logged, offset):
     quality = gbc_cli.evaluate(config)
     assert (quality.geometry_faults, quality.disagreeing, quality.outliers) == ([], None, [])
     assert 2 * PIXEL <= quality.resolution < 4 * PIXEL
+
+
+def test_thin_discs_on_a_helix_are_not_taken_for_a_wrong_geometry(tmp_path):
+    views = helix.helix(0.6)
+    scan = Stored(tmp_path, views, helix.project(helix.OBJECTS["discs"], views))
+    config = scan.config(volume={"shape": [1, 8, 8], "voxel_size": helix.VOXEL})
+    assert not geometry_warnings(gbc_cli.reconstruct(config).warnings)

@@ -17,7 +17,12 @@ _VISIBLE = 0.7  # voxels, by which a fault must move the image to be worth a war
 
 
 def find_faults(
-    model: DetectorPoseModel, usable: np.ndarray, reader: Reader, voxel_size: float
+    model: DetectorPoseModel,
+    usable: np.ndarray,
+    reader: Reader,
+    voxel_size: float,
+    *,
+    may_iterate: bool,
 ) -> list[str]:
     """Estimate the geometry from a part of the views, and describe what would show."""
     pose, part = np.zeros(TO_AXIS + 1), model.pose_part()
@@ -25,7 +30,7 @@ def find_faults(
     thumbnails = Thumbnails.read(model, usable, reader, most)
     if lies_sideways(model, pose, thumbnails):
         return [REVERSALS["projections.transpose"]]
-    estimate = estimate_pose(model, pose, thumbnails, reader, _PAIRS)
+    estimate = estimate_pose(model, pose, thumbnails, reader, _PAIRS, may_iterate=may_iterate)
     best = estimate.candidates[0]
     found = judge_pose(best, best.fit, pose)
     if found[model.across].status == "undetermined":

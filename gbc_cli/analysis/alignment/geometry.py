@@ -22,6 +22,7 @@ from gbc_cli.analysis.alignment.pose.search import (
     Candidate,
     Directions,
     keep_plausible,
+    list_directions,
 )
 from gbc_cli.analysis.alignment.pose.verdict import Finding
 from gbc_cli.analysis.conjugate.images import Reader
@@ -80,7 +81,7 @@ def find_geometry(
         )
         for index, key in enumerate(DIRECTIONS)
     }
-    if model.is_circle:
+    if not any(each.travel for each in list_directions(described)):
         senses["reverse_travel"] = Reversal("undetermined", configured.travel)
     detector = dict(zip(PARAMETERS, found[:TO_AXIS], strict=True))
     step = _step_in_degrees(
@@ -194,8 +195,8 @@ def _step_in_degrees(described: DetectorPoseModel, factor: Finding) -> Finding |
 def _warn_of_poor_fit(fit: PoseFit, trusted: bool, circle: bool, *, has_pairs: bool) -> None:
     if not (trusted or has_pairs):
         log.warning(
-            "nothing is aligned: this scan has too few conjugate rays, and its slices do not show "
-            "the centre either. Compare offsets by eye, with gbc sweep --vary "
+            "nothing is aligned: this scan has too few conjugate rays, and its slices do not "
+            "settle the centre either. Compare offsets by eye, with gbc sweep --vary "
             "'geometry.detector.offset.horizontal=-2px,0px,2px'"
         )
     elif not trusted:

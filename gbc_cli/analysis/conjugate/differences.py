@@ -18,6 +18,10 @@ _FAINTEST_SHADOW = 0.05  # of the darkest
 # value for scatter and imperfect flats, and the most that a view's beam may be off.
 _NOISE, _SLIP, _SHARE, _FLICKER = 4.0, 0.6, 0.03, 0.12
 _AROUND = np.array([[0, 0], [-2, -2], [-2, 2], [2, -2], [2, 2], [0, 2], [2, 0], [0, -2], [-2, 0]])
+# Two views magnify a feature differently, and so blur it differently. Across a thin level layer,
+# along which rays pass, that changes a value by up to this many times its curvature.
+_LAYER_BLUR = 2.0
+_LEAST_LAYERING = 2.0  # the curvature across a layer over that along it
 _SIGNIFICANT = 4.0  # standard errors
 _FLOOR = 0.005  # of the mean squared difference, under which it is all interpolation
 
@@ -31,6 +35,7 @@ class Sample:
     clear: np.ndarray  # (pairs,): whether both rays are clear of the images' edges
     binning: np.ndarray  # (2,), of the images that it is filled from
     patches: Patches
+    sideways: bool  # the rotation axis runs along the rows
     darkest: list[float] = field(default_factory=list)  # line integrals, one from each batch
 
     @classmethod
@@ -39,7 +44,8 @@ class Sample:
         by = np.broadcast_to(further, 2)
         positions = bin_positions(Cameras.of(views).positions(pairs), binning * by)
         clear = clear_of_edges(positions, views.shape // (binning * by))
-        return cls(pairs.views, positions, clear, by, Patches.around(positions))
+        down, across = np.abs([views.v[:, 2], views.u[:, 2]]).mean(axis=1) / views.pitch
+        return cls(pairs.views, positions, clear, by, Patches.around(positions), across > down)
 
     def fill(self, numbers: np.ndarray, images: np.ndarray) -> None:
         """Take what is needed from a batch of the views' images."""
@@ -65,10 +71,24 @@ class Sample:
             return result
         # From so few pixels, a pair's own estimate is often far too low.
         noise = np.maximum(noise, np.median(noise[crossing]))
-        allowed = np.sqrt((_NOISE * noise) ** 2 + (_SLIP * slopes) ** 2 + unexplained**2)
+        bends = _bends_of_layers(around.mT if self.sideways else around)
+        terms = (_NOISE * noise, _SLIP * slopes, _LAYER_BLUR * bends, unexplained)
+        allowed = np.linalg.norm(terms, axis=0)
         differences = np.abs(_remove_flicker(values[:, 0] - values[:, 1], views))
         result[np.flatnonzero(self.clear)[crossing]] = differences[crossing] / allowed[crossing]
         return result
+
+
+def _bends_of_layers(around: np.ndarray) -> np.ndarray:
+    """Each pair's curvature from row to row, as far as what bends there is a level layer.
+
+    `around` is [place, pair, view, derivative by row, derivative by column].
+    """
+    upwards, sideways = (
+        np.sqrt(np.mean(each**2, axis=(0, 2))) for each in (around[..., 2, 0], around[..., 0, 2])
+    )
+    share = np.maximum(1 - _LEAST_LAYERING * sideways / (upwards + 1e-30), 0)
+    return np.asarray(share * np.abs(around[0, ..., 2, 0]).max(axis=1))
 
 
 def compare_differences(own: np.ndarray, rival: np.ndarray) -> float:

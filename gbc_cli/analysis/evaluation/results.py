@@ -85,6 +85,7 @@ class Quality:
     failures: list[str] = field(default_factory=list)
     report: Path | None = None
     figure: Path | None = None
+    iterated: bool = False  # the halves were reconstructed by the iterative method
     # What is wrong with the geometry. If anything is, the resolution is infinite.
     geometry_faults: list[str] = field(default_factory=list)
     disagreeing: float | None = (
@@ -158,6 +159,10 @@ class Quality:
         words = f"{_format('resolution', self.resolution)}, a period of {voxels:.3g} voxels"
         if self.disagreeing:
             return f"{words} at best, since the halves share any fault of the geometry"
+        if self.iterated:
+            return (
+                f"{words} at best, since the halves lack the same angles and share their penalties"
+            )
         return f"{words}, which is as fine as they allow" if voxels < 2.001 else words
 
 

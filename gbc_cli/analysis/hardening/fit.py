@@ -8,10 +8,12 @@ from gbc_cli.analysis.hardening.consistency import fit_consistent
 from gbc_cli.analysis.hardening.polynomials import CannotFitError, Coefficients
 from gbc_cli.analysis.hardening.uniformity import fit_uniform
 from gbc_cli.analysis.previews import PreviewReconstructor
+from gbc_cli.backends.base import Backend
 from gbc_cli.backends.select import select_backend
 from gbc_cli.calibration.calibrate import Calibration
 from gbc_cli.config.corrections import Corrections
 from gbc_cli.config.reconstruction import Compute, Reconstruction
+from gbc_cli.errors import InputError
 from gbc_cli.scan.base import Scan
 from gbc_cli.system import machine
 
@@ -38,7 +40,7 @@ def fit_hardening(
         # Always on the CPU, so that a job resumed on another machine gets the same polynomial.
         backend = select_backend(computing.model_copy(update={"device": "cpu"}))
         diameter = corrections.sample_diameter
-        previews = PreviewReconstructor(scan, calibration, settings, backend, diameter)
+        previews = _open_linear_previews(scan, calibration, settings, backend, diameter)
         fit = fit_uniform if is_uniform else fit_consistent
         return fit(previews, _middle_views(previews))
     except CannotFitError as reason:
@@ -49,6 +51,22 @@ def fit_hardening(
         return ()
     finally:
         machine.release_freed_memory()
+
+
+def _open_linear_previews(
+    scan: Scan,
+    calibration: Calibration,
+    settings: Reconstruction,
+    backend: Backend,
+    diameter: float | None,
+) -> PreviewReconstructor:
+    """The fit needs a linear method, which the iterative one is not."""
+    if settings.method != "iterative":
+        return PreviewReconstructor(scan, calibration, settings, backend, diameter)
+    try:
+        return PreviewReconstructor(scan, calibration, Reconstruction(), backend, diameter)
+    except InputError as error:
+        raise CannotFitError("the fit needs a direct method, and none takes this scan") from error
 
 
 def describe_fit(coefficients: Coefficients, warnings: list[str]) -> str:

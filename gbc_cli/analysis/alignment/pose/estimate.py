@@ -53,14 +53,17 @@ def estimate_pose(
     thumbnails: Thumbnails,
     reader: Reader,
     most_pairs: int,
+    *,
+    may_iterate: bool = True,
 ) -> PoseEstimate:
     """Estimate the geometry of a whole scan, starting from the configured `pose`."""
-    estimator = _Estimator(described, pose, thumbnails, reader, most_pairs)
+    focus = FocusMeter(thumbnails, reader.backend, may_iterate=may_iterate)
+    estimator = _Estimator(described, pose, thumbnails, reader, focus, most_pairs)
     candidates, step = estimator.search(1.0), _UNKNOWN_STEP
     whole = estimator.described
     if whole.is_circle and whole.turns_steadily:
         candidates, step = estimator.fit_step(candidates)
-    if whole.is_circle and _offset_is_vague(candidates[0]):
+    if (whole.is_circle or not len(candidates[0].pairs)) and _offset_is_vague(candidates[0]):
         candidates = estimator.focus_offset(candidates)
     candidates = keep_agreeing(candidates, thumbnails)
     candidates = estimator.keep_sharpest(candidates)
@@ -70,7 +73,8 @@ def estimate_pose(
 def judge_pose(best: Candidate, fit: PoseFit, configured: np.ndarray) -> list[Finding]:
     """Judge each parameter of a fit, in the units that `pose_units` gives."""
     units = pose_units(best.model)
-    leverage = np.ones(len(units))
+    # Slices can tell no more than the thumbnails show.
+    leverage = np.full(len(units), 1 / best.binning[best.model.stored_across])
     if len(best.pairs):
         slopes = best.model.derivatives(fit.pose, best.pairs[:1000], list(range(len(units))))
         leverage = pixels_per_unit(slopes) * units
@@ -100,13 +104,14 @@ class _Estimator:
         pose: np.ndarray,
         thumbnails: Thumbnails,
         reader: Reader,
+        focus: FocusMeter,
         most_pairs: int,
     ) -> None:
         self.described, self.model = described.pose_part(), described.pose_part(thumbnails.views)
         self.pose = pose
         self.thumbnails, self.most_pairs = thumbnails, most_pairs
         self.read = partial(reader.images, thumbnails.views)
-        self.focus = FocusMeter(thumbnails, reader.backend)
+        self.focus = focus
 
     def search(self, factor: float) -> list[Candidate]:
         """Fit conjugate rays, with this factor on the step. With none, nothing is ruled out."""
@@ -131,7 +136,10 @@ class _Estimator:
             candidates, step = self._try_step(logged, guess) if guess else (logged, _UNKNOWN_STEP)
             if step.status == "corrected" or curve(1.0) < _POOR:
                 return candidates, step
-        step = self._focus_step(self.keep_sharpest(logged)[0])
+        start = self.keep_sharpest(logged)[0]
+        if self.focus.iterates:  # a short arc with a wrong step fits a stretched sample as well
+            return logged, _UNKNOWN_STEP
+        step = self._focus_step(start)
         if step.status != "corrected":
             return logged, step
         factor = self._round(step.estimate, step.uncertainty)

@@ -37,7 +37,8 @@ class Directions(NamedTuple):
 
 def list_directions(model: DetectorPoseModel) -> list[Directions]:
     """List the choices of directions that a scan has, the configured one first."""
-    travels = [False] if model.is_circle else [False, True]
+    is_level = model.is_circle or np.ptp(model.straight.source[:, 2]) < 1e-6
+    travels = [False] if is_level else [False, True]
     return [Directions(rotation, travel) for rotation in (False, True) for travel in travels]
 
 

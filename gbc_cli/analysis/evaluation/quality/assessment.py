@@ -8,6 +8,7 @@ import numpy as np
 from gbc_cli.analysis.evaluation.quality.correlation import Correlation, correlate_shells
 from gbc_cli.analysis.evaluation.quality.mismatch import measure_mismatch
 from gbc_cli.analysis.previews import PreviewReconstructor
+from gbc_cli.analysis.residuals import build_coarse, measure_residuals
 from gbc_cli.analysis.subsets import halves
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
@@ -23,6 +24,7 @@ _SURPLUS = 4  # times the sufficient views, for the model
 # What is tried until it fits in memory: whether the model may be that fine, its voxels across the
 # sample if not, and the voxels along a side of the part.
 _EFFORTS = ((True, 64, 96), (True, 64, 64), (False, 64, 64), (False, 48, 48), (False, 32, 32))
+_ITERATED_ACROSS, _ITERATED_SIDE = 64, 96  # the same of the model and the part, when iterating
 _PART_BYTES = 56  # for each voxel of the part: the halves, their transforms and the shells
 _LEEWAY = 16 * MEBIBYTE
 
@@ -43,6 +45,8 @@ class Assessment:
 
 def assess(previews: PreviewReconstructor, grid: Grid, memory: int) -> Assessment:
     """Assess a scan for a tomogram on that grid, which must reach into the field of view."""
+    if previews.iterates:
+        return _assess_iterated(previews, grid, memory)
     support = previews.field_of_view
     overview, shape = _choose_sizes(previews, grid, memory)
     coarse = previews.reconstruct(overview)
@@ -67,6 +71,26 @@ def assess(previews: PreviewReconstructor, grid: Grid, memory: int) -> Assessmen
         difference = scale * (first - second)
     noise = float(difference[inside].std())
     return Assessment(part, mean, difference, noise, scatter, is_fine, correlation, mismatch)
+
+
+def _assess_iterated(previews: PreviewReconstructor, grid: Grid, memory: int) -> Assessment:
+    """Assess by the iterative method. It is not linear, so the halves keep their streaks."""
+    support, overview = (
+        previews.field_of_view,
+        build_coarse(previews, _ITERATED_ACROSS, previews.views),
+    )
+    shape = np.clip(support.extent // grid.spacing[0], 1, np.minimum(grid.shape, _ITERATED_SIDE))
+    part = _find_richest_part(previews.reconstruct(overview), overview.grid, grid, shape, support)
+    methods, _ = _build_halves(previews, part)
+    needed = max(map(previews.estimate_memory, methods)) + _PART_BYTES * part.size
+    machine.require_memory(machine.resident_memory() + needed, memory, "evaluate this scan")
+
+    mismatch = measure_residuals(previews, overview, np.arange(len(previews.scan.views)))
+    first, second = (previews.reconstruct(method) for method in methods)
+    correlation = correlate_shells(first, second, part, support)
+    mean, difference = (first + second) / 2, (first - second) / 2
+    noise = float(difference[support.mask(part)].std())
+    return Assessment(part, mean, difference, noise, noise, False, correlation, mismatch)
 
 
 def _choose_sizes(
@@ -103,9 +127,11 @@ def _find_richest_part(
 
     around = Grid.centred(np.ceil((play + half) / box.spacing) * 2, box.spacing, middle)
     region = tuple(slice(max(axis.start, 0), axis.stop) for axis in box.slices_of(around))
-    edges = sum(np.abs(np.diff(coarse[region], axis=k, prepend=np.nan)) for k in range(3))
+    edges = sum(
+        np.nan_to_num(np.abs(np.diff(coarse[region], axis=k, prepend=np.nan))) for k in range(3)
+    )
     sides = np.maximum(2 * half // box.spacing, 1).astype(int)
-    richness = uniform_filter(np.nan_to_num(edges), sides, mode="constant")
+    richness = uniform_filter(edges, sides, mode="constant")
     best = np.unravel_index(richness.argmax(), richness.shape)
     centre = np.array([box.axis(k)[region[k]][best[k]] for k in range(3)])
     corner = np.clip(centre, middle - play, middle + play) - half

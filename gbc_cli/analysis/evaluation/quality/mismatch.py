@@ -1,6 +1,7 @@
 """How far each view is from the projection of a tomogram that the other views agree on."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from gbc_cli.analysis.conjugate.images import binned
 from gbc_cli.analysis.previews import PreviewReconstructor
@@ -13,6 +14,7 @@ _BIN = 2  # pixels a side, of about a voxel each
 _PEERS = 33  # views of about the same height
 _STANDS_OUT = 1.5  # times the mismatch of the worse views, those at this quantile
 _WORSE = 0.75
+_NEIGHBOURS = 5  # on each side
 
 
 def measure_mismatch(
@@ -48,6 +50,12 @@ def find_outliers(mismatch: np.ndarray, views: np.ndarray) -> np.ndarray:
     """Find those of the views whose mismatch stands out, the worst first."""
     worst = views[np.argsort(-mismatch[views], kind="stable")]
     return worst[mismatch[worst] > _STANDS_OUT * np.quantile(mismatch[views], _WORSE)]
+
+
+def is_local_peak(mismatch: np.ndarray) -> np.ndarray:
+    """Whether each view stands out from its neighbours, and not just on a slope."""
+    around = sliding_window_view(np.pad(mismatch, _NEIGHBOURS, "edge"), 2 * _NEIGHBOURS + 1)
+    return np.asarray(mismatch > _STANDS_OUT * np.median(around, axis=1))
 
 
 def _row_squares(images: np.ndarray) -> np.ndarray:

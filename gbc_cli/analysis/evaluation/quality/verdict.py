@@ -6,7 +6,7 @@ import numpy as np
 
 from gbc_cli.analysis.evaluation.quality.assessment import Assessment, assess
 from gbc_cli.analysis.evaluation.quality.correlation import THRESHOLD
-from gbc_cli.analysis.evaluation.quality.mismatch import find_outliers
+from gbc_cli.analysis.evaluation.quality.mismatch import find_outliers, is_local_peak
 from gbc_cli.analysis.evaluation.results import Quality
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.analysis.sample_slice import INNER, choose_slice
@@ -41,6 +41,8 @@ def judge_tomogram(
     frames, correlation = previews.scan.numbers, found.correlation
     shown = choose_slice(found.mean, support.distance(found.part) <= INNER * support.radius)
     outliers = find_outliers(found.mismatch, previews.views)
+    if previews.iterates:  # the views at the ends of a short arc are always fitted worst
+        outliers = outliers[is_local_peak(found.mismatch)[outliers]]
     dropped = np.setdiff1d(np.arange(len(frames)), previews.views)
     quality = Quality(
         tomogram=tomogram.path,
@@ -57,6 +59,7 @@ def judge_tomogram(
         outliers=frames[outliers].tolist(),
         dropped=frames[dropped].tolist(),
         refined=refined,
+        iterated=previews.iterates,
     )
     plot = QualityPlot(
         part=found.part,
