@@ -137,6 +137,9 @@ def _find_shortest(
     views = bisect(range(count), False, lo=settings.views + 1, key=will_do)
     while views < count and not will_do(views, most_tried=count):
         views += math.ceil(views / 50)
+    # A scan in sweeps can be cut far shorter where they end than anywhere else.
+    divisors = (each for each in range(settings.views + 1, views) if count % each == 0)
+    views = next((each for each in divisors if will_do(each, most_tried=count)), views)
     return views if views < count else None
 
 

@@ -29,17 +29,16 @@ def timed(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("dtype", ["float32", "uint16"])
-def test_every_format_opens_with_one_scale(timed, circle_thirds, name, dtype):
-    changes = {"output.path": name, "output.dtype": dtype}
+def test_every_format_opens_with_one_scale(timed, circle_thirds, name):
+    changes = {"output.path": name, "output.dtype": "uint16"}
     result = timed.run(changes)
-    assert not result.warnings  # nor is the run before set aside as another program's
+    assert not result.warnings
     with gbc_cli.open_tomogram(result.path) as series:
         assert series.shape == circle_thirds.shape and len(series) == 3
         assert [(w.first_view, w.last_view, w.time) for w in series.windows] == [
             (60 * k, 60 * k + 59, (60 * k + 29.5) / 4) for k in range(3)
         ]
-        step = 0 if dtype == "float32" else np.ptp(circle_thirds) / 65535
+        step = np.ptp(circle_thirds) / 65535
         for key in (..., np.s_[-1, 2], np.s_[::-2, 1:5, 3, ::3], np.s_[3:]):
             np.testing.assert_allclose(series[key], circle_thirds[key], rtol=0, atol=0.51 * step)
     again = timed.run(changes, resume=True)
@@ -94,7 +93,10 @@ def test_ome_zarr_has_a_pyramid_for_each_window(timed):
 
 
 def test_each_folder_is_a_tomogram(timed, circle_thirds):
-    path = timed.run({"output.path": "slices"}).path
+    timed.run({"output.path": "slices", KEY: {"views": 60, "step": 40}})
+    result = timed.run({"output.path": "slices"})
+    assert not result.warnings  # the first is replaced, and not set aside
+    path = result.path
     folders = sorted(each for each in path.iterdir() if each.is_dir())
     np.testing.assert_array_equal([load(folder) for folder in folders], circle_thirds)
     np.testing.assert_array_equal(

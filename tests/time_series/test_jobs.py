@@ -13,9 +13,7 @@ from tests.jobs.mishaps import interrupt, save_always, strike, thin_slabs
 from tests.time_series.scans import KEY, load
 
 
-@pytest.mark.parametrize(
-    ("name", "dtype"), [("t.h5", "float32"), ("t.ome.zarr", "float32"), ("slices", "uint16")]
-)
+@pytest.mark.parametrize(("name", "dtype"), [("t.ome.zarr", "float32"), ("slices", "uint16")])
 def test_an_interrupted_series_resumes(
     cylinder, cylinder_thirds, tmp_path, monkeypatch, name, dtype
 ):

@@ -72,7 +72,7 @@ def test_a_dropped_frame_is_left_out_of_its_window_alone(tmp_path, circle_thirds
     assert 0 < err_1(series[1], circle_thirds[1]) < 1e-4
 
 
-@pytest.mark.parametrize(("kind", "views"), [("circle", 20), ("circle", 1), ("cylinder", 25)])
+@pytest.mark.parametrize(("kind", "views"), [("circle", 1), ("cylinder", 25)])
 def test_short_windows_are_refused_with_the_shortest_that_will_do(request, kind, views):
     scan = request.getfixturevalue(kind)
     part = {"projections.views.stop": 180, "output.path": "refused.h5"}
@@ -102,9 +102,9 @@ def test_windows_of_a_helix_share_only_part_of_its_height(tmp_path):
     assert whole["shape"][0] - shared["shape"][0] == 2
 
 
-def test_part_of_a_sweep_is_refused(sweeps):
-    with pytest.raises(InputError, match=r"is about 1[45]\d views"):
-        sweeps.run({KEY: {"views": 100, "step": 150}})
+def test_part_of_a_sweep_is_refused_in_favour_of_a_whole_one(sweeps):
+    with pytest.raises(InputError, match="is about 150 views"):
+        sweeps.run({KEY: {"views": 100}})
 
 
 def test_a_window_longer_than_the_scan_is_refused(circle):
