@@ -249,10 +249,11 @@ def _add_upright(
                 # Lines are too short for the processor to foresee, so each turn fetches a share
                 # of the next tile, and of what the block will need from the next group's images.
                 view = group + turn
-                for member in (turn, turn + GROUP):
-                    i, j = _place_in_tile(member)
-                    start = i * y_stride + (j + TILE) * x_stride
-                    fetch(voxels, start, start + z1 - z0)
+                i, j = _place_in_tile(turn)
+                start = i * y_stride + (j + TILE) * x_stride
+                for index in range(start, start + z1 - z0, CACHE_LINE):
+                    simd.prefetch(voxels, index)
+                    simd.prefetch(voxels, index + TILE // 2 * y_stride)
                 _fetch_shadow(_image(images, view + GROUP), line, shadows[turn], number, tiles)
 
                 if _plan_tile(runs, tile, strides, spacing, poses[view], optics, weight, shape):
