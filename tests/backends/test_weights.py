@@ -8,7 +8,7 @@ from gbc_cli.backends.reference.backend import ReferenceBackend
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews, VoxelWeight
 from gbc_cli.geometry.overlap import Overlap
-from tests.backends.cases import assert_weighs_as_reference, backprojected
+from tests.backends.cases import assert_weighs_as_reference, backprojected, ideal_views
 
 CPU, REFERENCE = CpuBackend(2), ReferenceBackend()
 
@@ -73,3 +73,18 @@ def test_a_voxel_at_or_beside_the_source_stays_finite(backend, upright, weight):
 @pytest.mark.parametrize("weight", VoxelWeight)
 def test_the_cpu_weighs_as_the_reference(upright, weight):
     assert_weighs_as_reference(CPU, upright, weight)
+
+
+@pytest.mark.parametrize("wrong", ["order", "type", "shape", "images"])
+def test_the_cpu_refuses_arrays_that_it_did_not_lay_out(wrong):
+    views = ideal_views(np.random.default_rng(0), 2, upright=True)
+    detector, grid = IdealDetector((9, 11), (1.0, 1.0), (4.0, 5.0)), Grid.centred((4, 5, 6), 1.0)
+    images, volume = CPU.allocate_images(2, detector), CPU.allocate_volume(grid.shape)
+    arrays = {
+        "order": (images, np.ascontiguousarray(volume)),
+        "type": (images, volume.astype(float)),
+        "shape": (images, volume[:, 1:]),
+        "images": (np.ascontiguousarray(images), volume),
+    }[wrong]
+    with pytest.raises(ValueError, match="must be from allocate_"):
+        CPU.backproject(arrays[0], detector, views, arrays[1], grid)

@@ -90,6 +90,10 @@ class CpuBackend(HostArrays):
         needed: Support | None = None,
     ) -> None:
         lines, columns = images.transpose(0, 2, 1), volume.transpose(1, 2, 0)
+        if volume.shape != grid.shape or not _has_float_lines(columns):
+            raise ValueError("the volume must be from allocate_volume, with the grid's shape")
+        if images.shape[1:] != detector.shape or not _has_float_lines(lines):
+            raise ValueError("the images must be from allocate_images, for this detector")
         backproject(self.threads, lines, detector, views, columns, grid, needed)
 
     def project(self, rays: Rays, volume: np.ndarray, images: np.ndarray) -> None:
@@ -103,3 +107,9 @@ class CpuBackend(HostArrays):
 
     def project_ellipsoids(self, ellipsoids: np.ndarray, views: Views, rays: int) -> np.ndarray:
         return project_ellipsoids(self.threads, ellipsoids, views, rays)
+
+
+def _has_float_lines(array: np.ndarray) -> bool:
+    """Whether an array is float32, with its last axis contiguous and padded to whole vectors."""
+    *_, between, within = array.strides
+    return array.dtype == np.float32 and within == 4 and between % (4 * simd.LANES) == 0

@@ -189,7 +189,10 @@ def _add_gathering(
 
 @inline
 def add_runs(runs: Any, targets: Any, source: Any, gap: int, length: int) -> None:
-    """Do the planned runs. Source lines have this length, and the next is `gap` further on."""
+    """Do the planned runs, each of which adds a blend of two source lines to one target line.
+
+    Source lines have this length, and the next is `gap` further on.
+    """
     for slot in range(RUNS):
         run = simd.advanced(runs, slot)
         first, stop = simd.integer_at(run, _FIRST), simd.integer_at(run, _STOP)

@@ -123,13 +123,16 @@ class Cylinder:
         """Λ_z for a rectangular detector, times the height in voxels.
 
         A half-fan scan needs twice that, since it measures the outer lines from one end only.
+        Seen from a voxel, sources at a distance ℓ have a density that goes as ℓ², so it needs still
+        more if its rim is within R / 2 of them.
         """
         horizontal, vertical = self.horizontal.half_angle, self.vertical.half_angle
         per_slice = math.pi * max(
             math.sin(horizontal) / 2, math.tan(horizontal) / math.tan(vertical)
         )
         if self.overlap:
-            per_slice *= 2
+            clearance = self.radius - self.support.radius
+            per_slice *= 2 * max(1, (self.radius / 2 / clearance) ** 2)
         return math.ceil(per_slice * self.height / voxel_size)
 
     def summary(self) -> list[tuple[str, str]]:

@@ -14,6 +14,7 @@ from gbc_cli.methods.gbc.dc import find_air_level
 from gbc_cli.methods.gbc.deconvolution import deconvolve
 from gbc_cli.methods.gbc.normalisation import make_weight_ratio
 from gbc_cli.methods.gbc.problem import Problem
+from gbc_cli.methods.gbc.shell import bridge_shell
 from gbc_cli.methods.gbc.upsampling import combine_upsampled, fill_outside
 from gbc_cli.methods.stages import Batch
 
@@ -81,6 +82,9 @@ def reconstruct_coarse_levels(
         if outer and problem.resolved(grid):
             fill_corners(problem, backend, volume, grid, outer)
             B[...] = backend.download(volume)
+        if problem.locus.overlap:
+            bridge_shell(problem.locus, B, grid, problem.resolved(grid))
+            volume[...] = backend.upload(B)
         deconvolve(problem, backend, volume, grid)
         correct_padding(problem, backend, volume, grid, outer)
         tomogram = S_A  # which has served its purpose

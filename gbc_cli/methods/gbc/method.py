@@ -34,7 +34,7 @@ class Gbc(DirectMethod[CoarseReconstruction | None]):
 
     @classmethod
     def set_up(cls, request: Request) -> Self:
-        """Raises InputError unless the sources fill a cylinder or a sphere."""
+        """Set GBC up for a scan. Raises InputError unless its sources fill a cylinder or sphere."""
         return cls(pose_problem(request))
 
     def reconstruct_slab(self, task: SlabTask[CoarseReconstruction | None]) -> Array:

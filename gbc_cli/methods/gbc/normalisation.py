@@ -58,6 +58,7 @@ def _widen(part: Support | None, grid: Grid) -> Support | None:
     if part is None:
         return None
     along, *across = (2 * step for step in grid.spacing)
-    radius = part.radius + math.hypot(*across, along * part.is_ball)
-    height = 2 * radius if part.is_ball else part.height + 2 * along
-    return Support(part.centre, radius, height, part.is_ball)
+    if part.is_ball:
+        radius = part.radius + math.hypot(*across, along)
+        return Support(part.centre, radius, 2 * radius, is_ball=True)
+    return Support(part.centre, part.radius + math.hypot(*across), part.height + 2 * along)

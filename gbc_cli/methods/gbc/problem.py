@@ -39,7 +39,7 @@ class Problem(Sampling):
     def resolved(self, box: Grid) -> Support | None:
         """The part of a box to backproject, if the next coarser level is to supply the rest."""
         levels = self.levels
-        if self.settings.dc == "paper" and box in levels.coarse[levels.dc_level :][:1]:
+        if self.settings.dc == "paper" and levels.coarse and box == levels.coarse[levels.dc_level]:
             return None  # that rule looks for exact zeros
         return resolved_part(box, levels, self.locus, self.settings.low_pad)
 

@@ -24,6 +24,7 @@ from gbc_cli.phantoms.ellipsoids import Ellipsoids
 from tests.jobs.jobs import assert_matches
 from tests.jobs.mishaps import interrupt, save_always, strike, thin_slabs
 from tests.methods.gbc.cases import CPU, body, prepared, reconstructed
+from tests.methods.gbc.cases import scan as scan_in_cone
 from tests.methods.requests import method_of, problem_for
 from tests.scans import Experiment
 
@@ -71,6 +72,15 @@ def test_a_rod_shows_no_ring_at_the_edge_of_the_overlap(columns, passes):
     ring = (np.hypot(*GRID.mesh()[1:])[0] // 2).astype(int)
     profile = [error[:, ring == number].mean() for number in range(9)]
     assert np.abs(profile).max() < 0.002 and np.ptp(profile) < 0.001
+
+
+def test_the_level_is_right_in_a_cone_so_wide_that_the_ring_of_air_nears_the_sources():
+    views, _ = scan_in_cone(1600, 48, 90)
+    views, phantom = views.cropped(range(48), range(30)), body(50)
+    problem = problem_for(views, Volume(shape=(8, 32, 32), voxel_size=4))
+    images = prepared(problem, CPU.project_ellipsoids(phantom.as_rows(), views, 2))
+    error = reconstructed(problem, images) - phantom.voxelised(problem.grid)
+    assert abs(error[problem.locus.support.mask(problem.grid)].mean()) < 0.005
 
 
 def test_slabs_give_what_the_whole_volume_does():
