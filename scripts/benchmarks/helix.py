@@ -130,7 +130,7 @@ def speed() -> None:
     """Whole commands at 256³. On the helix, a voxel is updated only while it is in the window."""
     step, pitch = 0.375, 0.6 * R
     scans = {
-        "FDK": (400, {"kind": "circle", "angle_step": 2 * step}),
+        "FDK": (488, {"kind": "circle", "angle_step": 2 * step}),
         "Katsevich": (
             208,
             {"kind": "helix", "views": 1924, "angle_step": step, "height_step": pitch * step / 360},
