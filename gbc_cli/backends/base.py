@@ -109,6 +109,15 @@ class Backend(Protocol):
         left with any finite value.
         """
 
+    def resample_columns(
+        self, images: Array, rows: np.ndarray, weights: np.ndarray, out: Array
+    ) -> None:
+        """Sample each column of the images at fractional `rows`, and multiply by `weights`.
+
+        Both are float32 [row, column] of `out`, and serve every view. Sampling is by Keys' cubic,
+        and samples beyond an end repeat the end.
+        """
+
     def backproject(
         self,
         images: Array,

@@ -15,6 +15,7 @@ from gbc_cli.backends.cpu.project import project, project_transposed
 from gbc_cli.backends.cpu.project_ellipsoids import project_ellipsoids
 from gbc_cli.backends.cpu.project_upright import is_bordered, project_upright
 from gbc_cli.backends.cpu.rectify import sum_bins
+from gbc_cli.backends.cpu.resample import resample_columns
 from gbc_cli.backends.cpu.threads import Threads
 from gbc_cli.backends.host import HostArrays
 from gbc_cli.backends.rays import Rays
@@ -79,6 +80,11 @@ class CpuBackend(HostArrays):
         out: np.ndarray,
     ) -> None:
         convolve_rows(self.threads, images, weights, taps, rows, out)
+
+    def resample_columns(
+        self, images: np.ndarray, rows: np.ndarray, weights: np.ndarray, out: np.ndarray
+    ) -> None:
+        resample_columns(self.threads, images, rows, weights, out)
 
     def backproject(
         self,

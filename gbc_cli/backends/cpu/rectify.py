@@ -50,15 +50,15 @@ def resample_lines(
         p_step, q_step = mapping[0, 0] * n + mapping[0, 2], mapping[1, 0] * n + mapping[1, 2]
         for k in range(0, out.shape[1], LANES):
             position = ((ramp + k) * p_step + p) / ((ramp + k) * q_step + q)
-            value = _cubic(line, length, simd.minimum(simd.maximum(position, 0), length - 1))
+            value = sample_cubic(line, length, simd.minimum(simd.maximum(position, 0), length - 1))
             if weights is not None:
                 value = value * simd.load(simd.pointer_to_item(weights, n), k)
             simd.store(target, k, value)
 
 
 @inline
-def _cubic(line: Any, length: int, position: Any) -> Any:
-    """Samples of a line by Keys' cubic, at positions that rise or fall from lane to lane."""
+def sample_cubic(line: Any, length: int, position: Any) -> Any:
+    """Samples of a line by Keys' cubic. It is fastest if the positions rise or fall gently."""
     i1 = simd.truncated(position)
     i0, i2, i3 = (
         simd.maximum(i1 - 1, 0),
@@ -66,7 +66,8 @@ def _cubic(line: Any, length: int, position: Any) -> Any:
         simd.minimum(i1 + 2, length - 1),
     )
     base = min(simd.lane(i0, 0), simd.lane(i0, LANES - 1), length - 2 * LANES)
-    if simd.CAN_PICK and base >= 0 and not simd.any_lane(i3 - base > 2 * LANES - 1):
+    is_scattered = simd.any_lane(i0 < base) or simd.any_lane(i3 - base > 2 * LANES - 1)
+    if simd.CAN_PICK and base >= 0 and not is_scattered:
         stretch = simd.load(line, base), simd.load(line, base + LANES)
         y0, y1 = _pick(stretch, i0 - base), _pick(stretch, i1 - base)
         y2, y3 = _pick(stretch, i2 - base), _pick(stretch, i3 - base)

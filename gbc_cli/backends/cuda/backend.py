@@ -27,6 +27,14 @@ from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 
+# The weight of each sample about a place, as a cubic in how far that place is past sample 0.
+_KEYS_CUBICS = {
+    -1: (-0.5, 1.0, -0.5, 0.0),
+    0: (1.5, -2.5, 0.0, 1.0),
+    1: (-1.5, 2.0, 0.5, 0.0),
+    2: (0.5, -0.5, 0.0, 0.0),
+}
+
 _LARGEST_WORK_AREA = 2**30
 
 _opened: set[int] = set()  # the devices on which this process has a context
@@ -147,6 +155,20 @@ class CudaBackend:
         self, images: Array, weights: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: Array
     ) -> None:
         transforms.convolve_rows(images, weights, taps, rows, out, self._work_bytes)
+
+    @_on_device
+    def resample_columns(
+        self, images: Array, rows: np.ndarray, weights: np.ndarray, out: Array
+    ) -> None:
+        last, columns = images.shape[1] - 1, self.upload(np.arange(images.shape[2]))
+        places, factors = self.upload(rows).clip(0, last), self.upload(weights)
+        below = places.astype(np.int32)
+        t = places - below.astype(np.float32)
+        out[...] = 0
+        for offset, (a, b, c, d) in _KEYS_CUBICS.items():
+            row, factor = (below + offset).clip(0, last), factors * (((a * t + b) * t + c) * t + d)
+            for view in range(len(images)):  # so that no work area is larger than an image
+                out[view] += images[view][row, columns] * factor
 
     @_on_device
     def backproject(

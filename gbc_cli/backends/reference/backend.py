@@ -10,7 +10,7 @@ from gbc_cli.backends.rays import Rays
 from gbc_cli.backends.reference import projectors
 from gbc_cli.backends.reference.backproject import backproject
 from gbc_cli.backends.reference.correct import correct
-from gbc_cli.backends.reference.sampling import binned, resampled
+from gbc_cli.backends.reference.sampling import binned, cubic_taps, resampled
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.ideal import IdealDetector, IdealViews
 from gbc_cli.geometry.support import Support
@@ -63,6 +63,12 @@ class ReferenceBackend(HostArrays):
         columns = images.shape[2]
         matrix = taps[np.arange(out.shape[2]) - np.arange(columns)[:, None] + columns - 1]
         out[...] = (images * weights[:, None]) @ matrix
+
+    def resample_columns(
+        self, images: np.ndarray, rows: np.ndarray, weights: np.ndarray, out: np.ndarray
+    ) -> None:
+        columns, taps = np.arange(images.shape[2]), cubic_taps(rows, images.shape[1])
+        out[...] = weights * sum(images[:, row, columns] * weight for row, weight in taps)
 
     def backproject(
         self,

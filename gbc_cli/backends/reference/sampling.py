@@ -31,14 +31,14 @@ def resampled(image: np.ndarray, homography: np.ndarray, shape: tuple[int, ...])
     h, g = homography, np.linalg.inv(homography)
     rows = (h[1, 0] * j + h[1, 1] * i + h[1, 2]) / (h[2, 0] * j + h[2, 1] * i + h[2, 2])
     result = np.zeros(shape)
-    for r, row_weight in _cubic_taps(rows, image.shape[0]):
+    for r, row_weight in cubic_taps(rows, image.shape[0]):
         crossing = (j * (g[2, 1] * r + g[2, 2]) - g[0, 1] * r - g[0, 2]) / (g[0, 0] - j * g[2, 0])
-        for c, column_weight in _cubic_taps(crossing, image.shape[1]):
+        for c, column_weight in cubic_taps(crossing, image.shape[1]):
             result += row_weight * column_weight * image[r, c]
     return result
 
 
-def _cubic_taps(position: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def cubic_taps(position: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The index and the weight of each of the four taps of Keys' cubic, with a = −1/2."""
     position = np.clip(position, 0, length - 1)
     for offset in (-1, 0, 1, 2):

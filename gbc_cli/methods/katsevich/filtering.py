@@ -17,9 +17,6 @@ from gbc_cli.methods.katsevich.path import SourcePath
 from gbc_cli.methods.katsevich.window import TamWindow
 from gbc_cli.methods.stages import Batch, Stage
 
-# The weights of four samples in a row, as cubics in the fraction of the way from second to third.
-_KEYS = np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) / 2
-
 
 def make_filters(
     measured: IdealDetector, path: SourcePath, window: TamWindow, filter_name: str
@@ -32,6 +29,7 @@ def make_filters(
         shape=(len(rows), len(columns)),
         pitch=(window.row_pitch, column_pitch),
         principal=(row - rows.start, column - columns.start),
+        steepest=window.steepest,
     )
     psi = window.choose_lines()
 
@@ -56,9 +54,9 @@ def make_filters(
 
     stages = (
         derivative,
-        ColumnResampling(_with_rows(derivative.detector, len(psi)), measured.shape[0], on_to_lines),
+        ColumnResampling(_with_rows(derivative.detector, len(psi)), on_to_lines),
         hilbert,
-        ColumnResampling(filtered, len(psi), on_to_rows),
+        ColumnResampling(filtered, on_to_rows),
     )
     return (*stages, OwnWindows(filtered, path, window)) if window.stray else stages
 
@@ -118,37 +116,18 @@ class ColumnResampling:
     """The stage that resamples each column by Keys' cubic, and weights the result."""
 
     detector: IdealDetector
-    rows: int  # of the images that it takes; beyond them, the last is repeated
     # Gives the fractional row that each pixel of `detector` is taken from, and its weight.
     locate: Callable[[], tuple[np.ndarray, np.ndarray]]
 
     @cached_property
-    def _taps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each pixel's four samples start in a padded [column, row] image, and the taps."""
-        position, weight = (table.T for table in self.locate())
-        row, t = np.divmod(np.clip(position, 0, self.rows - 1), 1)
-        starts = row.astype(np.intp, order="C") + (self.rows + 3) * np.arange(len(row))[:, None]
-        taps = np.empty((4, *row.shape), np.float32)
-        for tap, cubic in zip(taps, _KEYS, strict=True):
-            tap[...] = weight * np.polyval(cubic, t)
-        return starts, taps
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        """What `locate` gives. It is called at first use, since a dry run has no need of it."""
+        tables = np.broadcast_arrays(*self.locate())
+        return tuple(table.astype(np.float32, order="F") for table in tables)
 
     def apply(self, backend: Backend, batch: Batch, out: Array) -> Batch:
-        xp, (starts, taps) = backend.xp, map(backend.upload, self._taps)
-
-        def resample(index: int) -> None:
-            image = batch.images[index].T
-            padded = xp.empty((len(image), self.rows + 3), np.float32)
-            padded[:, :1], padded[:, 1:-2], padded[:, -2:] = image[:, :1], image, image[:, -1:]
-            samples = padded.reshape(-1)
-            total = samples.take(starts) * taps[0]
-            for tap in (1, 2, 3):
-                term = samples[tap:].take(starts)
-                term *= taps[tap]
-                total += term
-            out[index] = total.T
-
-        backend.for_each(resample, range(len(out)))
+        rows, weights = self._tables
+        backend.resample_columns(batch.images, rows, weights, out)
         return Batch.of_whole_images(batch.numbers, out)
 
 

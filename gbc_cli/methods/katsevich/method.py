@@ -118,8 +118,8 @@ class KatsevichMemory(SlabMemory):
         self.doubled = 0 if np.count_nonzero(steps < 0) <= 1 else 7 * self.image
 
     def estimate(self, slices: int, threads: int) -> MemoryEstimate:
-        volume, tables = super().estimate(slices, threads), 12 * self.image
-        work = max(6 * threads + 6, 16) * self.image
+        volume, tables = super().estimate(slices, threads), 4 * self.image
+        work = max(6 * threads + 4, 14) * self.image
         return replace(
             volume,
             accumulating=volume.accumulating + tables + work,

@@ -35,6 +35,12 @@ class TamWindow:
         return abs(self.slope) * float(corner_height(self.fan)) + self.margin
 
     @property
+    def steepest(self) -> float:
+        """A bound on the tangent of the elevation of any ray that counts."""
+        corner = abs(self.slope) * float(corner_height(self.fan)) * math.cos(self.fan)
+        return corner + self.margin + self.row_pitch
+
+    @property
     def area(self) -> float:
         """Its area on the ideal detector."""
         side = math.tan(self.fan)

@@ -71,3 +71,16 @@ def test_ring_removal_takes_out_what_uneven_gains_add(tmp_path):
         for rings in (False, True)
     )
     assert after < 0.6 * before
+
+
+@pytest.mark.parametrize("rows", [10, 16, 40])
+def test_plan_keeps_the_turns_close_even_for_a_low_detector(tmp_path, monkeypatch, rows):
+    monkeypatch.setattr("gbc_cli.commands.plan.draw_plan", lambda path, *_: path.touch())
+    detector = {"pixel_size": 1, "shape": [rows, 64]}
+    scanner = {"source_to_axis": 60, "source_to_detector": 120, "detector": detector}
+    design = {"geometry": scanner, "plan": {"sample_height": 20, "table": "stage.csv"}}
+    planned = gbc_cli.plan(Experiment(tmp_path, design).config())
+    x, y, z = planned.views.source.T
+    turns = np.ptp(np.unwrap(np.arctan2(x, -y))) / (2 * np.pi)
+    assert np.ptp(z) / turns < 60 * rows / np.hypot(120, 32) / 3
+    assert planned.warnings == []

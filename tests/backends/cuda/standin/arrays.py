@@ -113,7 +113,7 @@ def _method(name):
 
 for _name in ("shape", "dtype", "size", "ndim", "nbytes", "strides", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_values.{_name}")))
-for _name in ("astype", "copy", "sum", "mean", "min", "max", "any", "all", "clip", "take"):
+for _name in ("astype", "copy", "sum", "mean", "min", "max", "any", "all", "clip"):
     setattr(ndarray, _name, _method(_name))
 for _name in ("neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
