@@ -80,8 +80,10 @@ def describe_iteration(report: Report, states: Sequence[IterationState]) -> Summ
         passes += ", after which the residual no longer fell"
     # A slab that has stopped keeps its last residual.
     totals = np.sum([squares + squares[-1:] * (most - len(squares)) for squares in found], axis=0)
-    residuals = ", ".join(f"{100 * relative_residual(*squares):.4g} %" for squares in totals)
+    residuals = [f"{100 * relative_residual(*squares):.4g} %" for squares in totals]
+    if len(residuals) > 10:
+        residuals[4:-3] = ["…"]
     return [
         ("passes" if report.name == "iterative" else "refinement", passes),
-        ("residuals", residuals),
+        ("residuals", ", ".join(residuals)),
     ]

@@ -17,7 +17,7 @@ from gbc_cli.methods.refinement.method import Refinement
 from gbc_cli.methods.request import Request
 
 # The direct methods, by the names of `reconstruction.method`.
-METHODS: dict[str, Callable[[Request], Method]] = {
+METHODS: dict[str, Callable[[Request], DirectMethod]] = {
     "gbc": Gbc.set_up,
     "fdk": set_up_fdk,
     "katsevich": Katsevich,
@@ -40,12 +40,12 @@ def build_method(request: Request) -> Method:
     Raises InputError if the scan cannot be reconstructed as asked.
     """
     if request.settings.method == "iterative":
-        return Iterative(request, _find_plain_method(replace(request, usable=None)))
+        return Iterative(request, _try_default_method(replace(request, usable=None)))
     try:
         set_up = METHODS[choose_method(request)]
-        method = measured = set_up(request)
+        direct = measured = set_up(request)
     except InputError as error:
-        if _find_plain_method(request):  # the settings are at fault, and not the scan
+        if _try_default_method(request):  # the settings are at fault, and not the scan
             raise
         raise InputError(
             f"{str(error).rstrip('.')}. If the geometry is right, set "
@@ -53,9 +53,10 @@ def build_method(request: Request) -> Method:
         ) from error
     if wider := truncation.widen_detector(request, measured):
         with truncation.explaining_refusals(wider):
-            method = set_up(wider.request)
-    if request.settings.refine.passes and isinstance(method, DirectMethod):
-        method = Refinement(method, request.settings)
+            direct = set_up(wider.request)
+    method: Method = direct
+    if request.settings.refine.passes:
+        method = Refinement(direct, request.settings)
     if wider:
         method.sampling = truncation.add_stage(method.sampling, wider)
         method.report = truncation.make_report(measured.report, method.report, wider)
@@ -79,7 +80,7 @@ def choose_method(request: Request) -> str:
     return fit[0] if asked == "auto" else asked
 
 
-def _find_plain_method(request: Request) -> Method | None:
+def _try_default_method(request: Request) -> Method | None:
     """The direct method that `auto` sets up with default settings, or None if it refuses."""
     plain = replace(request, settings=Reconstruction())
     try:

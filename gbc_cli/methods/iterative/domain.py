@@ -17,6 +17,7 @@ from gbc_cli.methods.iterative.field import Field
 
 MARGIN = 6  # slices at each end of a slab, whose rays are used too
 SLICES_AT_A_TIME = 16  # in taking the output from the domain
+_SLOWING_AT_RIM = 0.95
 _COARSEST_PIXEL = 1.75  # in voxels; the rays of coarser ones would miss some voxels
 
 
@@ -27,6 +28,16 @@ class Domain:
     grid: Grid
     sample: Support  # voxels beyond its radius stay zero
     rows: np.ndarray  # (views, 2): the first row that is used, and one past the last
+    is_limited: bool  # as in `Field`
+
+    def find_pace(self, grid: Grid) -> np.ndarray:
+        """The share of each update that the voxels of a part take, shaped to broadcast.
+
+        With a limited angle the rays hardly say how far along them the matter lies, and it would
+        spread to the rim. A slower pace there settles that in favour of the middle.
+        """
+        outward = np.minimum(self.sample.distance(grid) / self.sample.radius, 1)
+        return (1 - _SLOWING_AT_RIM * outward**6).astype(np.float32)
 
 
 class Domains:
@@ -68,7 +79,7 @@ class Domains:
             lower[0], upper[0] = self._find_heights(rows) or (slab.centre[0], slab.centre[0])
         first = np.floor((lower - lattice.origin) / lattice.spacing + 1e-3).astype(int)
         last = np.ceil((upper - lattice.origin) / lattice.spacing - 1e-3).astype(int)
-        return Domain(lattice.padded(-first, last + 1 - lattice.shape), self.sample, rows)
+        return Domain(lattice.padded(-first, last + 1 - lattice.shape), self.sample, rows, self.field.is_limited)
 
     def _find_rows(self, bottom: float, top: float) -> np.ndarray:
         """(views, 2): the rows whose rays cross the sample between two heights."""

@@ -13,6 +13,7 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 
 _WIDEST_GAP = math.radians(90)  # between views, for an offset detector's long side to count
+_WIDEST_WEDGE = math.radians(30)  # of missing directions, short of a limited angle
 _NEAREST = 0.9  # of the way to the sources; no sample is taken to come nearer
 
 
@@ -28,6 +29,7 @@ class Field:
     # (3,): how far from the centre the rays still cross a sample that fills them. If the scan is
     # upright, that is a cylinder with no ends.
     reach: np.ndarray
+    is_limited: bool  # the scan is upright, and a wide range of directions is missing
     largest_radius: float  # of a sample that stays clear of the sources
 
     @property
@@ -63,7 +65,15 @@ def find_field(views: Views, kind: TrajectoryKind, stated_centre: Triple | None 
     else:
         ahead = depth > 0
         half, reach = _measure_box(views[ahead], to_centre[ahead], depth[ahead], distance)
-    return Field(centre, 2 * half, pixel, is_upright, reach, _NEAREST * distance)
+    gap = _find_widest_gap(to_centre, math.pi)
+    is_limited = is_upright and gap > max(_WIDEST_WEDGE, 3 * math.pi / len(views))
+    return Field(centre, 2 * half, pixel, is_upright, reach, is_limited, _NEAREST * distance)
+
+
+def _find_widest_gap(directions: np.ndarray, period: float) -> float:
+    """The widest angle about z between neighbouring directions, which repeat with this period."""
+    angles = np.sort(np.arctan2(directions[:, 1], directions[:, 0]) % period)
+    return float(np.diff(angles, append=angles[0] + period).max())
 
 
 def _measure_cylinder(
@@ -79,8 +89,7 @@ def _measure_cylinder(
     left, right = np.median(passing.min(axis=0)), np.median(passing.max(axis=0))
     short, long = sorted([-left, right])
 
-    angles = np.sort(np.arctan2(to_axis[:, 1], to_axis[:, 0]))
-    is_full_turn = np.diff(angles, append=angles[0] + math.tau).max() <= _WIDEST_GAP
+    is_full_turn = _find_widest_gap(to_axis, math.tau) <= _WIDEST_GAP
     radius = long if is_full_turn or short <= 0 else short
     nearest = np.linalg.norm(to_axis, axis=1) - radius
     heights = views.source[:, 2] + nearest * rays[..., 2] / level
@@ -97,7 +106,7 @@ def _measure_box(
     # [view, which, axis]: a step along each axis in columns, in rows and towards the detector.
     steps = np.abs(np.linalg.inv(np.stack([views.u, views.v, central], axis=2)))
     half_sides = np.array(views.shape[::-1])[:, None] / 2
-    within = (depth[:, None, None] / (steps[:, :2] / half_sides + steps[:, 2:])).min(axis=1)
+    within = depth[:, None] / (steps[:, :2] / half_sides + steps[:, 2:]).max(axis=1)
     aside = np.abs(depth[:, None] * central - to_centre).max(axis=0)
     half = np.minimum(within.min(axis=0), distance / 2)
     # A cone widens beyond the centre, and most run further than the one that ends first.

@@ -144,6 +144,8 @@ class Solver:
             is_seen = scale > floor
             scale[...] = is_seen / xp.where(is_seen, scale, 1)
             seen += int(is_seen.sum())
+            if self.domain.is_limited:
+                scale *= self.backend.upload(self.domain.find_pace(tile_grid(self.domain.grid, tile)))
         if not seen:
             return 0.0, 0.0
         own = math.prod(self.domain.grid.spacing) ** (1 / 3) * math.fsum(lengths)  # Σ diag(AᵀA)

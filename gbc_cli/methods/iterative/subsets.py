@@ -8,7 +8,8 @@ from gbc_cli.geometry.views import Views
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _FEWEST_SUBSETS, _VOXELS_A_SUBSET = 20, 6
-_LARGEST_SUBSET = 32  # views; a batch holds at least one subset
+# In views. With fewer, an update takes longer than its projections; and a batch holds a subset.
+_SMALLEST_SUBSET, _LARGEST_SUBSET = 3, 32
 
 
 def choose_subset_size(views: int, width: int) -> int:
@@ -18,7 +19,8 @@ def choose_subset_size(views: int, width: int) -> int:
     more of them in a pass.
     """
     subsets = max(_FEWEST_SUBSETS, width / _VOXELS_A_SUBSET)
-    return min(math.ceil(views / subsets), _LARGEST_SUBSET)
+    least = min(_SMALLEST_SUBSET, math.ceil(views / _FEWEST_SUBSETS))
+    return min(max(math.ceil(views / subsets), least), _LARGEST_SUBSET)
 
 
 def order_views(views: Views, numbers: np.ndarray) -> np.ndarray:
