@@ -17,6 +17,7 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.choice import build_method
 from gbc_cli.methods.gbc.fitting import design_locus, fit_locus
+from gbc_cli.methods.iterative.field import find_field
 from gbc_cli.methods.request import Request
 from gbc_cli.phantoms.configured import Phantom, phantom_in
 from gbc_cli.phantoms.detector import stored_values
@@ -67,11 +68,15 @@ def _straight_views(described: ScanDescription) -> Views:
 
 
 def _fit_support(views: Views) -> Support:
-    """FDK's support for a circle, and otherwise GBC's, whether or not the sources suit it."""
+    """FDK's support for a circle, GBC's for a cylinder or sphere, or else what the views see."""
     try:
         kind = classify_trajectory(views)
         if kind == TrajectoryKind.CIRCLE:
             return _within_circle(views)
+        if kind == TrajectoryKind.OTHER:
+            field = find_field(views, kind)
+            size = _CIRCLE_FILL * float(field.extent.min())
+            return Support(field.centre, size / 2, size)
         return fit_locus(views, sphere=kind == TrajectoryKind.SPHERE).support
     except InputError:  # any trajectory can be simulated
         heights, radius = views.source[:, 2], np.hypot(*views.source[:, :2].T).min()

@@ -14,6 +14,7 @@ from gbc_cli.methods.total_variation import HALO, LOWER, UPPER
 Tile = tuple[slice, ...]
 
 TILE = (128, 48, 48)  # suits a processor's cache
+_STRIP = 2**16  # voxels
 
 
 def cut_tiles(backend: Backend, grid: Grid) -> list[Tile]:
@@ -24,6 +25,16 @@ def cut_tiles(backend: Backend, grid: Grid) -> list[Tile]:
         for length, size in zip(grid.shape, shape, strict=True)
     )
     return list(product(*ranges))
+
+
+def cut_strips(backend: Backend, grid: Grid) -> list[Tile]:
+    """Cut a grid into tiles for work that needs no halo. On the CPU those are contiguous."""
+    if backend.xp is not np:
+        return cut_tiles(backend, grid)
+    nz, ny, nx = grid.shape
+    rows = math.ceil(_STRIP / (nz * nx))
+    starts = range(0, ny, rows)
+    return [(slice(0, nz), slice(y, min(y + rows, ny)), slice(0, nx)) for y in starts]
 
 
 def tile_bytes(grid: Grid, threads: int) -> int:

@@ -79,7 +79,12 @@ class Domains:
             lower[0], upper[0] = self._find_heights(rows) or (slab.centre[0], slab.centre[0])
         first = np.floor((lower - lattice.origin) / lattice.spacing + 1e-3).astype(int)
         last = np.ceil((upper - lattice.origin) / lattice.spacing - 1e-3).astype(int)
-        return Domain(lattice.padded(-first, last + 1 - lattice.shape), self.sample, rows, self.field.is_limited)
+        return Domain(
+            lattice.padded(-first, last + 1 - lattice.shape),
+            self.sample,
+            rows,
+            self.field.is_limited,
+        )
 
     def _find_rows(self, bottom: float, top: float) -> np.ndarray:
         """(views, 2): the rows whose rays cross the sample between two heights."""

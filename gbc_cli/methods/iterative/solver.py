@@ -12,7 +12,7 @@ from gbc_cli.geometry.views import Views
 from gbc_cli.methods import total_variation
 from gbc_cli.methods.iterative.domain import Domain
 from gbc_cli.methods.stages import Batch
-from gbc_cli.methods.tiles import Tile, add_halo, cut_tiles, laplacian, tile_grid
+from gbc_cli.methods.tiles import Tile, add_halo, cut_strips, cut_tiles, laplacian, tile_grid
 
 # The weights of the penalties on slope, on curvature and on total variation, against what a pass
 # gains from the rays. The first gives way to the last.
@@ -42,7 +42,10 @@ class Solver:
         self.squares = backend.xp.zeros((len(views), 3), np.float32)
         self.step = 0.0
 
-        self._tiles = cut_tiles(backend, domain.grid)
+        self._tiles, self._strips = (
+            cut_tiles(backend, domain.grid),
+            cut_strips(backend, domain.grid),
+        )
         self._update = self.projector.allocate_plain_volume()
         self._scale = self.projector.allocate_plain_volume()  # 1 / D
         self._images = self.projector.allocate_images(len(subsets[0]))
@@ -65,7 +68,7 @@ class Solver:
             residuals = self._project(numbers)
             self._subtract(residuals, batch.images[start : start + size], numbers)
             self.projector.subset(numbers).add_transpose(residuals, self._update)
-            self.backend.for_each(self._descend, self._tiles)
+            self.backend.for_each(self._descend, self._strips)
 
     def total_squares(self) -> list[float]:
         """The three sums of `squares`, over the views of the last pass."""
@@ -108,7 +111,7 @@ class Solver:
             new[...] = 0
 
         self.backend.for_each(smooth, self._tiles)
-        self.backend.for_each(advance, self._tiles)
+        self.backend.for_each(advance, self._strips)
         change, size = map(math.fsum, zip(*changes.values(), strict=True))
         return change / (size or 1)
 
@@ -126,26 +129,29 @@ class Solver:
             self.x[tile] = 0 if inside is None else inside
 
         def keep_largest(tile: Tile) -> None:
-            xp.maximum(self._scale[tile], self._update[tile] * self.x[tile], out=self._scale[tile])
+            xp.maximum(self._scale[tile], self._update[tile], out=self._scale[tile])
             self._update[tile] = 0
 
-        self.backend.for_each(fill, self._tiles)
+        self.backend.for_each(fill, self._strips)
         for numbers in self.subsets:
             chords = self._project(numbers)
             lengths.append(float(chords.sum(dtype=np.float64)))
             self.projector.subset(numbers).add_transpose(chords, self._update)
-            self.backend.for_each(keep_largest, self._tiles)
+            self.backend.for_each(keep_largest, self._strips)
+        self._scale *= self.x
         self.x[...] = 0
 
         total = float(self._scale.sum(dtype=np.float64))
         floor, seen = 1e-4 * float(self._scale.max()), 0
-        for tile in self._tiles:
+        for tile in self._strips:
             scale = self._scale[tile]
             is_seen = scale > floor
             scale[...] = is_seen / xp.where(is_seen, scale, 1)
             seen += int(is_seen.sum())
             if self.domain.is_limited:
-                scale *= self.backend.upload(self.domain.find_pace(tile_grid(self.domain.grid, tile)))
+                scale *= self.backend.upload(
+                    self.domain.find_pace(tile_grid(self.domain.grid, tile))
+                )
         if not seen:
             return 0.0, 0.0
         own = math.prod(self.domain.grid.spacing) ** (1 / 3) * math.fsum(lengths)  # Σ diag(AᵀA)

@@ -108,3 +108,17 @@ def test_the_estimate_of_memory_is_enough_and_not_far_over(strength):
     finally:
         tracemalloc.stop()
     assert peak <= MemoryModel(method, Overheads(views.shape, 4)).total_in_memory(2) <= 1.7 * peak
+
+
+def test_laminography_is_simulated_in_view_and_reconstructed_with_ring_removal(tmp_path):
+    np.savetxt(tmp_path / "views.geom", laminography().as_rows())
+    config = {
+        "projections": {"path": "scan.h5", "values": "counts"},
+        "geometry": {"vectors": "views.geom", "detector": {"shape": [30, 40]}},
+        "corrections": {"rings": True},
+        "volume": {"shape": [28, 30, 32], "voxel_size": 0.9},
+        "reconstruction": {"method": "iterative", "refine": {"passes": 5}},
+        "output": {"path": "tomogram.h5"},
+    }
+    scan = Experiment(tmp_path, config).simulate()
+    assert np.corrcoef(scan.reconstruct().ravel(), scan.truth().ravel())[0, 1] > 0.85
