@@ -33,14 +33,14 @@ class CheckpointedAccumulator:
         self,
         accumulator: Accumulator,
         backend: Backend,
-        views: int,
+        view_count: int,
         slices: range = range(0),
         state: IterationState | None = None,
     ) -> None:
-        """`views` counts those of the scan. A global accumulator has no slices and no state."""
+        """`view_count` is the scan's. A global accumulator has no slices and no state."""
         self.accumulator, self.backend, self.slices = accumulator, backend, slices
         self.state = state or IterationState()
-        self.holds = np.zeros(views, bool)
+        self.holds = np.zeros(view_count, bool)
         self._restored_from: list[Path] = []
 
     @property

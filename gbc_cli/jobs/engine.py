@@ -56,6 +56,7 @@ class Worker:
                 label = "backprojecting" if self.is_one_slab else f"slab {number} of {len(slabs)}"
                 task = _Task(self, slices, label)
                 volume = self.method.reconstruct_slab(task)
+                self._check_shape(volume.shape, slices)
                 self.release_memory()
                 writer.write_slab(slices, download_slices(self.backend, volume), task.state)
                 del volume
@@ -108,6 +109,12 @@ class Worker:
                 del batch  # or its images would outlive the pass
         self.release_memory()
         return int(self.source.repaired)
+
+    def _check_shape(self, shape: tuple[int, ...], slices: range) -> None:
+        expected = (len(slices), *self.method.grid.shape[1:])
+        if tuple(shape) != expected:
+            name = type(self.method).__name__
+            raise ValueError(f"{name}.reconstruct_slab gave the shape {shape}, not {expected}")
 
     def release_memory(self) -> None:
         """Give freed memory back, if it is short. That takes a tenth of a second."""

@@ -95,4 +95,6 @@ def _run_one(worker: Worker, destination: Destination) -> None:
         worker.run(writer)
     repaired = sum(worker.comm.allgather(worker.repaired or 0))
     if repaired and worker.comm.rank == 0:
-        log.info("repaired %d unusable pixels", repaired)
+        # Without a global pass, only the rows that reach each worker's first slab are counted.
+        is_whole = worker.is_one_slab or worker.global_result is not None
+        log.info("repaired %s unusable pixels", repaired if is_whole else f"at least {repaired}")

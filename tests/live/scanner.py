@@ -1,5 +1,7 @@
 """A scanner that acts only while gbc pauses, on a clock of its own, so that no test is timed."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -19,6 +21,16 @@ LOW_DISCREPANCY = {"kind": "low_discrepancy", "views": 300, "height": 330}
 CIRCLE = {"kind": "circle", "views": 120}
 STACKED = {"kind": "circle", "views": 80, "heights": [-15, 15]}
 HELIX = {"kind": "helix", "views": 240, "angle_step": 4.5, "height_step": 0.8}
+
+
+def head_start(caplog):
+    """The share of the views whose backprojection during the scan went into the tomogram."""
+    found = re.search(r"(\d+) of (\d+) views were backprojected during", caplog.text)
+    return int(found[1]) / int(found[2]) if found else 0
+
+
+def pause(seconds):
+    yield from range(seconds)
 
 
 class Clock:

@@ -16,7 +16,7 @@ from gbc_cli.jobs import checkpoints
 from gbc_cli.jobs.memory import Budget
 from gbc_cli.parallel.communicator import ThreadCommunicator
 from scripts.benchmarks.following import encode_tiff
-from tests.live.scanner import CIRCLE, HELIX, LOW_DISCREPANCY, STACKED, Scanner
+from tests.live.scanner import CIRCLE, HELIX, LOW_DISCREPANCY, STACKED, Scanner, head_start, pause
 
 
 @pytest.fixture(autouse=True)
@@ -27,16 +27,6 @@ def _log_progress(caplog):
 @pytest.fixture
 def circle(tmp_path):
     return Scanner(tmp_path, CIRCLE)
-
-
-def head_start(caplog):
-    """The share of the views whose backprojection during the scan went into the tomogram."""
-    found = re.search(r"(\d+) of (\d+) views were backprojected during", caplog.text)
-    return int(found[1]) / int(found[2]) if found else 0
-
-
-def pause(seconds):
-    yield from range(seconds)
 
 
 @pytest.mark.parametrize(
