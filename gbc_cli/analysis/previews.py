@@ -77,10 +77,10 @@ class PreviewReconstructor:
         """The method for one box, from the views with these numbers."""
         return self._build(volume_of(grid), views, self.settings)
 
-    def build_thinned(self, grid: Grid) -> Method:
-        """The method for one box, from no more views than its voxels can make use of."""
+    def build_thinned(self, grid: Grid, surplus: float = 2) -> Method:
+        """The method for one box, from up to `surplus` times the views that its voxels need."""
         needed = self.whole.report.sufficient_views * self.whole.grid.spacing[0] / grid.spacing[0]
-        return self._build_from_fewer(volume_of(grid), self.views, self.settings, 2 * needed)
+        return self._build_from_fewer(volume_of(grid), self.views, self.settings, surplus * needed)
 
     def build_overview(self, voxel: float, views: np.ndarray, surplus: float) -> Method:
         """The method for all that those views see, from up to `surplus` times the sufficient views.

@@ -21,6 +21,7 @@ from gbc_cli.io.atomic import real_path
 from gbc_cli.io.frames import Selection
 from gbc_cli.io.outputs import OutputFile
 from gbc_cli.io.projections.hdf5.files import allow_growing_files
+from gbc_cli.io.projections.tiff import remember_headers
 from gbc_cli.io.tomograms import tomogram_path
 from gbc_cli.jobs.resources import Resources
 from gbc_cli.jobs.store import CheckpointStore
@@ -62,13 +63,14 @@ def follow_scan(
     )
     store, program = HeadStart(file.target), machine.program_memory()
     _check_output(file, store, resume)
-    with ExitStack() as reading:
+    with remember_headers(), ExitStack() as reading:
         reading.enter_context(allow_growing_files())
         with store.lock():
             if not resume:
                 store.keep_only([])
             watcher = _follow_to_the_end(config, file, store, program)
-        machine.release_freed_memory()
+        if 4 * machine.resident_memory() > machine.memory_limit(config.compute.memory):
+            machine.release_freed_memory()
         if not watcher.feed.is_held_open():
             reading.close()
         yield program

@@ -79,11 +79,13 @@ class Arrivals:
             return np.nan
         self.faults.pop(number, None)
         self._shape = image.shape
-        filled = np.abs(image) > 0 if image.dtype.kind == "f" else image != 0
-        rows = np.flatnonzero(filled.any(axis=1))
+        is_filled = (image != 0).any(axis=1)
+        if image.dtype.kind == "f":  # where the fill value may be NaN
+            is_filled &= ~np.isnan(image[:, :: max(image.shape[1] // 16, 1)]).all(axis=1)
+        rows = np.flatnonzero(is_filled)
         blank = float(len(image) - len(rows))
         if rows.size and not self.air_is_zero:  # the writing may have stopped within a row
-            tail = int(filled[rows[-1], ::-1].argmax())
+            tail = int(np.argmax(image[rows[-1], ::-1] != 0))
             blank += tail / image.shape[1] if tail > _STRAY_ZEROS else 0
         return blank
 

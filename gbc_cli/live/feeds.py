@@ -1,5 +1,6 @@
 """The places where frames arrive: a series of files that fills, or a stack that grows."""
 
+import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -12,7 +13,7 @@ from gbc_cli.config.projections import Projections
 from gbc_cli.errors import InputError
 from gbc_cli.io.frames import Frames
 from gbc_cli.io.projections.dataset import RawDataset
-from gbc_cli.io.projections.formats import list_series, open_raw_dataset
+from gbc_cli.io.projections.formats import list_series, open_raw_dataset, open_series_file
 from gbc_cli.io.projections.hdf5.files import is_being_written
 from gbc_cli.io.projections.series import find_files, find_named
 
@@ -37,6 +38,7 @@ class Feed(ABC):
 
     def __init__(self, settings: Projections) -> None:
         self.settings = settings
+        self._paths = [path for path in settings.parts or [settings.path] if path]
         self.present = np.zeros(0, int)  # the numbers, rising; such a frame may be half written
 
     @abstractmethod
@@ -73,10 +75,9 @@ class Feed(ABC):
 
 def open_feed(settings: Projections) -> Feed:
     """Choose the feed for the files that there are. Raises InputError until one can be read."""
-    paths = settings.parts or (settings.path,)
-    if paths[0] and not paths[0].is_file():
-        first = _list_projections(paths[0], settings)[0]
-        if open_raw_dataset(first, settings).frames.shape[0] == 1:
+    if settings.path and not settings.path.is_file():
+        first = _list_projections(settings.path, settings)[0]
+        if open_series_file(first, settings).shape[0] == 1:
             return FillingSeries(settings)
     return GrowingStack(settings)
 
@@ -89,11 +90,15 @@ class FillingSeries(Feed):
         self._files: dict[int, Path] = {}
         self._states: dict[int, FileState] = {}
         self._opened: dict[int, Frames] = {}
+        self._listing: object = None
 
     def poll(self, expected: int) -> list[int]:
-        files = self._number_files(expected)
-        numbers = {file: number for number, file in files.items()}
-        if any(numbers.get(file, number) != number for number, file in self._files.items()):
+        # Putting thousands of files in order takes much longer than listing them.
+        listing = expected, [_list_folder(path) for path in self._paths]
+        is_same = listing == self._listing and all(listing[1])
+        files = self._files if is_same else self._number_files(expected)
+        displaced = {file for number, file in self._files.items() if files.get(number) != file}
+        if displaced and not displaced.isdisjoint(files.values()):
             raise StartAgain("a late frame has changed the order of the others")
         states = {}
         for number, file in files.items():
@@ -107,13 +112,14 @@ class FillingSeries(Feed):
         for number in changed:
             self._opened.pop(number, None)
         self._files, self._states, self.present = files, states, np.array(list(states), int)
+        self._listing = listing
         return changed
 
     def locate(self, number: int) -> tuple[Frames, int]:
         if number not in self._files:
             raise InputError(f"frame {number} has not been written")
         if number not in self._opened:
-            frames = open_raw_dataset(self._files[number], self.settings).frames
+            frames = open_series_file(self._files[number], self.settings)
             if frames.shape[0] > 1:
                 raise StartAgain(f"{self._files[number]} holds several frames")
             self._opened[number] = frames
@@ -133,8 +139,7 @@ class FillingSeries(Feed):
 
     def _number_files(self, expected: int) -> dict[int, Path]:
         numbered: dict[int, Path] = {}
-        for path in self.settings.parts or (self.settings.path,):
-            assert path
+        for path in self._paths:
             try:
                 files = _list_projections(path, self.settings)
             except InputError:
@@ -154,7 +159,6 @@ class GrowingStack(Feed):
         super().__init__(settings)
         self._states: dict[Path, FileState] = {}
         self._parts: list[RawDataset] = []
-        self._paths = settings.parts or (settings.path,)
         self._first_seen: tuple[int, int] | None = None  # a count of frames, and its time
         self._interval = 0.0
 
@@ -163,7 +167,7 @@ class GrowingStack(Feed):
         states = read_states(dict.fromkeys([*self._paths, *linked]))
         self.close()  # or the library would remember the file as it was
         paths = [path for path in self._paths[1:] if read_states([path])]
-        self._parts = [open_raw_dataset(p, self.settings) for p in (self._paths[0], *paths) if p]
+        self._parts = [open_raw_dataset(p, self.settings) for p in (self._paths[0], *paths)]
         self._parts = [part for part in self._parts if part.has_views]
         present, first = [np.zeros(0, int)], 0
         for part in self._parts:
@@ -208,6 +212,14 @@ class GrowingStack(Feed):
 def _read_state(file: Path) -> FileState:
     state = file.stat()
     return state.st_size, state.st_mtime_ns
+
+
+def _list_folder(path: Path) -> list[str]:
+    """The names in a folder, or in that of a glob. It is empty if there is no one such folder."""
+    try:
+        return os.listdir(path if path.is_dir() else path.parent)  # noqa: PTH208 (for speed)
+    except OSError:
+        return []
 
 
 def _list_projections(path: Path, settings: Projections) -> list[Path]:

@@ -22,7 +22,8 @@ from gbc_cli.system.progress import SECONDS_BETWEEN_LINES
 log = logging.getLogger(__name__)
 
 SECONDS_BETWEEN_PREVIEWS = 1.0  # at the least
-_WAIT_FOR_EACH_PREVIEW = 3  # as a multiple of the time that one takes
+# The wait for the next, as a multiple of the time that one takes, grows with their number to this.
+_LONGEST_WAIT_FOR_A_PREVIEW = 10
 _LONGEST_WAIT_FOR_A_BATCH = 2.0  # seconds
 _FEWEST_VIEWS = 8  # in a preview
 
@@ -45,7 +46,7 @@ class Follower:
         self._ready = np.zeros(len(self.scan.views), bool)
         self._shown = self._told = 0  # views, in the latest preview and line of progress
         self._added_at = self._shown_at = self._told_at = time.monotonic()
-        self._preview_seconds = 0.0
+        self._previews, self._preview_seconds = 0, 0.0
         self._references = self.watcher.references
         assert self.scan.view_of_frame is not None
         self._view_of_frame = views = self.scan.view_of_frame
@@ -108,7 +109,8 @@ class Follower:
         """Make a preview and check the geometry, unless that would hold the tomogram up."""
         lit = self._ready & ~self.beam.dark
         count, began = int(lit.sum()), time.monotonic()
-        wait = max(SECONDS_BETWEEN_PREVIEWS, _WAIT_FOR_EACH_PREVIEW * self._preview_seconds)
+        patience = min(self._previews, _LONGEST_WAIT_FOR_A_PREVIEW)
+        wait = max(SECONDS_BETWEEN_PREVIEWS, patience * self._preview_seconds)
         if count == self._shown or count < _FEWEST_VIEWS or self.watcher.has_every_frame():
             return
         if self._shown and began - self._shown_at < wait:
@@ -120,6 +122,7 @@ class Follower:
             self.preview.write(lit, self.picture)
         # The first also loads the kernels, and says little of the next.
         self._preview_seconds = time.monotonic() - began if self._shown else 0.0
+        self._previews += 1
         self.geometry.check_if_due(lit)
         self._shown, self._shown_at = count, time.monotonic()
 

@@ -6,12 +6,12 @@ They lie in the folder OUTPUT.follow as ordinary checkpoints, with a checksum of
 import hashlib
 import logging
 import shutil
-import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from imagecodecs import deflate_crc32
 
 from gbc_cli.backends.correction import Correction
 from gbc_cli.errors import InputError
@@ -109,7 +109,7 @@ class HeadStart(CheckpointStore):
 
         def compare(place: int) -> None:
             view = int(views[place])
-            if not altered and zlib.crc32(read_frame(frames, view).data) != checksums[view]:
+            if not altered and _checksum(read_frame(frames, view)) != checksums[view]:
                 altered.append(view)
             advance(1)
 
@@ -126,12 +126,19 @@ class ChecksummedFrames(Derived):
         self.checksums = checksums
 
     def read(self, index: int, rows: slice, out: np.ndarray) -> None:
-        image = read_frame(self._whole, index)
-        checksum = zlib.crc32(image.data)
+        is_direct = out.shape == self.shape[1:] and out.dtype == self.dtype
+        image = out if is_direct else np.empty(self.shape[1:], self.dtype)
+        self._whole.read(index, slice(0, len(image)), image)
+        checksum = _checksum(image)
         if self.checksums[index] not in (UNREAD, checksum):
             raise StartAgain(f"view {index} changed after it was backprojected")
         self.checksums[index] = checksum
-        out[...] = image[rows]
+        if not is_direct:
+            out[...] = image[rows]
+
+
+def _checksum(image: np.ndarray) -> int:
+    return deflate_crc32(image.data.cast("B"))  # type: ignore[arg-type]  # any buffer will do
 
 
 def _digest(*parts: object) -> str:

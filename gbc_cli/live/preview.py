@@ -17,7 +17,8 @@ from gbc_cli.system.warning_log import silence_log
 
 log = logging.getLogger(__name__)
 
-_VOXELS = 80**3
+_VOXELS = 72**3
+_SURPLUS = 1.0  # of views, over those that suffice for such voxels
 _LONGEST_SIDE = 256  # voxels
 
 
@@ -29,7 +30,7 @@ class LivePreview:
         extent = volume.upper - volume.lower
         sizes = volume.spacing[0], np.cbrt(extent.prod() / voxels), extent.max() / _LONGEST_SIDE
         self.grid = Grid.centred(np.ceil(extent / max(sizes) - 1e-6), max(sizes), volume.centre)
-        self.maker, self._planned = maker, maker.build_thinned(self.grid)
+        self.maker, self._planned = maker, maker.build_thinned(self.grid, _SURPLUS)
 
     def estimate_memory(self) -> int:
         """The bytes that one tomogram takes."""
@@ -45,7 +46,7 @@ class LivePreview:
         maker.views = np.flatnonzero(ready)
         with silence_log():
             with suppress(InputError):
-                method = maker.build_thinned(self.grid)
+                method = maker.build_thinned(self.grid, _SURPLUS)
             frames, sampling = maker.scan.frames, method.sampling
             stream = _PartialStream(frames, maker.correction, sampling, maker.backend, maker.batch)
             stream.ready = with_neighbours(sampling, ready)

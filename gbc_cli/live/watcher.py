@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 SHORTEST_PAUSE = 0.1  # seconds between two looks at the disk
+_REST = 8  # or as a multiple of the time that listing the files takes
 _INTERVALS = 3  # with no further frame, after which the scanner is taken to have stopped
 
 
@@ -67,7 +68,7 @@ class Watcher:
                 changed, self._fault = self._unread + self.feed.poll(self.count), ""
             except InputError as error:
                 changed, self._fault = self._unread, str(error)
-            self._pause = max(SHORTEST_PAUSE, 4 * (time.monotonic() - began))
+            listing_seconds = time.monotonic() - began
             expected = [number for number in changed if number < self.count]
             self._rewritten += [number for number in expected if arrivals.whole[number]]
             has_grown = arrivals.update(expected)
@@ -76,6 +77,9 @@ class Watcher:
         if changed or has_grown or references != self.references:
             self._last_change = began
         self._unread, self.references, self._looked_at = [], references, began
+        self._pause = max(SHORTEST_PAUSE, _REST * listing_seconds)
+        if changed:  # the end should be seen as soon as it comes
+            self._pause = min(self._pause, max(SHORTEST_PAUSE, self.estimate_time_left()))
         self._watch_for_zeros(expected, has_grown)
         self._refuse_growing_geometry()
 

@@ -77,6 +77,13 @@ def list_series(path: Path, settings: Projections, without: Collection[Path] = (
         return _order_series(path, headerless or _find_images(path, files), settings, None)[0]
 
 
+def open_series_file(file: Path, settings: Projections) -> Frames:
+    """Open the pixels of one file of a series, without its metadata."""
+    if _with_suffix([file], _TIFF):
+        return tiff.TiffFrames([file], is_part=True)
+    return open_raw_dataset(file, settings).frames
+
+
 def _with_suffix(files: list[Path], suffixes: Collection[str]) -> list[Path]:
     return [file for file in files if file.suffix.lower() in suffixes]
 

@@ -1,7 +1,9 @@
 """TIFF: one stack or many files, plain or compressed, with ImageJ's and BigTIFF's variants."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import tifffile
@@ -70,15 +72,48 @@ class _File:
         out[...] = values if self.calibration == (1, 0) else values * scale + offset
 
 
+class _Headers:
+    """The parsed files, with the decoders that they share."""
+
+    remembered: ClassVar["_Headers | None"] = None  # see `remember_headers`
+
+    def __init__(self) -> None:
+        self._encodings: Encodings = {}
+        self._files: dict[Path, tuple[tuple[int, ...], _File]] = {}
+
+    def parse(self, path: Path, in_series: bool, is_first: bool) -> _File:
+        if self is not self.remembered or is_first:
+            return _File(path, self._encodings, in_series, is_first)
+        with reading(path):
+            state = path.stat()
+        version = state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns
+        if path not in self._files or self._files[path][0] != version:
+            self._files[path] = version, _File(path, self._encodings, in_series, is_first)
+        return self._files[path][1]
+
+
+@contextmanager
+def remember_headers() -> Iterator[None]:
+    """Within the block, parse each file of a series only once, unless it changes."""
+    _Headers.remembered = _Headers()
+    try:
+        yield
+    finally:
+        _Headers.remembered = None
+
+
 class TiffFrames:
     """The frames of some TIFF files. Every header is checked at the start, and none stays open.
 
-    OME metadata may order the files differently, unless `keep_order` is set.
+    OME metadata may order the files differently, unless `keep_order` is set. With `is_part`, they
+    are from the midst of a longer series.
     """
 
-    def __init__(self, paths: Sequence[Path], keep_order: bool = False) -> None:
-        encodings: Encodings = {}
-        files = [_File(path, encodings, len(paths) > 1, path == paths[0]) for path in paths]
+    def __init__(
+        self, paths: Sequence[Path], keep_order: bool = False, is_part: bool = False
+    ) -> None:
+        headers, in_series = _Headers.remembered or _Headers(), is_part or len(paths) > 1
+        files = [headers.parse(path, in_series, not is_part and path == paths[0]) for path in paths]
         first = files[0]
         for file in files:
             if file.kind != first.kind:
