@@ -175,7 +175,7 @@ def _start_follower(
     config = config.model_copy(update={"reconstruction": whole_scan})
     with silence_log():  # the plain run says these things, of the complete scan
         method, resources = set_up_method(config, scan, Communicator(), program=program)
-        calibration = calibrate_detector(scan, config.corrections)
+    calibration = calibrate_detector(scan, config.corrections)
     backend, correction = resources.backends[0], calibration.correction
     store.reserved = np.dtype(config.output.dtype).itemsize * method.grid.size
     store.fingerprint = list_assumptions(

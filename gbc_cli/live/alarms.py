@@ -20,7 +20,7 @@ from gbc_cli.system.warning_log import silence_log
 log = logging.getLogger(__name__)
 
 DARK_FRAMES = 3  # in a row, before the beam counts as dead
-_DIM, _UNLIT = 0.1, 0.002  # transmission: as a share of what it has been, and at all
+_DIM, _UNLIT = 0.05, 0.002  # transmission: as a share of what it has been, and at all
 _REMEMBERED = 20  # views, of which the dimmest says what the beam has been
 _FEWEST_VIEWS = 100  # in which conjugate rays are looked for
 # Shares of a scan, or of a circle's first turn, whose conjugate rays lie half a turn apart.
@@ -55,7 +55,8 @@ class BeamAlarm:
             if self.field and np.isnan(image).mean() > 0.5:
                 continue  # saturated
             level = float(np.sort(light.mean(axis=0))[-1 - light.shape[1] // 20])
-            self.dark[view] = level < max(_DIM * min(self._levels, default=0), _UNLIT)
+            unlit = _UNLIT if self.field else 0  # line integrals may be in any unit
+            self.dark[view] = level < max(_DIM * min(self._levels, default=0), unlit)
             if not self.dark[view]:
                 self._levels, self._run = [*self._levels[-_REMEMBERED:], level], []
                 continue

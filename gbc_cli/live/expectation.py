@@ -16,7 +16,7 @@ from gbc_cli.live.feeds import Feed
 from gbc_cli.scan.base import Scan
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.opening import open_scan
-from gbc_cli.scan.views import build_views
+from gbc_cli.scan.views import build_views, check_height
 
 WHOLE_GEOMETRY = "--follow needs the geometry of every view before the scan ends"
 
@@ -88,6 +88,8 @@ def open_expected_scan(
 
     Whatever varies from frame to frame in the metadata is taken to stay as it has been.
     """
+    if described.geometry.trajectory and not first.simulated:
+        check_height(described.geometry.trajectory)
     seconds = dict(first.seconds)
     if "frames" in seconds:
         seconds["frames"] = np.full(count, seconds["frames"][0])

@@ -15,7 +15,7 @@ from gbc_cli.io.frames import Frames
 from gbc_cli.io.projections.dataset import RawDataset
 from gbc_cli.io.projections.formats import list_series, open_raw_dataset, open_series_file
 from gbc_cli.io.projections.hdf5.files import is_being_written
-from gbc_cli.io.projections.series import find_files, find_named
+from gbc_cli.io.projections.series import find_files
 
 FileState = tuple[int, int]  # a file's size, and when it was last written, in nanoseconds
 
@@ -130,8 +130,7 @@ class FillingSeries(Feed):
 
     def find_interval(self) -> float:
         times = np.sort([written for _, written in self._states.values()])
-        # Frames may come in bursts, so the longer gaps count, but not a pause.
-        return float(np.quantile(np.diff(times), 0.9)) / 1e9 if len(times) > 1 else 0.0
+        return float(np.median(np.diff(times))) / 1e9 if len(times) > 1 else 0.0
 
     @property
     def opening(self) -> Projections:
@@ -226,9 +225,7 @@ def _list_projections(path: Path, settings: Projections) -> list[Path]:
     """List a series in order. Flats and darks, which come first, are not taken for it."""
     references = read_states([settings.flats, settings.flats_after, settings.darks])
     files = list_series(path, settings, without=references)
-    name = [files[0].stem]
-    is_named_otherwise = path.is_dir() and (find_named("flats", name) or find_named("darks", name))
-    if files[0] in references or (is_named_otherwise and not references):
+    if files[0] in references:
         raise InputError(f"{path} holds only flats or darks so far")
     return files
 

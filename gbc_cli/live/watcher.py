@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 SHORTEST_PAUSE = 0.1  # seconds between two looks at the disk
 _REST = 8  # or as a multiple of the time that listing the files takes
-_INTERVALS = 3  # with no further frame, after which the scanner is taken to have stopped
+_INTERVALS = 2  # with no further frame, after which the scanner is taken to have stopped
 
 
 class Watcher:
@@ -41,10 +41,12 @@ class Watcher:
         stated = count_stated_frames(described)
         self.feed, first = self._wait_for_first_frame(stated or 0)
         self.count = stated or count_frames_by_metadata(described, first)
+        self._tell_expectation()
         values = projections.values or first.values
         self.arrivals = Arrivals(self.feed, self.count, air_is_zero=values == "line_integrals")
         self._is_stated = bool(stated) or first.simulated
         self._unread = self.feed.present.tolist()
+        self._count_at_start = len(self._unread)
         self._rewritten: list[int] = []
         self._reference_paths = [projections.flats, projections.flats_after, projections.darks]
         self.references = read_states(self._reference_paths)
@@ -147,12 +149,20 @@ class Watcher:
             time.sleep(SHORTEST_PAUSE)
         return opened
 
+    def _tell_expectation(self) -> None:
+        trajectory, assumed = self.described.geometry.trajectory, ""
+        if trajectory and trajectory.kind == "circle" and not trajectory.views:
+            assumed = ", as of a full turn; for any other arc, set geometry.trajectory.views"
+        log.info("expecting %d frames%s", self.count, assumed)
+
     def _find_quiet_needed(self) -> float | None:
         """The seconds for which nothing may change before the end, or None if frames are due."""
         arrivals, feed = self.arrivals, self.feed
         if self._fault or not self.has_every_frame() or self._find_absent_reference():
             return None
         usual = _INTERVALS * feed.find_interval()
+        if len(feed.present) == self._count_at_start:  # the scan may have ended long ago
+            usual = min(usual, self.settings.settle)
         has_surplus = len(feed.present) > self.count + 1  # one more may close a circle
         is_unsettled = arrivals.doubtful.any() or self._has_late_references or has_surplus
         return max(self.settings.settle, usual) if is_unsettled or feed.is_held_open() else usual
@@ -203,7 +213,7 @@ class Watcher:
 
     def _describe_stop(self) -> str:
         """Say what is missing, and how to reconstruct what there is."""
-        arrivals, described = self.arrivals, self.described
+        arrivals = self.arrivals
         missing = np.flatnonzero(~arrivals.whole)
         state = f"{self._describe_wait()}, with {self.count - missing.size} of {self.count} whole"
         resume = "If the scan goes on, continue with --follow --resume."
@@ -213,18 +223,28 @@ class Watcher:
                 f"{state}: {cause}. {resume} To reconstruct what there is, run gbc reconstruct "
                 "without --follow, and without the key of any flats or darks that were not taken"
             )
-        first, present = int(missing[0]), len(self.feed.present)
+        first = int(missing[0])
         if cause := self._fault or arrivals.faults.get(first, ""):
             state += f": {cause}"
-        flags = f"--set projections.views.stop={first}"
-        trajectory, repeats = described.geometry.trajectory, described.projections.repeats or 1
-        if present < self.count and (geometry_file(described.geometry) or trajectory):
-            flags += f" --set geometry.rows.stop={first // repeats}"
-        unreadable = np.isnan(arrivals.blank[self.feed.present[self.feed.present < self.count]])
-        aside = ""
-        if present < self.count and (present > first or unreadable.any()):
-            aside = f"move any files of frame {first} and later aside (counting from 0), and "
-        return (
-            f"{state}. {resume} To reconstruct what there is, {aside}run gbc reconstruct without "
-            f"--follow and with {flags}"
-        )
+        if first == 0:
+            return f"{state}. {resume} The first frame is among those that are missing"
+        return f"{state}. {resume} To reconstruct what there is, {self._advise(first)}"
+
+    def _advise(self, whole: int) -> str:
+        """Say how to reconstruct from so many frames at the start of the scan."""
+        geometry, present = self.described.geometry, self.feed.present
+        keys = [f"projections.views.stop={whole}"]
+        repeats = self.described.projections.repeats or 1
+        if geometry.trajectory and not (geometry.trajectory.views or geometry.trajectory.heights):
+            keys.append(f"geometry.trajectory.views={self.count // repeats}")
+        is_short = len(present) < self.count
+        if is_short and (geometry_file(geometry) or geometry.trajectory):
+            stop = (geometry.rows.start or 0) + whole // repeats * geometry.rows.step
+            keys.append(f"geometry.rows.stop={stop}")
+        advice = f"run gbc reconstruct without --follow and with --set {' --set '.join(keys)}"
+        if is_short and len(present) > whole:
+            return (
+                f"move any files after the first {whole} aside, and {advice} (or, to keep frames "
+                "that come after a gap, give a geometry.table without the missing ones' rows)"
+            )
+        return advice

@@ -50,7 +50,7 @@ def build_measured_views(
     _check_shape(geometry.detector.shape, (rows, columns))
     shape = _described_shape(described, (rows, columns))
     if geometry.trajectory and not dataset.simulated:
-        _check_height(geometry.trajectory)
+        check_height(geometry.trajectory)
     check_memory(described, dataset.frames.shape[0], "check projections.path")
     if geometry.trajectory and not geometry.trajectory.views:
         circles = len(geometry.trajectory.heights) or 1
@@ -262,7 +262,7 @@ def _check_shape(expected: tuple[int, int] | None, stored: tuple[int, int]) -> N
     log.warning("%s; they are taken to have the same middle", fault)
 
 
-def _check_height(trajectory: Trajectory) -> None:
+def check_height(trajectory: Trajectory) -> None:
     """Require the height of a measured scan, which has no phantom to take a default from."""
     is_open = trajectory.height is None and trajectory.height_step is None
     if is_open and trajectory.kind not in ("sphere", "circle"):

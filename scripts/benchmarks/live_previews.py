@@ -35,15 +35,21 @@ def make_previews(angles: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
 
 
 def main(path: str) -> None:
-    figure = Figure((11.5, 4.5), layout="constrained")
+    figure = Figure((11.5, 4.2), layout="constrained")
     halves = figure.subfigures(1, 2, wspace=0.06)
     for half, (name, positions) in zip(halves, TRAJECTORIES.items(), strict=True):
         half.suptitle(name)
         panels = half.subplots(1, len(SHARES))
         for panel, share, volume in zip(panels, SHARES, make_previews(*positions), strict=True):
-            panel.imshow(volume[:, volume.shape[1] // 2], "gray", vmin=0, vmax=0.033, origin="lower")
+            panel.imshow(
+                volume[:, volume.shape[1] // 2], "gray", vmin=0, vmax=0.033, origin="lower"
+            )
             panel.set_title(f"{100 * share:.0f} %: {share * VIEWS:.0f} views", fontsize="medium")
             panel.set_axis_off()
+            if not volume.any():
+                panel.text(
+                    0.5, 0.5, "not reached yet", c="0.7", ha="center", transform=panel.transAxes
+                )
     figure.savefig(path, dpi=100)
 
 
