@@ -260,10 +260,9 @@ def _find_reason_to_wait(config: Config) -> str | None:
 
 def _refuse_later_frames(watcher: Watcher, output: Path) -> None:
     """Do not report success if the scanner had only paused."""
-    count = len(watcher.feed.present)
     with closing(watcher.feed), allow_growing_files():
-        watcher.retry(lambda: watcher.feed.poll(watcher.count))
-    if len(watcher.feed.present) > count:
+        has_more = watcher.has_further_frames()
+    if has_more:
         raise GbcError(
             f"more frames have come than the {watcher.count} that the geometry describes, and "
             f"{output} lacks them; correct the geometry or projections.repeats, and reconstruct "

@@ -155,7 +155,8 @@ def _run(
             "warnings": warnings,
             "summary": method_as_json(method),
         }
-        head_start = take_head_start(config, method, correction, job)
+        if head_start := take_head_start(config, method, correction, job):
+            estimate = job.estimate(method, head_start)  # it keeps the slabs that were begun
         build_window = series.build_method if series else None
         states = job.run(method, correction, dump_config(config), notes, head_start, build_window)
     else:

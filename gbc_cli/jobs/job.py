@@ -73,7 +73,7 @@ class Job(ExitStack):
                 self._check_existing_output()
                 self._kept = self._find_work_to_keep()
         self._kept = self.comm.allgather(self._kept)[0]
-        estimate = self._estimate(method)
+        estimate = self.estimate(method)
         if is_checking:
             with _warning_of_refusal():
                 self._check_disk(estimate)
@@ -86,9 +86,9 @@ class Job(ExitStack):
         self.completed = comm.run_on_root(self._read_notes_if_complete)
         if self.completed is not None:
             comm.run_on_root(self.store.remove_own)
-            return self._estimate(method)
+            return self.estimate(method)
         self._kept = comm.run_on_root(self._lock_and_find_work)
-        estimate = self._estimate(method)
+        estimate = self.estimate(method)
         comm.run_on_root(self._check_disk, estimate)
         self.store.reserved = estimate.disk
         estimate.warn_if_overcommitted()
@@ -132,6 +132,15 @@ class Job(ExitStack):
                 log.warning("finished work is kept in %s; continue with %s", store.folder, flags)
             raise
 
+    def estimate(
+        self, method: Method, head_start: Sequence[CheckpointRecord] = ()
+    ) -> ResourceEstimate:
+        """Estimate what the job will take, given its saved work and any head start."""
+        saved = [*self._kept, *head_start]
+        return estimate_resources(
+            method, self.resources, self.output, saved, self.comm, len(self.windows)
+        )
+
     def _take_fingerprint(self) -> None:
         self.store.fingerprint = self.comm.run_on_root(self._compute_fingerprint)
 
@@ -158,11 +167,6 @@ class Job(ExitStack):
             if not (self._overwrite or self.file.find_foreign()):
                 log.warning("the output is not complete: %s", error)
             return None
-
-    def _estimate(self, method: Method) -> ResourceEstimate:
-        return estimate_resources(
-            method, self.resources, self.output, self._kept, self.comm, len(self.windows)
-        )
 
     def _lock_and_find_work(self) -> list[CheckpointRecord]:
         self._check_existing_output()

@@ -121,7 +121,9 @@ class FillingSeries(Feed):
         if number not in self._opened:
             frames = open_series_file(self._files[number], self.settings)
             if frames.shape[0] > 1:
-                raise StartAgain(f"{self._files[number]} holds several frames")
+                # The first file chose the kind of feed, perhaps when it had only one page.
+                kind = StartAgain if number == min(self._files) else InputError
+                raise kind(f"{self._files[number]} holds several frames")
             self._opened[number] = frames
         return self._opened[number], 0
 

@@ -15,7 +15,7 @@ from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.live.alarms import DARK_FRAMES, warn_of_dead_beam
 from gbc_cli.live.arrivals import Arrivals
 from gbc_cli.live.expectation import WHOLE_GEOMETRY, count_frames_by_metadata, count_stated_frames
-from gbc_cli.live.feeds import Feed, open_feed, read_states
+from gbc_cli.live.feeds import Feed, StartAgain, open_feed, read_states
 from gbc_cli.scan.description import ScanDescription
 from gbc_cli.scan.views import geometry_file
 from gbc_cli.system.warning_log import silence_log
@@ -111,6 +111,15 @@ class Watcher:
         if quiet > self.settings.timeout:
             raise GbcError(self._describe_stop())
         return False
+
+    def has_further_frames(self) -> bool:
+        """Whether any frame has appeared since the scan was taken to be over."""
+        count = len(self.feed.present)
+        try:
+            self.retry(lambda: self.feed.poll(self.count))
+        except StartAgain:
+            return True
+        return len(self.feed.present) > count
 
     def estimate_time_left(self) -> float:
         """The seconds until the last frame, if the scanner keeps its pace."""

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.cpu.backend import CpuBackend
+from gbc_cli.config.reconstruction import Reconstruction
 from gbc_cli.geometry.classification import classify_trajectory
 from gbc_cli.geometry.grid import Grid
 from gbc_cli.live.preview import LivePreview
@@ -29,7 +30,9 @@ def make_previews(angles: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
     exact = backend.project_ellipsoids(layered_core().as_rows(), views, 1)
     counts = np.random.default_rng(0).poisson(PHOTONS * np.exp(-exact))
     images = -np.log(counts.astype(np.float32) / PHOTONS)
-    maker = PreviewReconstructor.of_images(images, views, classify_trajectory(views), backend)
+    maker = PreviewReconstructor.of_images(
+        images, views, classify_trajectory(views), Reconstruction(), backend
+    )
     preview = LivePreview(maker, VOLUME, VOLUME.size)
     return [preview.reconstruct(np.arange(VIEWS) < share * VIEWS) for share in SHARES]
 

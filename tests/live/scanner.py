@@ -21,6 +21,7 @@ LOW_DISCREPANCY = {"kind": "low_discrepancy", "views": 300, "height": 330}
 CIRCLE = {"kind": "circle", "views": 120}
 STACKED = {"kind": "circle", "views": 80, "heights": [-15, 15]}
 HELIX = {"kind": "helix", "views": 240, "angle_step": 4.5, "height_step": 0.8}
+PREVIEWS = {"output.preview": True}
 
 
 def head_start(caplog):
@@ -58,7 +59,7 @@ class Scanner(Experiment):
                 "geometry": GEOMETRY | {"trajectory": trajectory},
                 "volume": {"shape": [22, 26, 24], "voxel_size": 3.7},
                 "simulation": {"flat_frames": 2},
-                "output": {"path": "tomogram.h5"},
+                "output": {"path": "tomogram.h5", "preview": False},
                 "follow": {"timeout": 30, "settle": 5},
             },
         )
@@ -100,6 +101,8 @@ class Scanner(Experiment):
 
     def assert_plain(self, changes=None, tolerance=2e-5):
         """Hold the tomogram to that of a plain run of the files, as a share of its peak."""
-        plain = self.reconstruct({**(changes or {}), "output.path": "plain.h5"})
+        result = gbc_cli.reconstruct(self.config({**(changes or {}), "output.path": "plain.h5"}))
+        plain = read_tomogram(result.path)
         np.testing.assert_allclose(read_tomogram(self.output), plain, 0, tolerance * plain.max())
         assert not [*self.folder.glob("*.follow"), *self.folder.glob("*.resume")]
+        return result

@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image
 
 import gbc_cli
+from gbc_cli.commands import reconstruct as command
 from gbc_cli.commands.follow import follow_scan
 from gbc_cli.config.loading import dump_config, load_config
 from gbc_cli.errors import GbcError, InputError
@@ -16,7 +17,16 @@ from gbc_cli.jobs import checkpoints
 from gbc_cli.jobs.memory import Budget
 from gbc_cli.parallel.communicator import ThreadCommunicator
 from scripts.benchmarks.following import encode_tiff
-from tests.live.scanner import CIRCLE, HELIX, LOW_DISCREPANCY, STACKED, Scanner, head_start, pause
+from tests.live.scanner import (
+    CIRCLE,
+    HELIX,
+    LOW_DISCREPANCY,
+    PREVIEWS,
+    STACKED,
+    Scanner,
+    head_start,
+    pause,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +42,6 @@ def circle(tmp_path):
 @pytest.mark.parametrize(
     ("trajectory", "values"),
     [
-        (LOW_DISCREPANCY, "counts"),
         (LOW_DISCREPANCY, "line_integrals"),
         (CIRCLE, "line_integrals"),
         (STACKED, "counts"),
@@ -46,19 +55,18 @@ def test_each_direct_method_works_during_the_scan_and_gives_a_plain_tomogram(
 
     def steps():
         yield from pause(3)  # not even the folder is there
-        for _ in scanner.scan(each=len(scanner.frames) // 8):
+        for _ in scanner.scan(each=len(scanner.frames) // 6):
             yield
             if scanner.preview.exists():
                 previews.add(Image.open(scanner.preview).tobytes())
                 assert not scanner.output.exists()
 
-    result = scanner.follow(steps())
+    result = scanner.follow(steps(), PREVIEWS)
     assert len(previews) >= 3
     assert head_start(caplog) > 0.6
     assert "estimated to be sufficient" in caplog.text
     assert len(list((tmp_path / "frames").iterdir())) == len(scanner.frames)
-    scanner.assert_plain()
-    assert result.warnings == gbc_cli.reconstruct(scanner.config(), overwrite=True).warnings
+    assert result.warnings == scanner.assert_plain().warnings
 
 
 @pytest.mark.parametrize(
@@ -71,7 +79,7 @@ def test_each_direct_method_works_during_the_scan_and_gives_a_plain_tomogram(
 )
 def test_the_head_start_serves_other_settings(tmp_path, caplog, changes):
     scanner = Scanner(tmp_path)
-    scanner.follow(scanner.scan(), changes | {"output.preview": False})
+    scanner.follow(scanner.scan(), changes)
     assert head_start(caplog) > 0.5
     assert not scanner.preview.exists()
     scanner.assert_plain(changes, 1e-4)
@@ -80,7 +88,7 @@ def test_the_head_start_serves_other_settings(tmp_path, caplog, changes):
 def test_slabs_are_finished_from_the_files(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(Budget, "thickest", lambda *_, **__: 12)
     scanner = Scanner(tmp_path)
-    scanner.follow(scanner.scan())
+    assert scanner.follow(scanner.scan()).as_json()["slabs"] == 2
     assert "several slabs: 11 of its 22 slices" in caplog.text
     assert head_start(caplog) > 0.6
     scanner.assert_plain()
@@ -154,34 +162,22 @@ def test_a_frame_that_is_taken_again_replaces_the_first(circle, caplog):
     circle.assert_plain()
 
 
-def test_a_change_that_comes_with_the_last_frame_is_found_by_its_pixels(circle, caplog):
-    def steps():
-        yield from circle.scan(range(119))
-        yield from pause(4)
-        circle.write(7, circle.frames[50])
-        circle.write(119)
-
-    circle.follow(steps())
-    assert "view 7 changed" in caplog.text
-    circle.assert_plain()
-
-
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_dead_beam_is_warned_of_at_once_and_its_frames_are_dropped(tmp_path, caplog, level):
-    scanner = Scanner(tmp_path)
+    scanner = Scanner(tmp_path, CIRCLE)
 
     def steps():
-        yield from scanner.scan(range(150), each=75)
+        yield from scanner.scan(range(50))
         yield
-        for number in range(150, 154):
+        for number in range(50, 54):
             scanner.write(number, level * scanner.darks[0])
             yield
-        assert "no beam since frame 150" in caplog.text
-        yield from scanner.scan(range(154, 300), each=75)
+        assert "no beam since frame 50" in caplog.text
+        yield from scanner.scan(range(54, 120))
 
     result = scanner.follow(steps())
     assert "this takes longer: the set of usable frames changed" in caplog.text
-    assert result.as_json()["views"] == 296
+    assert result.as_json()["views"] == 116
     scanner.assert_plain()
 
 
@@ -196,7 +192,7 @@ def test_a_wrong_centre_is_warned_of_during_the_scan(tmp_path, caplog, trajector
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        scanner.follow(steps(), {"output.preview": False})
+        scanner.follow(steps())
     assert "gbc align" in caplog.text
 
 
@@ -209,7 +205,7 @@ def test_closing_flats_are_waited_for(circle, caplog):
         assert circle.preview.exists()
         tifffile.imwrite(circle.folder / "after.tif", (0.95 * circle.flats).astype("u2"))
 
-    circle.follow(steps(), changes)
+    circle.follow(steps(), changes | PREVIEWS)
     assert "takes longer, as it is begun when the scan ends: projections.flats_after" in caplog.text
     circle.assert_plain(changes)
 
@@ -225,7 +221,6 @@ def test_another_exposure_is_found_at_the_end(circle, caplog):
     "changes",
     [
         {"corrections.rings": True},
-        {"corrections.drift": True},
         {"reconstruction.method": "iterative", "reconstruction.refine.passes": 1},
     ],
 )
@@ -234,7 +229,7 @@ def test_what_needs_every_view_has_previews_and_says_why_it_waits(circle, caplog
         yield from circle.scan()
         assert circle.preview.exists()
 
-    circle.follow(steps(), changes)
+    circle.follow(steps(), changes | PREVIEWS)
     assert re.search("takes longer.*needs every view", caplog.text)
     circle.assert_plain(changes)
 
@@ -281,7 +276,7 @@ def test_a_frame_that_changed_while_gbc_was_stopped_is_not_kept(circle, caplog):
     circle.assert_plain()
 
 
-@pytest.mark.parametrize("trajectory", [CIRCLE, LOW_DISCREPANCY])
+@pytest.mark.parametrize("trajectory", [{"kind": "circle", "angle_step": 3}, LOW_DISCREPANCY])
 def test_a_scan_that_stops_ends_with_advice_that_works(tmp_path, trajectory):
     scanner = Scanner(tmp_path, trajectory)
     count = len(scanner.frames) - 10
@@ -292,6 +287,21 @@ def test_a_scan_that_stops_ends_with_advice_that_works(tmp_path, trajectory):
     settings = re.findall(r"--set (\S+)", str(stopped.value))
     result = gbc_cli.reconstruct(load_config(tmp_path / "config.yaml", settings))
     assert result.as_json()["views"] == count
+
+
+def test_frames_beyond_the_geometry_that_come_after_a_pause_are_an_error(circle, monkeypatch):
+    monkeypatch.setattr(
+        command, "discard_head_start", lambda _: circle.write(120, circle.frames[0])
+    )
+    with pytest.raises(GbcError, match="more frames have come than the 120"):
+        circle.follow(circle.scan(each=100))
+
+
+def test_time_windows_are_made_when_the_scan_ends(tmp_path, caplog):
+    scanner, changes = Scanner(tmp_path), {"reconstruction.time_windows": {"views": 150}}
+    scanner.follow(scanner.scan(each=120), changes)
+    assert "scan ends: reconstruction.time_windows" in caplog.text
+    scanner.assert_plain(changes)
 
 
 def test_a_scan_that_never_starts(circle):

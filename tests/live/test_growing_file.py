@@ -51,7 +51,6 @@ def test_a_file_that_grows_in_swmr_mode(circle, caplog, layout):
             for stop in (0, 3, 5, 40, 75, 110, 110, 110, 124):
                 fill(stop)
                 yield
-            assert circle.preview.exists()
             close()
 
         result = circle.follow(steps(), changes)
