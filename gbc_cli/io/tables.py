@@ -117,6 +117,11 @@ def read_stage_times(table: Table) -> np.ndarray | None:
             dates = [datetime.fromisoformat(cell) for cell in cells]
             times = np.array([(date - dates[0]).total_seconds() for date in dates])
     except (InputError, TypeError, ValueError):  # a reconstruction can do without them
+        log.info(
+            "the times in the column %r are not recorded; give it a unit, as in 'time (s)', or "
+            "dates such as 2025-03-14T10:00:00",
+            found[0].title,
+        )
         return None
     return times[_order_rows(sheet, columns, [])] - times.min() if np.ptp(times) else None
 

@@ -37,7 +37,7 @@ def run_windows(
     tasks = [(window, Communicator()) for window in left[comm.rank : dealt : comm.size]]
     tasks += [(window, comm) for window in left[dealt:]]
     for window, sharers in tasks:
-        log.info("time window %d of %d", window + 1, len(destinations))
+        log.info("time window %d, of 0 to %d", window, len(destinations) - 1)
         machine.release_freed_memory()
         method, destination = build_method(window), destinations[window]
         run_workers(method, frames, correction, destination, resources, sharers)
