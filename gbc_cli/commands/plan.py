@@ -20,13 +20,14 @@ from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
 from gbc_cli.figures.comparison import FIGURE_SUFFIXES
 from gbc_cli.figures.plan import draw_plan
-from gbc_cli.geometry.views import Views
 from gbc_cli.io.outputs import OutputFile, keep_copy
 from gbc_cli.io.projections.formats import open_raw_dataset
 from gbc_cli.io.projections.series import find_files
 from gbc_cli.methods.base import Method
+from gbc_cli.methods.choice import build_method
 from gbc_cli.methods.gbc.cylinder import Cylinder
 from gbc_cli.methods.gbc.fitting import fit_locus
+from gbc_cli.methods.request import Request
 from gbc_cli.scan import design
 from gbc_cli.system.warning_log import collect_warnings
 
@@ -61,10 +62,12 @@ def plan(config: ConfigLike, *, overwrite: bool = False) -> ScanPlan:
         scanner = design.design_scanner(description(config))
         planned = design_scan(config, scanner, trajectory)
         sample, views, window = planned.sample, planned.views, planned.window
-        used, method = _predict_reconstruction(config, planned)
+        request, method = _predict_reconstruction(config, planned)
         report, sweeps = method.report, config.plan.sweeps
-        locus = fit_locus(used, window, sphere=method.support.is_ball)
-        comparison = []
+        locus = fit_locus(request.views, window, sphere=method.support.is_ball)
+        comparison, shortest = [], None
+        if sweeps > 1:
+            shortest = find_shortest_window(request, method, len(views) // sweeps)
         if report.name == "gbc" and isinstance(locus, Cylinder):
             comparison = _compare(config, planned, locus)
         with table_file.write() as listing, figure_file.write() as drawing:
@@ -88,7 +91,7 @@ def plan(config: ConfigLike, *, overwrite: bool = False) -> ScanPlan:
         view_time=config.plan.view_time,
         vertical_angle=round(math.degrees(angle), 9) if angle else None,
         sweeps=sweeps,
-        shortest_window=find_shortest_window(used, sweeps, window) if sweeps > 1 else None,
+        shortest_window=shortest,
         comparison=comparison,
     )
 
@@ -125,21 +128,22 @@ def _choose_paths(config: Config, trajectory: Trajectory) -> tuple[Path, Path]:
     return table, figure
 
 
-def _predict_reconstruction(config: Config, planned: Design) -> tuple[Views, Method]:
-    """The views and the method that `reconstruct` finds with the file."""
+def _predict_reconstruction(config: Config, planned: Design) -> tuple[Request, Method]:
+    """The request and the method that `reconstruct` finds with the file."""
     with TemporaryDirectory() as folder:
         source = write_views(Path(folder) / "plan", config, planned.views)
         described = design.with_trajectory(description(config), **source)
-        if len(used := design.plan_unwritten_scan(described).views) < len(planned.views):
+        request = design.make_future_request(described, planned.window)
+        if len(request.views) < len(planned.views):
             log.warning(
                 "projections.views and geometry.rows keep only %d of the %d planned views",
-                len(used),
+                len(request.views),
                 len(planned.views),
             )
-        method = design.build_future_method(described, planned.window)
+    method = build_method(request)
     for warning in method.report.warnings:
         log.warning("%s", warning)
-    return used, method
+    return request, method
 
 
 def _compare(config: Config, planned: Design, locus: Cylinder) -> list[Option]:

@@ -52,7 +52,7 @@ def plan_time_series(request: Request, whole: Report, grid: Grid) -> TimeSeries:
         raise InputError(f"{_KEY} is {settings.views}, but the scan has only {count} views")
     fixed = replace(request, volume=volume_of(grid))
     try:
-        reports = _judge_windows(fixed, windows, whole.field_of_view, grid)
+        reports = judge_windows(fixed, windows, whole.field_of_view, grid)
     except InputError as error:
         shortest = _find_shortest(fixed, settings, whole.field_of_view, grid)
         advice = f"The shortest window that would is about {shortest} views; set {_KEY} to that."
@@ -79,7 +79,7 @@ def _build_window(request: Request, views: range) -> Method:
     return build_method(replace(request, usable=usable))
 
 
-def _judge_windows(
+def judge_windows(
     request: Request, windows: Sequence[range], whole: Support, grid: Grid
 ) -> list[Report]:
     """The report of each window. Raises InputError unless together they determine the volume."""
@@ -129,7 +129,7 @@ def _find_shortest(
     def will_do(views: int, most_tried: int = _TRIED_WINDOWS) -> bool:
         windows = TimeWindows(views=views, step=settings.step).cut(count)
         try:
-            _judge_windows(request, windows[:: math.ceil(len(windows) / most_tried)], whole, grid)
+            judge_windows(request, windows[:: math.ceil(len(windows) / most_tried)], whole, grid)
         except InputError:
             return False
         return True

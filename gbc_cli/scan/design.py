@@ -70,9 +70,14 @@ def plan_unwritten_scan(described: ScanDescription) -> Scan:
 
 def build_future_method(described: ScanDescription, window: WindowSettings) -> Method:
     """The method that `reconstruct` will use, for the whole field of view."""
+    return build_method(make_future_request(described, window))
+
+
+def make_future_request(described: ScanDescription, window: WindowSettings) -> Request:
+    """What `reconstruct` will ask of a method, for the whole field of view."""
     scan, binning = plan_unwritten_scan(described), described.projections.binning
     volume, settings = Volume(voxel_size=described.voxel_size), Reconstruction(window=window)
-    return build_method(Request(scan.views, scan.trajectory, volume, settings, binning))
+    return Request(scan.views, scan.trajectory, volume, settings, binning)
 
 
 def find_usable_locus(

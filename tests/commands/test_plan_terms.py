@@ -173,6 +173,13 @@ def test_sweeps_go_up_and_down_and_each_fills_the_cylinder(scan):
         assert window["method"] == "gbc" and window["support_height"] > 119
 
 
+def test_the_shortest_window_is_the_shortest_that_reconstruct_takes(scan):
+    views = planned(scan, {"plan.sweeps": 12, "plan.views": 360}).shortest_window
+    found(scan, READ_BACK | {"reconstruction.time_windows": {"views": views, "step": 30}})
+    with pytest.raises(InputError, match="do not determine"):
+        found(scan, READ_BACK | {"reconstruction.time_windows": {"views": views - 30, "step": 30}})
+
+
 def test_a_window_of_whole_sweeps_is_as_good_as_the_plain_sequence(scan):
     result = planned(scan, {"plan.sweeps": 6, "plan.views": 1200, "plan.sample_height": 60})
     scanner, phantom = Scanner(100, 250, (4, 4), SHAPE), body(29)

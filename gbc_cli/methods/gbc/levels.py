@@ -82,7 +82,9 @@ def resolved_part(box: Grid, levels: Levels, locus: Locus, settings: LowPad) -> 
     smooth in them, which the next coarser level holds already.
     """
     coarser = [level for level in levels.coarse if level.spacing[0] > 1.5 * box.spacing[0]]
-    if not (coarser and settings.coarse_corners):
+    # A box may end within a half-fan scan's shell, which only a larger level can then bridge.
+    meets_shell = locus.overlap is not None and box in levels.coarse
+    if not (coarser and (settings.coarse_corners or meets_shell)):
         return None
     support, voxel, step = locus.support, box.spacing[0], coarser[0].spacing[0]
     margin = max(_LEAST_MARGIN, settings.halo / 2) * step
