@@ -25,8 +25,8 @@ log = logging.getLogger(__name__)
 THOROUGH_MEMORY = 96 * MEBIBYTE
 _BATCH_PIXELS = 1_000_000
 # Shares of the conjugate rays that disagree. The measured circles have up to 0.11 once they are
-# aligned, and 0.16 or more with the centre a pixel off, the step 5 % off or the direction reversed.
-_DOUBTFUL, _TOO_MANY, _TOO_MANY_ON_A_CIRCLE = 0.05, 0.1, 0.25
+# aligned, and 0.05 to 0.8 with the centre 3 pixels off, the step 5 % off or the direction reversed.
+_DOUBTFUL, _TOO_MANY, _TOO_MANY_ON_A_CIRCLE = 0.03, 0.1, 0.25
 _ALIGN = "gbc align CONFIG --write NEW_CONFIG"
 _ALIGN_ARRAYS = "gbc align on these projections and vectors, saved as files"
 

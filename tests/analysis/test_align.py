@@ -211,7 +211,7 @@ def test_a_table_out_of_order_changes_nothing(crooked, caplog):
 
 
 def test_too_few_conjugate_rays_are_refused(tmp_path):
-    few = {"geometry.trajectory": {"kind": "helix", "views": 36, "height": 24}}
+    few = {"geometry.trajectory": {"kind": "circle", "views": 30, "angle_step": 2}}
     with pytest.raises(InputError, match="pairs of views"):
         align(experiment(tmp_path, few), few)
 

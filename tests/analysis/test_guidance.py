@@ -113,6 +113,14 @@ def test_an_unstated_half_fan_that_turns_the_other_way(tmp_path):
     assert not any("truncation" in text for text in result.warnings)
 
 
+def test_half_a_turn_gives_its_centre_and_keeps_its_step(tmp_path):
+    far = replace(SCANNER, source_to_axis=900.0, source_to_detector=2700.0)
+    frames = project(BEADS, circle(1, 180, offset=2.5, scanner=far))
+    result = gbc_cli.align(Stored(tmp_path, circle(1, 180, scanner=far), frames).config())
+    assert result.detector["offset.horizontal"].value == pytest.approx(2.5, abs=0.3)
+    assert result.angle_step.status in ("confirmed", "undetermined")
+
+
 def test_a_shadow_is_cropped_and_leaves_the_centre(tmp_path):
     frames = project(BEADS, circle(3, 120, offset=-1.7))
     frames[:, :, -4:] += 2.7

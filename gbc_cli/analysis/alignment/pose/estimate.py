@@ -30,6 +30,7 @@ _STEP_ERROR = 0.01  # the same of a step, as a share of it
 # whose mid-plane holds the sample, and 0.42 on the denture, whose mid-plane is empty.
 _POOR = 0.3
 _FEWEST_IN_SHADOW = 0.03  # of the rays, as noise puts some there
+_MOST_PERCENT = 12  # by which slices alone may change a step
 _MOST_ROUNDS = 4
 _MOST_REFINED = 3  # thumbnail pixels by which slices may overrule conjugate rays
 _VAGUE = 0.25  # pixels: an offset with a greater error is left to the slices
@@ -126,20 +127,20 @@ class _Estimator:
 
     def fit_step(self, logged: list[Candidate]) -> tuple[list[Candidate], Finding]:
         """Judge the angle step. Return it, and the candidates with that step."""
-        if len(logged[0].pairs):
-            curve = self._best_curve(logged)
-            if (step := curve.fit()).status == "confirmed":
-                return logged, step
-            guess: float | None = step.estimate
-            if step.status == "undetermined":
-                guess = guess_step(self.model, self.pose, logged[0].fit.pose, self.thumbnails)
-            candidates, step = self._try_step(logged, guess) if guess else (logged, _UNKNOWN_STEP)
-            if step.status == "corrected" or curve(1.0) < _POOR:
-                return candidates, step
-        start = self.keep_sharpest(logged)[0]
-        if self.focus.iterates:  # a short arc with a wrong step fits a stretched sample as well
+        curve = self._best_curve(logged) if len(logged[0].pairs) else None
+        # Where nothing is measured twice, a wrong step fits a distorted sample almost as well.
+        if curve is None or math.isinf(curve(1.0)):
             return logged, _UNKNOWN_STEP
-        step = self._focus_step(start)
+        step = curve.fit()
+        if step.status == "confirmed":
+            return logged, step
+        guess: float | None = step.estimate
+        if step.status == "undetermined":
+            guess = guess_step(self.model, self.pose, logged[0].fit.pose, self.thumbnails)
+        candidates, step = self._try_step(logged, guess) if guess else (logged, _UNKNOWN_STEP)
+        if step.status == "corrected" or curve(1.0) < _POOR:
+            return candidates, step
+        step = self._focus_step(self.keep_sharpest(logged)[0])
         if step.status != "corrected":
             return logged, step
         factor = self._round(step.estimate, step.uncertainty)
@@ -209,7 +210,7 @@ class _Estimator:
             return self.focus.measure(start.model.scale_step(1 + percent / 100), start.fit.pose)
 
         peak = find_peak(sharpness, (6, 3, 1))
-        if peak is None:
+        if peak is None or abs(peak) > _MOST_PERCENT:
             return _UNKNOWN_STEP
         is_better = sharpness(round(peak)) > CLEARLY_SHARPER * sharpness(0)
         return Finding("corrected" if is_better else "confirmed", 1.0, 1 + peak / 100, _STEP_ERROR)

@@ -26,7 +26,7 @@ _FEW_PASSES = Reconstruction(method="iterative", refine=Refine(passes=5))
 _ITERATED_ACROSS, _ITERATED_VIEWS = 48, 90
 _INNER = 0.9  # of the field of view's radius
 # The sharpness of one geometry over another's, if it is clearly the better. On the measured scans
-# it is 1.05 to 1.4 against a wrong direction, and 1.03 to 1.16 against a step that is 5 % off.
+# it is 1.07 to 1.4 against a wrong direction, and 1.03 to 1.16 against a step that is 5 % off.
 CLEARLY_SHARPER = 1.02
 
 

@@ -19,7 +19,7 @@ from gbc_cli.analysis.conjugate.patches import Images, Patches
 
 log = logging.getLogger(__name__)
 
-_FEWEST_PAIRS = 200
+_FEWEST_PAIRS, _FEWEST_VIEWS = 200, 10
 _COARSE_PAIRS = 6000
 _REFINEMENT = 3  # from one binning to the next, where each costs a pass over the frames
 _MOST_CUTS = 6
@@ -111,7 +111,8 @@ def search_poses(
 
 def has_conjugate_rays(model: DetectorPoseModel, pose: np.ndarray) -> bool:
     """Whether enough views have each other's source in their cone to fit a pose."""
-    return len(model.find_pairs(centre_axis(model, pose), _FEWEST_PAIRS)) >= _FEWEST_PAIRS
+    pairs = model.find_pairs(centre_axis(model, pose), _FEWEST_PAIRS)
+    return len(pairs) >= _FEWEST_PAIRS and len(np.unique(pairs.views)) >= _FEWEST_VIEWS
 
 
 def _refine(

@@ -18,10 +18,11 @@ from gbc_cli.analysis.conjugate.pairs import bin_positions
 _PAIRS, _COARSE_PAIRS = 6000, 1500
 _COARSE_PIXELS = 36  # across the axis, at least
 _FEWEST_PAIRS = 100
+_FEWEST_VIEWS = 5  # that have conjugate rays later on; bare half a turn says nothing of its step
 _WIDE = np.geomspace(0.45, 2.25, 82)  # factors, 2 % apart
 _SIDE = 3  # of those, from a valley's floor to either side
 _NEAR = np.linspace(-0.06, 0.06, 25)  # relative changes of a factor
-# The mismatch at both ends of `_NEAR` over the least, if the step is determined. It is 2 or more
+# The mismatch at both ends of `_NEAR` over the least, if the step is determined. It is 1.9 or more
 # on the measured scans whose mid-plane holds the sample.
 _VALLEY = 1.15
 _NEGLIGIBLE = 0.003  # of the step; the estimates for measured scans are off by up to half of it
@@ -50,6 +51,8 @@ class StepMismatch:
         if kept.sum() < _FEWEST_PAIRS:
             return math.inf
         views = np.interp(angles[kept], self._turned, np.arange(len(self._turned)))
+        if np.ptp(views.min(axis=1)) < _FEWEST_VIEWS:
+            return math.inf
         rows, columns = np.moveaxis(self._positions[kept], -1, 0)
         values = map_coordinates(self._stack, [views, rows, columns], order=1, mode="nearest")
         return relative_mismatch(values, self._bands[kept])
