@@ -18,6 +18,7 @@ import numpy as np
 from gbc_cli.backends.base import Array
 from gbc_cli.errors import InputError
 from gbc_cli.geometry.grid import Grid
+from gbc_cli.geometry.support import Support
 from gbc_cli.geometry.views import Views
 from gbc_cli.methods.base import Method, SlabTask
 from gbc_cli.methods.iterative import steps
@@ -45,6 +46,8 @@ class Iterative(Method[None]):
         self.settings = request.settings.refine
         self.support = direct.report.field_of_view if direct else field.support
         self.grid = direct.grid if direct else request.make_grid(self.support, field.pixel)
+        if field.is_upright and not request.usable_mask.all():
+            self.support = _cut_to_usable_views(self.support, request)
 
         binning = np.minimum(request.choose_binning(field.pixel), request.views.shape)
         self.views, sampling, pixel = _sample_as_measured(request, field, binning)
@@ -56,7 +59,7 @@ class Iterative(Method[None]):
             is_round=self.settings.support,
         )
         self._whole = self.domains.for_slab(range(self.grid.shape[0])).grid
-        size = choose_subset_size(len(sampling.views), max(self._whole.shape[1:]))
+        size = choose_subset_size(max(len(sampling.usable), 1), max(self._whole.shape[1:]))
         self.sampling = replace(sampling, subset_size=size)
         denoises = bool(self.settings.total_variation)
         self.memory = IterativeMemory(self.domains, self.sampling, denoises=denoises)
@@ -131,6 +134,17 @@ def _check_request(request: Request, field: Field) -> None:
             f"corrections.sample_diameter is {request.sample_diameter:.4g} mm, which leaves too "
             "little room for the source; check it and its unit"
         )
+
+
+def _cut_to_usable_views(support: Support, request: Request) -> Support:
+    """Shorten an upright scan's field of view by the heights that only unusable views were at."""
+    heights = request.views.source[:, 2]
+    usable = heights[request.usable_mask]
+    if not len(usable):
+        raise InputError("no view is usable")
+    below, above = float(usable.min() - heights.min()), float(heights.max() - usable.max())
+    centre = (support.centre[0] + (below - above) / 2, *support.centre[1:])
+    return replace(support, centre=centre, height=max(support.height - below - above, 0))
 
 
 def _sample_as_measured(

@@ -109,6 +109,14 @@ def test_dropped_frames_do_not_count():
     assert np.abs(found - truth(GRID, BEADS)).mean() < 0.006 * found.max()
 
 
+def test_the_field_of_view_is_that_of_the_usable_views_but_the_grid_stays():
+    views = turn(41, 1440, np.linspace(-40, 40, 41))
+    whole, lower = iterative(views, {}), iterative(views, {}, usable=np.arange(41) <= 20)
+    assert lower.grid == whole.grid
+    assert lower.support.height == pytest.approx(whole.support.height - 40)
+    assert lower.support.centre[0] == pytest.approx(whole.support.centre[0] - 20)
+
+
 def rod(radius):
     centres, semi_axes = [[0.5, -0.5, 0], [3, 1, 1]], [[radius, radius, 900], [3, 2.5, 3]]
     return Ellipsoids(np.array(centres), np.array(semi_axes), np.zeros(2), np.array([0.02, 0.02]))
