@@ -173,7 +173,8 @@ class Watcher:
         if len(feed.present) == self._count_at_start:  # the scan may have ended long ago
             usual = min(usual, self.settings.settle)
         has_surplus = len(feed.present) > self.count + 1  # one more may close a circle
-        is_unsettled = arrivals.doubtful.any() or self._has_late_references or has_surplus
+        is_doubtful = arrivals.doubtful.any() or arrivals.may_end_unfinished
+        is_unsettled = is_doubtful or self._has_late_references or has_surplus
         return max(self.settings.settle, usual) if is_unsettled or feed.is_held_open() else usual
 
     def _find_absent_reference(self) -> Path | None:

@@ -113,9 +113,8 @@ def test_frames_may_be_late_out_of_order_or_renamed_into_place(circle, caplog):
     circle.assert_plain()
 
 
-@pytest.mark.parametrize("values", ["counts", "line_integrals"])
-def test_files_that_are_made_at_full_size_and_then_filled(tmp_path, caplog, values):
-    scanner = Scanner(tmp_path, CIRCLE, values)
+def test_files_that_are_made_at_full_size_and_then_filled(tmp_path, caplog):
+    scanner = Scanner(tmp_path, CIRCLE)
 
     def steps():
         for number, frame in enumerate(scanner.frames):
@@ -125,6 +124,23 @@ def test_files_that_are_made_at_full_size_and_then_filled(tmp_path, caplog, valu
             if number in (0, 40, 80, 119):
                 scanner.write(number, frame * (np.arange(36) < 20)[:, None].astype(frame.dtype))
                 yield from pause(8)  # for longer than follow.settle
+            scanner.write(number)
+
+    scanner.follow(steps())
+    assert "taken again" not in caplog.text
+    assert head_start(caplog) > 0.9
+    scanner.assert_plain()
+
+
+def test_half_a_frame_is_told_from_one_that_is_half_air(tmp_path, caplog):
+    """On a filled cylinder, line integrals without noise have any number of blank rows."""
+    scanner = Scanner(tmp_path, LOW_DISCREPANCY | {"views": 299}, "line_integrals")
+
+    def steps():
+        for number, frame in enumerate(scanner.frames):
+            if number in (50, 100, 150, 200, 298):
+                scanner.write(number, frame * (np.arange(36 * 40) < 730).reshape(36, 40))
+                yield from pause(3)
             scanner.write(number)
 
     scanner.follow(steps())
@@ -146,6 +162,25 @@ def test_a_header_whose_strips_are_missing(circle, caplog):
     circle.follow(steps())
     assert head_start(caplog) > 0.9
     circle.assert_plain()
+
+
+def test_headerless_files_in_a_folder_for_each_circle(tmp_path, caplog):
+    scanner = Scanner(tmp_path, STACKED)
+    changes = {"projections.path": None, "projections.parts": ["lower", "upper"]}
+    changes["projections.raw"] = {"shape": [36, 40]}
+
+    def steps():
+        for number, frame in enumerate(scanner.frames):
+            file = tmp_path / changes["projections.parts"][number // 80] / f"{number % 80}.raw"
+            file.parent.mkdir(exist_ok=True)
+            if number % 50 == 0:
+                file.write_bytes(frame.tobytes()[:1000])
+                yield
+            file.write_bytes(frame.tobytes())
+
+    scanner.follow(steps(), changes)
+    assert head_start(caplog) > 0.6
+    scanner.assert_plain(changes)
 
 
 def test_a_frame_that_is_taken_again_replaces_the_first(circle, caplog):
