@@ -66,12 +66,12 @@ def test_hyperstack(timed, circle_thirds):
         np.testing.assert_array_equal(file.asarray(), circle_thirds)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_one_window_of_one_slice_keeps_its_axes(circle, name):
+def test_one_window_of_one_slice_keeps_its_axes(circle):
     changes = {KEY: {"views": 180}, "volume.shape": [1, 5, 7]}
     plain = circle.reconstruct(changes | {KEY: None})
-    series = load(circle.run(changes | {"output.path": name, "output.preview": True}).path)
-    np.testing.assert_array_equal(series, plain[None])
+    for name in NAMES:
+        series = load(circle.run(changes | {"output.path": name, "output.preview": True}).path)
+        np.testing.assert_array_equal(series, plain[None], strict=True)
 
 
 def test_ome_zarr_has_a_pyramid_for_each_window(timed):
@@ -133,6 +133,14 @@ def test_times_come_from_a_table_that_plainly_has_them(circle, tmp_path, title, 
     table["geometry.table.height_column"] = "none"
     windows = circle.run(table, dry_run=True).as_json()["time_windows"]
     assert windows[-1]["last_time"] == last
+
+
+def test_times_come_from_data_exchange(circle, tmp_path):
+    with h5py.File(circle.folder / "scan.h5") as scan, h5py.File(tmp_path / "dx.h5", "w") as file:
+        file["exchange/data"] = scan["entry/instrument/detector/data"][...]
+        file["process/acquisition/time_stamp"] = 1.7e9 + 3 * np.arange(180)
+    result = circle.run({"projections.path": tmp_path / "dx.h5"}, dry_run=True)
+    assert [each["first_time"] for each in result.as_json()["time_windows"]] == [0, 180, 360]
 
 
 def test_the_preview_shows_the_bead_move(circle):

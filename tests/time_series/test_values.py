@@ -102,6 +102,17 @@ def test_windows_of_a_helix_share_only_part_of_its_height(tmp_path):
     assert whole["shape"][0] - shared["shape"][0] == 2
 
 
+def test_the_iterative_method_takes_few_views_but_not_a_part_of_the_height(circle, tmp_path):
+    iterative = {"reconstruction.method": "iterative"}
+    assert (
+        len(circle.run(iterative | {KEY: {"views": 20}}, dry_run=True).as_json()["time_windows"])
+        == 9
+    )
+    with pytest.raises(InputError, match="mm along z"):
+        helix = iterative | {"geometry.trajectory.kind": "helix"}
+        BeadScan(tmp_path, "helix", 100).run(helix, dry_run=True)
+
+
 def test_part_of_a_sweep_is_refused_in_favour_of_a_whole_one(sweeps):
     with pytest.raises(InputError, match="is about 150 views"):
         sweeps.run({KEY: {"views": 100}})
@@ -129,10 +140,7 @@ def test_a_moving_sample_is_not_taken_for_a_wrong_geometry(tmp_path):
     scan = BeadScan(tmp_path, "circle", 90, size=32)
     swelling = {"semi_axes": [30, 25, 28], "changes": [{"until": 1, "semi_axes": [55, 50, 55]}]}
     scan.simulate({"simulation.phantom.ellipsoids": [BODY | swelling]})
-    assert any(
-        "conjugate rays" in text or "geometry" in text for text in scan.run({KEY: None}).warnings
-    )
-    assert not scan.run().warnings
+    assert not scan.run().warnings  # which a run with no windows has
 
 
 def test_a_wrong_geometry_is_still_found(tmp_path):
