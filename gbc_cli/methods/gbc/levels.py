@@ -14,6 +14,7 @@ from gbc_cli.config.reconstruction import LowPad
 from gbc_cli.geometry.grid import Grid, Shape
 from gbc_cli.geometry.support import Support
 from gbc_cli.methods.gbc.locus import Locus
+from gbc_cli.methods.gbc.shell import shell_thickness
 
 _RATIO = 4  # between the voxels of one coarse level and the next
 _RING_VOXELS = (2, 5)  # from the cone's edge to the inside and the outside of the ring of air
@@ -91,6 +92,8 @@ def resolved_part(box: Grid, levels: Levels, locus: Locus, settings: LowPad) -> 
     radius, halo = max(support.radius + margin, _field_radius(locus)), levels.halo * voxel
     if box in levels.coarse:
         radius, halo = float(_ring_extent(locus, voxel)[1]) / 2 + margin, settings.halo * step
+    elif locus.overlap:
+        radius = min(radius, locus.radius - shell_thickness(locus))
     if support.is_ball:
         return replace(support, radius=radius, height=2 * radius)
     centre = (float(box.centre[0]), *support.centre[1:])

@@ -18,16 +18,18 @@ _THICKNESS = 0.2  # on each side of the cylinder, over its radius
 _OF_CLEARANCE = 0.6  # the most that it takes of the room between the support and the cylinder
 
 
+def shell_thickness(locus: Locus) -> float:
+    """How far the shell reaches on each side of the cylinder, in mm."""
+    return min(_THICKNESS * locus.radius, _OF_CLEARANCE * (locus.radius - locus.support.radius))
+
+
 def bridge_shell(locus: Locus, B: np.ndarray, grid: Grid, resolved: Support | None) -> None:
     """Replace what was backprojected into the shell of a coarse level [z, y, x], in place.
 
     B falls about as 1 / ρ, so ρ B is made harmonic in each slice.
     """
     rho = locus.support.distance(grid)[0]
-    thickness = min(
-        _THICKNESS * locus.radius, _OF_CLEARANCE * (locus.radius - locus.support.radius)
-    )
-    unknown = np.abs(rho - locus.radius) < thickness
+    unknown = np.abs(rho - locus.radius) < shell_thickness(locus)
     if resolved:
         unknown &= rho <= resolved.radius  # the rest is from a coarser level, and bridged already
     if unknown.all() or not unknown.any():
