@@ -110,6 +110,7 @@ def _check_output(file: OutputFile, store: HeadStart, resume: bool) -> None:
 
 
 def _follow_to_the_end(config: Config, file: OutputFile, store: HeadStart, program: int) -> Watcher:
+    """Follow the scan, from its start again whenever an assumption proves wrong."""
     while True:
         try:
             watcher = Watcher(description(config), config.follow)
@@ -136,15 +137,13 @@ def _wait_until_correctable(config: Config, watcher: Watcher) -> Scan | None:
         if scan := _open_if_correctable(config, watcher):
             return scan
         if not has_said:
-            log.info("nothing can be reconstructed until the flats and darks are there")
+            log.info("the work will begin once the flats, the darks and a whole view are there")
         has_said = True
 
 
 def _open_if_correctable(config: Config, watcher: Watcher) -> Scan | None:
-    opening, is_one_file = (
-        watcher.feed.opening,
-        watcher.feed.opening.path == config.projections.path,
-    )
+    opening = watcher.feed.opening
+    is_one_file = opening.path == config.projections.path
     if _awaits_closing_flats(config):
         opening = opening.model_copy(update={"flats_after": None})
     if not (first := watcher.retry(partial(gather_dataset, opening))):
@@ -152,10 +151,9 @@ def _open_if_correctable(config: Config, watcher: Watcher) -> Scan | None:
     with silence_log():
         scan = open_expected_scan(watcher.described, watcher.feed, watcher.count, first)
     lacks_flats = scan.values == "counts" and not (has_flats(scan) or scan.open_beam)
-    if lacks_flats and (is_one_file or config.projections.flats_after):  # they may come last
-        scan.close()
-        return None
-    if not (so_far := np.flatnonzero(find_ready_views(scan, watcher.arrivals.whole))).size:
+    flats_may_come_last = is_one_file or config.projections.flats_after
+    so_far = np.flatnonzero(find_ready_views(scan, watcher.arrivals.whole))
+    if (lacks_flats and flats_may_come_last) or not so_far.size:
         scan.close()
         return None
     check_corrections(replace(scan, frames=Selection(scan.frames, so_far)), config.corrections)
@@ -170,6 +168,7 @@ def _start_follower(
     store: HeadStart,
     program: int,
 ) -> Follower:
+    """Set up the method, its sums, the previews and the alarms, and say what has to wait."""
     reason = _find_reason_to_wait(config)
     whole_scan = config.reconstruction.model_copy(update={"time_windows": None})
     config = config.model_copy(update={"reconstruction": whole_scan})
@@ -208,6 +207,7 @@ def _start_follower(
 def _set_up_preview(
     config: Config, scan: Scan, calibration: Calibration, method: Method, resources: Resources
 ) -> LivePreview | None:
+    """The maker of the finest previews that the memory allows, if there can be any."""
     if not config.output.preview:
         return None
     settings, diameter = config.reconstruction, config.corrections.sample_diameter

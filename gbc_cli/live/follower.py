@@ -21,9 +21,9 @@ from gbc_cli.system.progress import SECONDS_BETWEEN_LINES
 
 log = logging.getLogger(__name__)
 
-SECONDS_BETWEEN_PREVIEWS = 1.0  # at the least
-# The wait for the next, as a multiple of the time that one takes, grows with their number to this.
+# The wait for the next preview, as a multiple of the time that one takes, grows with their number.
 _LONGEST_WAIT_FOR_A_PREVIEW = 10
+_QUICKEST_PREVIEW = 0.2  # seconds; one that takes less counts as this
 _LONGEST_WAIT_FOR_A_BATCH = 2.0  # seconds
 _FEWEST_VIEWS = 8  # in a preview
 
@@ -110,7 +110,7 @@ class Follower:
         lit = self._ready & ~self.beam.dark
         count, began = int(lit.sum()), time.monotonic()
         patience = min(self._previews, _LONGEST_WAIT_FOR_A_PREVIEW)
-        wait = max(SECONDS_BETWEEN_PREVIEWS, patience * self._preview_seconds)
+        wait = patience * max(self._preview_seconds, _QUICKEST_PREVIEW)
         if count == self._shown or count < _FEWEST_VIEWS or self.watcher.has_every_frame():
             return
         if self._shown and began - self._shown_at < wait:

@@ -174,7 +174,9 @@ class Watcher:
             usual = min(usual, self.settings.settle)
         has_surplus = len(feed.present) > self.count + 1  # one more may close a circle
         is_doubtful = arrivals.doubtful.any() or arrivals.may_end_unfinished
-        is_unsettled = is_doubtful or self._has_late_references or has_surplus
+        # A file that lists each view only as it is taken always looks complete.
+        may_grow = not self._is_stated and self._count_at_start >= self.count
+        is_unsettled = is_doubtful or self._has_late_references or has_surplus or may_grow
         return max(self.settings.settle, usual) if is_unsettled or feed.is_held_open() else usual
 
     def _find_absent_reference(self) -> Path | None:

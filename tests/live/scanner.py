@@ -60,6 +60,7 @@ class Scanner(Experiment):
                 "volume": {"shape": [22, 26, 24], "voxel_size": 3.7},
                 "simulation": {"flat_frames": 2},
                 "output": {"path": "tomogram.h5", "preview": False},
+                "compute": {"threads": 1},
                 "follow": {"timeout": 30, "settle": 5},
             },
         )
