@@ -109,19 +109,19 @@ class Follower:
         """Make a preview and check the geometry, unless that would hold the tomogram up."""
         lit = self._ready & ~self.beam.dark
         count, began = int(lit.sum()), time.monotonic()
-        patience = min(self._previews, _LONGEST_WAIT_FOR_A_PREVIEW)
+        patience = min(self._previews / 2, _LONGEST_WAIT_FOR_A_PREVIEW)
         wait = patience * max(self._preview_seconds, _QUICKEST_PREVIEW)
         if count == self._shown or count < _FEWEST_VIEWS or self.watcher.has_every_frame():
             return
         if self._shown and began - self._shown_at < wait:
             return
         is_ending = self.watcher.estimate_time_left() < 2 * self._preview_seconds
-        if is_ending and began - self._shown_at < 2 * wait:
+        has_stalled = began - self._shown_at > _LONGEST_WAIT_FOR_A_PREVIEW * self._preview_seconds
+        if is_ending and not has_stalled:
             return
         if self.preview:
             self.preview.write(lit, self.picture)
-        # The first also loads the kernels, and says little of the next.
-        self._preview_seconds = time.monotonic() - began if self._shown else 0.0
+        self._preview_seconds = time.monotonic() - began
         self._previews += 1
         self.geometry.check_if_due(lit)
         self._shown, self._shown_at = count, time.monotonic()
