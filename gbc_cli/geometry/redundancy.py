@@ -20,6 +20,8 @@ _ARC_FADE = math.radians(30)  # at each end of an arc
 # The detector's short side over its long one, down to which it counts as centred; and below which
 # a short scan would lose too much of what the long side sees.
 CENTRED, _LEAST_FOR_SHORT_SCAN = 0.9, 0.6
+# The fan angle up to which half a turn will do, as it does for parallel beams.
+_NARROW_FAN = math.radians(6)
 _NARROWEST_FADE = 16  # pixels, at the short side
 
 
@@ -36,6 +38,12 @@ class Redundancy:
     @property
     def arc(self) -> float:
         return math.tau - float(self.holes[:, 1].sum())
+
+    @property
+    def lack(self) -> float:
+        """The angle by which the arc falls short of 180° and the fan angle, if it does."""
+        fan = 2 * math.atan(self.circle.short_side)
+        return max(_missed(self.holes, fan), 0.0) if len(self.holes) else 0.0
 
     @property
     def side(self) -> float:
@@ -82,7 +90,8 @@ def share_lines(circle: Circle, usable: np.ndarray) -> Redundancy:
     for n in wide[np.argsort(-gaps[wide])]:
         hole = (float(angles[n] + gaps[n] / 2), float(gaps[n] - step))
         more = np.vstack([holes, hole])
-        is_complete = _missed(more, fan) <= step * 1.001
+        forgiven = fan if fan <= _NARROW_FAN and not len(holes) else 0.0
+        is_complete = _missed(more, fan) <= step * 1.001 + forgiven
         needs_hole = gaps[n] > widest_bridge
         if is_complete and balance >= (_LEAST_FOR_SHORT_SCAN if needs_hole else CENTRED):
             holes, spans[n] = more, step

@@ -11,6 +11,8 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.methods.fdk.blending import Blend
 from gbc_cli.methods.report import Report
 
+_HARMLESS_LACK = math.radians(2)  # of a short scan's arc, beyond one step
+
 
 def make_report(
     redundancy: Redundancy, support: Support, grid: Grid, settings: Reconstruction
@@ -94,9 +96,16 @@ def _warn_of_geometry(redundancy: Redundancy, sufficient: int, voxel: float) -> 
             f"the sources leave a gap of {width:.3g}° about source angle {middle % 360:.0f}°, "
             "which the opposite rays do not make up for; expect streaks in that direction"
         )
+    if redundancy.lack > redundancy.step + _HARMLESS_LACK:
+        warnings.append(
+            f"the arc is {math.degrees(redundancy.lack):.2g}° short of 180° and the fan angle, so "
+            "expect faint streaks near the rim of the field of view. Scan that much further, or "
+            "set reconstruction.method: iterative"
+        )
     if 2 * views < sufficient:
         warnings.append(
             f"{views} views are under half of the {sufficient} estimated to be sufficient for "
-            f"voxels of {voxel:.4g} mm; expect streaks"
+            f"voxels of {voxel:.4g} mm; expect streaks, which reconstruction.method: "
+            "iterative reduces"
         )
     return warnings

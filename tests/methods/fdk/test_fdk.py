@@ -232,3 +232,30 @@ def test_refusals(views, options, message):
 def test_cautions(views, options, words):
     [caution] = method_for(views, **options).report.warnings
     assert words in caution
+
+
+def far_circle(degrees, fan):
+    """The same pixels on the axis as `circle` has, in a cone of so many degrees."""
+    distance, angles = 16 / np.tan(np.radians(fan / 2)), np.radians(degrees)
+    return Scanner(distance, 2 * distance, (1.0, 0.8), (20, 80)).on_cylinder(angles, 0 * angles)
+
+
+@pytest.mark.parametrize("degrees", [np.arange(180.0), np.arange(0, 180.1, 0.5)])
+def test_half_a_turn_will_do_in_a_narrow_cone(degrees):
+    views = far_circle(degrees, 1.5)
+    method = method_for(views)
+    assert np.abs(errors(tomogram(method, projections(views)), method.grid)).max() < 0.02
+    assert not method.report.warnings
+
+
+def test_half_a_turn_is_warned_of_where_the_missing_rays_begin_to_show():
+    views = far_circle(-np.arange(180.0), 5)
+    method = method_for(views)
+    assert 0.02 < np.abs(errors(tomogram(method, projections(views)), method.grid)).max() < 0.04
+    assert ["short of 180°" in text for text in method.report.warnings] == [True]
+
+
+@pytest.mark.parametrize(("degrees", "fan"), [(np.arange(176.0), 1.5), (np.arange(180.0), 8)])
+def test_less_than_half_a_turn_or_a_wider_cone_will_not(degrees, fan):
+    with pytest.raises(InputError, match="arc is too short"):
+        method_for(far_circle(degrees, fan))
