@@ -15,6 +15,7 @@ settings.load_profile("quick")
 QUICK = (
     "acceptance/test_closed_forms",
     "config/",
+    "docs/test_references",
     "geometry/",
     "io/test_tables",
     "jobs/test_seams",

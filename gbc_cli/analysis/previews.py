@@ -159,7 +159,14 @@ class PreviewReconstructor:
         usable[views] = True
         return build_method(
             Request(
-                scan.views, scan.trajectory, volume, settings, self.binning, usable, self.diameter
+                scan.views,
+                scan.trajectory,
+                volume,
+                settings,
+                self.binning,
+                usable,
+                self.diameter,
+                centred_window=scan.centred_window,
             )
         )
 

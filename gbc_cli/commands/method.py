@@ -1,5 +1,6 @@
 """The first steps of every reconstruction: its method, its resources and its calibration."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,14 @@ from gbc_cli.calibration.calibrate import calibrate
 from gbc_cli.commands.summary import warn_of_limits
 from gbc_cli.config.schema import Config
 from gbc_cli.errors import InputError
+from gbc_cli.geometry.classification import TrajectoryKind
+from gbc_cli.geometry.layout import is_half_fan
+from gbc_cli.io.tomograms import tomogram_path
 from gbc_cli.io.tomograms.writing import writer_memory
-from gbc_cli.jobs.fingerprint import fingerprint_settings
+from gbc_cli.jobs.fingerprint import fingerprint_settings, was_begun_by
 from gbc_cli.jobs.memory import KEPT_PER_VIEW, SET_UP_PER_VIEW
 from gbc_cli.jobs.resources import Resources, allocate_resources
-from gbc_cli.jobs.store import JobFingerprint
+from gbc_cli.jobs.store import CheckpointStore, JobFingerprint
 from gbc_cli.methods.base import Method
 from gbc_cli.methods.choice import build_method
 from gbc_cli.methods.request import Request
@@ -39,6 +43,7 @@ def make_request(config: Config, scan: Scan, usable: np.ndarray | None = None) -
         config.projections.binning,
         usable,
         config.corrections.sample_diameter,
+        centred_window=scan.centred_window,
     )
 
 
@@ -99,6 +104,21 @@ def fingerprint_config(config: Config, scan: Scan, method: Method) -> JobFingerp
     return fingerprint_settings(
         scan.views, method, config.projections, config.corrections, config.reconstruction
     )
+
+
+def match_saved_window(config: Config, scan: Scan) -> Scan:
+    """Keep to the overlap of a half-fan detector, if the work to be resumed was begun so.
+
+    The first two releases knew no half-fan scans under GBC.
+    """
+    if scan.trajectory != TrajectoryKind.CYLINDER or not is_half_fan(scan.views):
+        return scan
+    saved = CheckpointStore(tomogram_path(config.output), {}).list_records()
+    centred = replace(scan, centred_window=True)
+    with suppress(InputError):
+        if saved and was_begun_by(saved[0], build_configured_method(config, centred)):
+            return centred
+    return scan
 
 
 def calibrate_scan(

@@ -13,7 +13,12 @@ from gbc_cli.backends.correction import Correction
 from gbc_cli.calibration.calibrate import check_corrections
 from gbc_cli.commands.duration import describe_duration, estimate_duration
 from gbc_cli.commands.head_start import discard_head_start, take_head_start
-from gbc_cli.commands.method import calibrate_scan, fingerprint_config, set_up_method
+from gbc_cli.commands.method import (
+    calibrate_scan,
+    fingerprint_config,
+    match_saved_window,
+    set_up_method,
+)
 from gbc_cli.commands.outputs import guard_inputs
 from gbc_cli.commands.scan import open_configured_scan
 from gbc_cli.commands.summary import (
@@ -109,7 +114,8 @@ def reconstruct(
             flags = {"overwrite": overwrite, "resume": resume, "dry_run": dry_run}
             program = following.enter_context(follow_scan(config, comm, **flags))
         path = tomogram_path(config.output)
-        with open_configured_scan(config, or_planned=dry_run) as scan:
+        with open_configured_scan(config, or_planned=dry_run) as opened:
+            scan = match_saved_window(config, opened) if resume else opened
             method, resources = set_up_method(config, scan, comm, program=program)
             series, windows = set_up_series(config, scan, method), record_windows(config, scan)
             method = series.first if series else method

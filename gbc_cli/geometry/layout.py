@@ -10,12 +10,12 @@ from gbc_cli.errors import InputError
 from gbc_cli.geometry.circle import fit_circle
 from gbc_cli.geometry.classification import TrajectoryKind, find_circles
 from gbc_cli.geometry.redundancy import CENTRED, share_lines
-from gbc_cli.geometry.round import fit_round
+from gbc_cli.geometry.round import LARGEST_SCATTER, fit_round
 from gbc_cli.geometry.views import Views
 
 # The detector's short side over its long one, below which a filled cylinder is a half-fan scan.
 # A lesser offset is taken for a misalignment, and what only the long side sees is left out.
-HALF_FAN_BELOW = 0.75
+HALF_FAN_BELOW = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,11 @@ class Layout:
         u, v = (np.abs(step[:, 2]) / np.linalg.norm(step, axis=1) for step in (views.u, views.v))
         sideways, heights = bool(u.mean() > v.mean()), views.source[:, 2]
 
-        outward = views.source[:, :2] - fit_round(views.source[:, :2])[0]
+        centre, _, scatter = fit_round(views.source[:, :2])
+        if not scatter < LARGEST_SCATTER:  # there is no axis
+            return cls(heights, sideways)
+
+        outward = views.source[:, :2] - centre
         upright = views.transposed() if sideways else views
         rows, columns = upright.shape
         across = outward[:, ::-1] * [1, -1]

@@ -113,6 +113,11 @@ def digest_output(output: Output) -> str:
     return _digest_section(output, {"path", "preview"})
 
 
+def was_begun_by(record: CheckpointRecord, method: Method) -> bool:
+    """Whether a record's job was set up with this method's grids."""
+    return record.fingerprint.get(_VOLUME) == digest_grids(method)
+
+
 def is_on_grids(record: CheckpointRecord, grids: str) -> bool:
     """Whether a record has these grids. Unusable frames may shorten a scan, and so move them."""
     return (record.grids or record.fingerprint[_VOLUME]) == grids

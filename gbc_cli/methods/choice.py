@@ -33,6 +33,8 @@ METHODS_FOR: dict[TrajectoryKind, tuple[str, ...]] = {
     TrajectoryKind.OTHER: (),
 }
 
+_FEWEST_VIEWS = 8
+
 
 def build_method(request: Request) -> Method:
     """Set up the method for a scan, with any refinement and truncation correction.
@@ -66,6 +68,11 @@ def build_method(request: Request) -> Method:
 def choose_method(request: Request) -> str:
     """The name of the direct method to use. Raises InputError if none fits, or not the one set."""
     asked, fit = request.settings.method, METHODS_FOR[request.trajectory]
+    if (count := len(request.views)) < _FEWEST_VIEWS:
+        views = "1 view is" if count == 1 else f"{count} views are"
+        raise InputError(
+            f"{views} too few for a direct method; check projections.path and its views"
+        )
     if not fit:
         raise InputError(
             f"no direct method reconstructs sources that {request.trajectory.value}. Check the "

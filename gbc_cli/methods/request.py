@@ -24,6 +24,7 @@ class Request:
     binning: int = 1  # the least by which the frames are binned
     usable: np.ndarray | None = None  # (views,), bool; None if all are
     sample_diameter: float | None = None  # in mm, of a core that may be wider than the cone
+    centred_window: bool = False  # GBC is to use only the overlap of a half-fan detector
     measured_radius: float | None = None  # of the real field of view, if the detector is virtual
 
     @property

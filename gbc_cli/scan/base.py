@@ -57,3 +57,4 @@ class Scan(Measurements):
 
     views: Views
     trajectory: TrajectoryKind
+    centred_window: bool = False  # as `Request` has it, to resume the work of an earlier release

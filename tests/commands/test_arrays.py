@@ -133,3 +133,12 @@ def test_ranks_share_it_and_each_gets_the_whole():
 if __name__ == "__main__":
     assert_is_the_ball(reconstruct_arrays(*cylinder(), **VOLUME, ranks=True))
     print("right")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_view_or_two_are_refused_in_our_own_words(count):
+    vectors = [[0, -60, 0, 0, 60, 0, 1, 0, 0, 0, 0, -1], [60, 0, 0, -60, 0, 0, 0, 1, 0, 0, 0, -1]]
+    images = np.pad(np.ones((count, 4, 6)), [(0, 0), (4, 4), (5, 5)])
+    with pytest.raises(InputError, match=f"{count} views? .* too few"):
+        reconstruct_arrays(images, vectors[:count], shape=(2, 8, 8), voxel_size=0.5)

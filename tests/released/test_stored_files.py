@@ -107,3 +107,16 @@ def test_a_motion_file_displaces_the_views(stored):
     settings += ["volume.centre=[0.6, 0, 0]", f"output.path={stored / 'raised.h5'}"]
     gbc_cli.reconstruct(gbc_cli.load_config(stored / "scan.yaml", settings))
     assert_is_the_stored_tomogram(stored / "raised.h5", 2e-3)
+
+
+def test_a_checkpoint_of_an_offset_detector_resumes_within_its_overlap(tmp_path, caplog):
+    """Its release knew no half-fan scans, so the work that it saved has a centred window."""
+    folder = shutil.copytree(HERE / "offset-2", tmp_path / "stored")
+    for file in folder.iterdir():
+        os.utime(file, (STORED_AT, STORED_AT))
+    with caplog.at_level("INFO"):
+        gbc_cli.reconstruct(folder / "scan.yaml", resume=True)
+    assert "resuming with 4 of 8 slices finished" in caplog.text
+    with open_tomogram(folder / "resumed.h5") as found, h5py.File(folder / "tomogram.h5") as file:
+        expected = file["entry/data/data"][...]
+        assert np.abs(found.read(0, 8) - expected).mean() < 1e-3 * expected.max()

@@ -23,9 +23,16 @@ _OPEN = Window(1.0, 0.0)
 
 
 def fit_locus(
-    views: Views, settings: WindowSettings = _DEFAULTS, *, sphere: bool = False
+    views: Views,
+    settings: WindowSettings = _DEFAULTS,
+    *,
+    sphere: bool = False,
+    centred: bool = False,
 ) -> Cylinder | Sphere:
-    """Fit the cylinder or sphere of the sources, with the widest window that every view covers."""
+    """Fit the cylinder or sphere of the sources, with the widest window that every view covers.
+
+    If `centred`, that is a centred one even on a half-fan detector.
+    """
     if len(np.unique(views.source, axis=0)) < 8:
         raise InputError("fewer than 8 distinct source positions cannot fill a cylinder")
     if sphere:
@@ -46,23 +53,23 @@ def fit_locus(
     step = span / (len(np.unique(heights.round(9))) - 1)
     middle = middle_height(heights)
     height = 2 * float(np.abs(heights - middle).max()) + step
-    return _make_cylinder(radius, height, (middle, y, x), views, settings)
+    return _make_cylinder(radius, height, (middle, y, x), views, settings, centred)
 
 
 def fit_usable(
-    views: Views, usable: np.ndarray, settings: WindowSettings, *, sphere: bool = False
+    views: Views, usable: np.ndarray, settings: WindowSettings, *, sphere: bool, centred: bool
 ) -> Cylinder | Sphere:
     """Fit the locus of the usable views.
 
     Views that are lost at an end shorten a cylinder. Any others leave holes in the same one.
     """
-    locus, heights = fit_locus(views, settings, sphere=sphere), views.source[:, 2]
+    locus, heights = fit_locus(views, settings, sphere=sphere, centred=centred), views.source[:, 2]
     if not usable.any():
         raise InputError("no view is usable")
     low, high = heights[usable].min(), heights[usable].max()
     spacing = math.sqrt(locus.area / len(views))
     if locus.upright and np.ptp(heights) - (high - low) > spacing / 2:
-        locus = fit_locus(views[(low <= heights) & (heights <= high)], settings)
+        locus = fit_locus(views[(low <= heights) & (heights <= high)], settings, centred=centred)
     return _keep_some_slices(locus) if isinstance(locus, Cylinder) else locus
 
 
@@ -96,9 +103,10 @@ def _make_cylinder(
     centre: tuple[float, float, float],
     views: Views,
     settings: WindowSettings,
+    centred: bool = False,
 ) -> Cylinder:
     bases, _ = upright_bases(views.source, centre[2], centre[1])
-    half_fan = is_half_fan(views)
+    half_fan = not centred and is_half_fan(views)
     left, right, up = _fit_rectangle(views, bases, centred=not half_fan)
     outer, inner_edge = max(left, right), -left if left < right else right
     horizontal, vertical = math.atan(outer), math.atan(up / math.hypot(1, outer))

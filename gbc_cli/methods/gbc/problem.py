@@ -70,7 +70,9 @@ def pose_problem(request: Request) -> Problem:
     """Fit the locus, and derive the rest. Raises InputError if the sources do not fill it."""
     views, settings, usable = request.views, request.settings, request.usable_mask
     is_sphere = request.trajectory == TrajectoryKind.SPHERE
-    locus = fit_usable(views, usable, settings.window, sphere=is_sphere)
+    locus = fit_usable(
+        views, usable, settings.window, sphere=is_sphere, centred=request.centred_window
+    )
     coverage = judge_coverage(locus, views.source[usable])
     areas = np.zeros(len(views))
     areas[usable] = (
