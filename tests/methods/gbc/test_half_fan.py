@@ -115,12 +115,12 @@ def test_the_layout_and_the_method_agree_on_the_inner_side(shift, roll, mirrored
     views = views.flipped(columns=mirrored)
     inner_side = Layout.of(views, TrajectoryKind.CYLINDER).inner_side
     assert (inner_side is None) == (fit_locus(views).overlap is None)
-    if abs(shift) > 15:
+    if abs(shift) > 33:
         assert inner_side == int((shift < 0) != mirrored)
 
 
-@pytest.mark.parametrize(("shift", "side"), [(13.9, 98 - 13.9), (14.1, 98 + 14.1)])
-def test_an_offset_counts_from_a_fourteenth_of_the_width(shift, side):
+@pytest.mark.parametrize(("shift", "side"), [(32.6, 98 - 32.6), (32.8, 98 + 32.8)])
+def test_an_offset_counts_from_a_sixth_of_the_width(shift, side):
     locus = fit_locus(Misalignment(horizontal=shift).applied_to(views_of(60)))
     assert locus.extent[1] == pytest.approx(side / 250)
 
