@@ -40,6 +40,7 @@ log = logging.getLogger(__name__)
 _BATCH_PIXELS = 4_000_000  # more is no faster
 # Two batches of integrals and of frames, and the temporaries of a noisy frame.
 _BYTES_A_PIXEL = 48
+_MODEL_BYTES_A_PIXEL = 12  # the gains and patterns of the `DetectorModel`
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ def simulate(config: ConfigLike, *, overwrite: bool = False) -> SimulatedScan:
         raise InputError("set projections.path to the .h5 file, .tif file or folder to write")
     if stored.parts:
         raise InputError("gbc simulate writes one scan; give projections.path in place of parts")
-    _batch_size(config)  # refuses an absurd detector before anything of its size is made
+    # This refuses an absurd detector before anything of its size is made.
+    _batch_size(config, bytes_to_come=_MODEL_BYTES_A_PIXEL * _pixels(config))
     described = complete_trajectory(description(config), config.reconstruction.window)
     views = stored_views(described)
     detector = DetectorModel(config.simulation, stored, len(views), views.shape)
@@ -129,14 +131,18 @@ def _flats_and_darks(config: Config, detector: DetectorModel) -> dict[str, Serie
     return {name: Series(count, partial(map, make, range(count))) for name, make in makers.items()}
 
 
-def _batch_size(config: Config) -> int:
+def _batch_size(config: Config, bytes_to_come: int = 0) -> int:
     """The number of views to simulate at once, within the memory limit."""
     limit = machine.memory_limit(config.compute.memory)
-    held = machine.resident_memory() + machine.COMPILER_MEMORY
-    pixels = math.prod(config.geometry.detector.shape or ())
+    held = machine.resident_memory() + machine.COMPILER_MEMORY + bytes_to_come
+    pixels = _pixels(config)
     machine.require_memory(held + _BYTES_A_PIXEL * pixels, limit, "simulate this scan")
     fitting = (limit - held) // (_BYTES_A_PIXEL * pixels)
     return min(fitting, max(_BATCH_PIXELS // pixels, _threads(config)))
+
+
+def _pixels(config: Config) -> int:
+    return math.prod(config.geometry.detector.shape or ())
 
 
 def _threads(config: Config) -> int:
