@@ -4,12 +4,16 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 # Inherited by parallel workers, whose idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws numbers that it finds in the modules imported so far, which would make a
+# seeded test depend on the tests that ran before it. It has no setting for that.
+providers._get_local_constants = providers.Constants
 
 # What `pytest -m quick` runs, in under a minute: each layer, and every method from end to end.
 QUICK = (

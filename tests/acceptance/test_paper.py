@@ -121,4 +121,4 @@ def test_a_box_matches_that_part_of_the_whole(at_96, whole, box):
 def test_limits_of_the_scan_are_warnings(at_32, caplog):
     at_32.reconstruct({"projections.views.stop": 100, "volume.shape": [60, 20, 20]})
     assert "100 views are fewer than the 3" in caplog.text
-    assert "reaches past the support" in caplog.text
+    assert "reaches past the field of view" in caplog.text

@@ -13,7 +13,7 @@ from gbc_cli.geometry.ideal import IdealDetector
 @settings(max_examples=25)
 def test_a_parabola_is_sampled_exactly_and_its_ends_are_repeated(backend, rows, places, wave):
     def parabolas(row):
-        return np.array([1, -2])[:, None, None] * ((row - 3) / rows + np.arange(3)) ** 2
+        return np.array([1, -2])[:, None, None] * ((row - 3) / rows + np.arange(3) / 4) ** 2
 
     images, out = (
         backend.allocate_images(2, IdealDetector((count, 3), (1, 1), (0, 0)))
@@ -24,4 +24,4 @@ def test_a_parabola_is_sampled_exactly_and_its_ends_are_repeated(backend, rows, 
     at = np.vstack([np.full(3, -2.5), inside, np.full(3, rows + 7)]).astype(np.float32)
     weights = np.linspace(0.5, 2, at.size, dtype=np.float32).reshape(at.shape)
     backend.resample_columns(images, at, weights, out)
-    np.testing.assert_allclose(out, parabolas(at.clip(0, rows - 1)) * weights, atol=2e-5)
+    np.testing.assert_allclose(out, parabolas(at.clip(0, rows - 1)) * weights, atol=1e-5)
