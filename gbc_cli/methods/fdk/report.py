@@ -11,7 +11,8 @@ from gbc_cli.geometry.support import Support
 from gbc_cli.methods.fdk.blending import Blend
 from gbc_cli.methods.report import Report
 
-_HARMLESS_LACK = math.radians(2)  # of a short scan's arc, beyond one step
+# Of a short scan's arc, beyond one step. The largest error grows by half at 3°, and doubles at 4°.
+_HARMLESS_LACK = math.radians(3)
 
 
 def make_report(
