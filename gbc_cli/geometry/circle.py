@@ -42,6 +42,13 @@ class Circle:
     def long_side(self) -> float:
         return max(-self.left, self.right)
 
+    @property
+    def cone_angles(self) -> tuple[float, float]:
+        """The horizontal and the vertical angle that the rectangle spans, in degrees."""
+        horizontal = math.atan(self.right) - math.atan(self.left)
+        vertical = math.atan(self.top) - math.atan(self.bottom)
+        return math.degrees(horizontal), math.degrees(vertical)
+
     def support(self, side: float) -> Support:
         """The cylinder that fills this tangent and is between top and bottom in every view."""
         radius = self.radius * side / math.hypot(1, side)

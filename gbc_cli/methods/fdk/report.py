@@ -20,8 +20,7 @@ def make_report(
 ) -> Report:
     """FDK's report on a circle, of which `redundancy` holds the usable views."""
     circle, voxel = redundancy.circle, grid.spacing[0]
-    horizontal = math.degrees(math.atan(circle.right) - math.atan(circle.left))
-    vertical = math.degrees(math.atan(circle.top) - math.atan(circle.bottom))
+    horizontal, vertical = circle.cone_angles
     steepest = math.degrees(math.atan(max(-circle.bottom, circle.top)))
     sufficient = math.ceil(math.pi * support.radius / voxel * redundancy.arc / math.tau - 1e-6)
     warnings = _warn_of_geometry(redundancy, sufficient, voxel)

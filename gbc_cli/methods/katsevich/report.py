@@ -27,8 +27,7 @@ def make_report(
     helix, voxel = path.helix, grid.spacing[0]
     turns = float(path.steps.sum()) / math.tau
     hand = "right" if helix.rise > 0 else "left"
-    horizontal = math.degrees(math.atan(seen.right) - math.atan(seen.left))
-    vertical = math.degrees(math.atan(seen.top) - math.atan(seen.bottom))
+    horizontal, vertical = seen.cone_angles
     share = window.area / ((seen.right - seen.left) * (seen.top - seen.bottom))
     sufficient = math.ceil(math.pi * support.radius / voxel * turns - 1e-6)
     warnings = _judge_gap(path) + _judge_views(path, sufficient, voxel)
