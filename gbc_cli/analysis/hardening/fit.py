@@ -4,9 +4,7 @@ import logging
 
 import numpy as np
 
-from gbc_cli.analysis.hardening.consistency import fit_consistent
 from gbc_cli.analysis.hardening.polynomials import CannotFitError, Coefficients
-from gbc_cli.analysis.hardening.uniformity import fit_uniform
 from gbc_cli.analysis.previews import PreviewReconstructor
 from gbc_cli.backends.base import Backend
 from gbc_cli.backends.select import select_backend
@@ -34,6 +32,10 @@ def fit_hardening(
 
     There are none if the scan shows no hardening, or if the fit fails, which a warning explains.
     """
+    # These load parts of SciPy that would slow the start of every other run.
+    from gbc_cli.analysis.hardening.consistency import fit_consistent
+    from gbc_cli.analysis.hardening.uniformity import fit_uniform
+
     is_uniform = corrections.beam_hardening == "uniform"
     try:
         _refuse_truncation(calibration)
